@@ -1,4 +1,5 @@
-PYTHON ?= python3
+# h5py and pymetis have no wheels for a later Python yet.
+PYTHON ?= $(or $(shell command -v python$$(cat .python-version)),python3)
 VENV ?= .venv
 WORKERS ?= 2
 BIN := $(abspath $(VENV))/bin

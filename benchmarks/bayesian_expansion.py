@@ -3,8 +3,6 @@
 The networks and targets are those of Casale's sections 6.1 and 6.4.
 """
 
-from __future__ import annotations
-
 import argparse
 import time
 from collections import defaultdict

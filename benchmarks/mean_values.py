@@ -3,8 +3,6 @@
 Every answer is compared with the exact one. LINE (the package line-solver) is the peer.
 """
 
-from __future__ import annotations
-
 import argparse
 import functools
 import math

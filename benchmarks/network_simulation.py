@@ -5,8 +5,6 @@ scale: the cost of an event as a station fills.
 coverage: the share of runs whose band holds the true CDF at all times, and at quantiles.
 """
 
-from __future__ import annotations
-
 import math
 import sys
 import time

@@ -1,7 +1,5 @@
 """Measure the quasi product form against the exact engine and against simulation."""
 
-from __future__ import annotations
-
 import argparse
 import time
 from pathlib import Path

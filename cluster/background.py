@@ -5,8 +5,6 @@ of the later stages. The cache's locks keep the two from doing any twice. That p
 this one, and if it fails, this one compiles as it would have.
 """
 
-from __future__ import annotations
-
 import atexit
 import os
 import sys

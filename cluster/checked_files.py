@@ -4,8 +4,6 @@ HDF5's 1.8 format checks its own structure. A SHA-256 covers the JSON header, an
 CRC-32 for each block of each array, so a rank can check its share without reading the rest.
 """
 
-from __future__ import annotations
-
 import fcntl
 import hashlib
 import io
@@ -284,7 +282,7 @@ class CheckedFile:
     def _reading(self) -> Iterator[None]:
         try:
             yield
-        except (InputError, MemoryError):
+        except InputError, MemoryError:
             raise
         except Exception as error:  # h5py has no error type of its own
             causes = {"truncated": "it is truncated", "signature not": "it is no HDF5 file"}

@@ -3,8 +3,6 @@
 Each piece is one checked file that is replaced atomically, and is of use without the others.
 """
 
-from __future__ import annotations
-
 import errno
 import fcntl
 import json
@@ -13,7 +11,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from sojourn.cluster import signals
 from sojourn.cluster.comm import Comm
@@ -26,7 +24,6 @@ if TYPE_CHECKING:
 
     from sojourn.cluster.checked_files import CheckedFile, Share
 
-T = TypeVar("T")
 
 FORMAT_VERSION = 1
 _LABEL, _LOCK, _KIND = "question.json", ".lock", "checkpoint piece"
@@ -89,7 +86,7 @@ class Checkpoint:
         try:
             stored = json.loads((self.folder / _LABEL).read_bytes())
             newer, theirs = stored["format"] > FORMAT_VERSION, dict(stored["question"])
-        except (ValueError, KeyError, TypeError):
+        except ValueError, KeyError, TypeError:
             raise InputError(f"{self.folder / _LABEL} is damaged; {_ADVICE}") from None
         if newer:
             raise InputError(f"{self.folder} was written by a later Sojourn; upgrade, or {_ADVICE}")
@@ -238,7 +235,9 @@ class Checkpoint:
                     old.unlink()
         self.saved()
 
-    def restore(self, name: str, read: Callable[[CheckedFile], T], kind: str = _KIND) -> T | None:
+    def restore[T](
+        self, name: str, read: Callable[[CheckedFile], T], kind: str = _KIND
+    ) -> T | None:
         """Read a piece, or return None if it is absent or damaged. Collective.
 
         If `read` raises `Damaged`, it must do so on all ranks.

@@ -1,7 +1,5 @@
 """Checks of a machine or a job: MPI, cores, threads, memory and the kernel cache."""
 
-from __future__ import annotations
-
 import os
 import shlex
 import shutil

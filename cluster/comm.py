@@ -4,8 +4,6 @@ Every operation is non-blocking underneath and yields the core while it waits. T
 oversubscribed ranks usable, and lets Python see signals.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 import os
@@ -13,7 +11,7 @@ import pickle
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -21,8 +19,6 @@ from sojourn.cluster import launch
 from sojourn.cluster.failure import open_line, prepare_rank
 from sojourn.core.errors import LimitError, SojournError
 from sojourn.core.progress import on_compile
-
-T = TypeVar("T")
 
 LARGEST_MESSAGE = 1 << 30
 """Bytes. Longer arrays travel in pieces, because MPI counts in 32 bits."""
@@ -109,7 +105,7 @@ class Comm:
         if self.size > 1:
             wait([self.raw.Ibarrier()])
 
-    def gather_objects(self, item: T) -> list[T]:
+    def gather_objects[T](self, item: T) -> list[T]:
         """Give every rank the small Python objects of all ranks."""
         if self.size == 1:
             return [item]
@@ -119,7 +115,7 @@ class Comm:
         wait([self.raw.Iallgatherv(data, (joined, lengths.tolist()))])
         return [pickle.loads(part.tobytes()) for part in np.split(joined, lengths.cumsum()[:-1])]
 
-    def broadcast(self, item: T, root: int = 0) -> T:
+    def broadcast[T](self, item: T, root: int = 0) -> T:
         """Give every rank the root's small Python object."""
         return self.gather_objects(item if self.rank == root else None)[root]  # type: ignore[return-value]
 

@@ -1,7 +1,5 @@
 """The memory that Linux's control groups leave a process. SLURM and containers set them."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Iterator

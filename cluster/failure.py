@@ -1,7 +1,5 @@
 """Ending all ranks with one message, whether all of them failed or only some."""
 
-from __future__ import annotations
-
 import os
 import signal
 import sys

@@ -5,24 +5,20 @@ hands out a new task for each result. While it solves one itself, it answers whe
 calls `poll`.
 """
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 from sojourn.cluster.comm import Comm, mpi, wait
 from sojourn.core.errors import LimitError, SojournError
 
-Task = TypeVar("Task")
-Answer = TypeVar("Answer")
 Poll = Callable[[], None]
 
 _TASK_TAG, _RESULT_TAG = 3, 4
 _NAP = 5e-5
 
 
-def run_farm(
+def run_farm[Task, Answer](
     comm: Comm,
     group: Comm,
     tasks: Sequence[Task],
@@ -59,7 +55,7 @@ def run_farm(
     return comm.broadcast(master.answers if master else [])
 
 
-class _Master(Generic[Task, Answer]):
+class _Master[Task, Answer]:
     """An outcome is (answer,), an error, or None if the worker was asked to stop."""
 
     def __init__(

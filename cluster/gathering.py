@@ -1,7 +1,5 @@
 """Ways to bring the ranks' arrays together that spare each rank a copy of them all."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np

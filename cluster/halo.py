@@ -4,8 +4,6 @@ A rank's copy of a vector holds its owned entries first, then its ghosts in orde
 Scattering forward refreshes ghosts from their owners; scattering in reverse folds ghosts into them.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterable
 from typing import Any, Final

@@ -1,7 +1,5 @@
 """Which launcher started this process, and starting MPI only where the two fit together."""
 
-from __future__ import annotations
-
 import os
 import sys
 import warnings

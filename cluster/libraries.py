@@ -1,7 +1,5 @@
 """The native libraries in this process: which are loaded, and how many threads they use."""
 
-from __future__ import annotations
-
 import ctypes
 import os
 import re

@@ -1,7 +1,5 @@
 """How much memory a rank may use, so that a job refuses before the system kills it."""
 
-from __future__ import annotations
-
 import ctypes
 import mmap
 import os

@@ -5,8 +5,6 @@ So a round waits for unfinished work, but never for a rank that is late or has n
 finishes the last chunk opens the next round.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from sojourn.core import atomics

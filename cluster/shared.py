@@ -4,8 +4,6 @@ They lie in the memory of a `Team`. Ranks that cannot form one, as in containers
 an MPI shared window. Where that fails too, each keeps a copy.
 """
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,5 @@
 """SIGTERM and SIGUSR1 as requests to stop, and what happens when a run cannot answer them."""
 
-from __future__ import annotations
-
 import os
 import signal
 import sys

@@ -1,7 +1,5 @@
 """SLURM batch scripts that outlive their time limit: a signal, a checkpoint and a requeue."""
 
-from __future__ import annotations
-
 import os
 import re
 import shlex

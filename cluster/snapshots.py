@@ -1,7 +1,5 @@
 """Vectors in a checkpoint. Entries are saved by state number, so any partition can read them."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Mapping
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Starting ranks with the launcher of the MPI library, and seeing them to their end."""
 
-from __future__ import annotations
-
 import ctypes
 import os
 import re

@@ -4,8 +4,6 @@ The memory is a file without a name, which each rank maps. Unlike an MPI window,
 system with the last array that views it, with no collective call. It needs no room in /dev/shm.
 """
 
-from __future__ import annotations
-
 import mmap
 import os
 import resource

@@ -1,7 +1,5 @@
 """Distributed vectors of doubles, laid out for the vector kernels."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -4,8 +4,6 @@ What a rank wrote before a `store` or an `add` is seen by any rank that then rea
 Positions count elements from the start of a contiguous array, and are not checked.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 from llvmlite import ir

@@ -4,8 +4,6 @@ Each kind of CPU has its own folder, so unlike nodes never load each other's cod
 cannot be written is still read, and what it lacks goes to a folder on the node.
 """
 
-from __future__ import annotations
-
 import fcntl
 import functools
 import hashlib

@@ -1,7 +1,5 @@
 """The errors that users can meet, each with its exit status."""
 
-from __future__ import annotations
-
 import difflib
 import textwrap
 from collections.abc import Iterable

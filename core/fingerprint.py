@@ -6,8 +6,6 @@ code uses, transitively. It takes the contents of each file that defines one of 
 classes, and the value of each constant, wherever that was computed.
 """
 
-from __future__ import annotations
-
 import enum
 import functools
 import hashlib

@@ -1,7 +1,5 @@
 """Hints to LLVM for the hottest loops of kernels. They never change a result."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from llvmlite import ir

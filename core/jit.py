@@ -4,18 +4,14 @@ They are numba's public `njit` with two shortcuts: `kernel_cache` and `thrift`. 
 private names of numba, so one that fails is given up, and kernels are compiled without it.
 """
 
-from __future__ import annotations
-
 import pkgutil
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, cast
 
 import numba
 
 from sojourn.core.errors import SojournError, summary
 from sojourn.core.progress import lost_shortcuts
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 
@@ -31,7 +27,7 @@ _WHOLE = _Shortcut("thrift:whole", "compiling takes longer")
 _INLINED = _WHOLE._replace(context="thrift:inlined")
 
 
-def kernel(function: Function) -> Function:
+def kernel[Function: Callable[..., Any]](function: Function) -> Function:
     """Compile a function with numba, once for each version of its sources and kind of CPU."""
     dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
     _take(_CACHE, dispatcher)
@@ -39,7 +35,7 @@ def kernel(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
-def inline(function: Function) -> Function:
+def inline[Function: Callable[..., Any]](function: Function) -> Function:
     """Mark a helper that only kernels call. It may not allocate, and is inlined into them."""
     dispatcher = numba.njit(forceinline=True, **_OPTIONS)(function)
     _take(_INLINED, dispatcher)
@@ -59,7 +55,7 @@ def _take(shortcut: _Shortcut, dispatcher: Any) -> None:
         try:
             with pkgutil.resolve_name(f"sojourn.core.{shortcut.context}")(dispatcher):
                 return usual(*args, **keywords)
-        except (SojournError, MemoryError):
+        except SojournError, MemoryError:
             raise
         except Exception as error:
             failure = error

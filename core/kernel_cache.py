@@ -4,8 +4,6 @@ An entry is named by a digest of its sources, so an edit or an upgrade never mee
 A file lock lets one rank compile a kernel while the others wait for it and then load it.
 """
 
-from __future__ import annotations
-
 import functools
 import os
 import sys

@@ -4,8 +4,6 @@ Numba's own loading also parses the kernel's bitcode, and imports the modules of
 the kernel came from. For a small job that is a tenth of the time.
 """
 
-from __future__ import annotations
-
 import functools
 import io
 import pickle

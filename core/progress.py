@@ -1,7 +1,5 @@
 """How a run reports on itself: time per stage, progress and warnings."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

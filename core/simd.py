@@ -4,8 +4,6 @@ They are LLVM's generic vector types, which it maps to AVX-512, AVX2 or NEON as 
 Positions count elements from the start of a contiguous array, and are not checked.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -5,8 +5,6 @@ inlined. Here a helper is left as it was lowered, and a kernel is optimised once
 on private names of numba, and raises an error if one is missing.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager

@@ -1,7 +1,5 @@
 """What an inversion tells of its accuracy: the error estimate, and the warnings."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from sojourn.core.errors import ConvergenceError, LimitError

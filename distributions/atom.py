@@ -1,7 +1,5 @@
 """A time that is 0 with some probability, and otherwise has a given distribution."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

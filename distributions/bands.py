@@ -4,8 +4,6 @@ A band is one series, which serves the times up to its horizon. Bands are added 
 the error at every time that was asked for is within the tolerance.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple, Protocol
 

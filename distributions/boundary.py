@@ -3,8 +3,6 @@
 The test is taken to turn at most once, in either direction.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Iterator

@@ -1,7 +1,5 @@
 """Which small values of a CDF and of a survival function get digits of their own."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from sojourn.distributions.bands import Oscillations

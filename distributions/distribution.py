@@ -1,7 +1,5 @@
 """The distribution of a passage time: the one result type of the engine and the comparators."""
 
-from __future__ import annotations
-
 import math
 import sys
 from collections.abc import Callable, Sequence

@@ -5,8 +5,6 @@ period 2T, which serves every t up to T / 2. Euler summation averages the last p
 binomial weights, which suits only t = T. Kaiser's weights suit the whole band.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable

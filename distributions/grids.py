@@ -1,7 +1,5 @@
 """The times and the quantiles at which a distribution is reported."""
 
-from __future__ import annotations
-
 import math
 from decimal import Decimal
 

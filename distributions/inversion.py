@@ -5,8 +5,6 @@ least time, and the atoms. `bands.py` inverts the rest to an absolute tolerance.
 small CDF or survival function too few digits, `tails.py` inverts it anew.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 import sys

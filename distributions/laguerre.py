@@ -5,8 +5,6 @@ coefficients of b G(s) / (1 - z) at s = c + b (1 + z) / (2 (1 - z)), with G the 
 FFT on the unit circle gives them all.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

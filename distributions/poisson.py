@@ -1,7 +1,5 @@
 """Poisson probabilities, and bounds on their tails."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -4,8 +4,6 @@
 point of a plateau. A quantile is the first one.
 """
 
-from __future__ import annotations
-
 import math
 from bisect import bisect_left
 from collections.abc import Callable

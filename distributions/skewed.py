@@ -7,8 +7,6 @@ Every function returns L(s), right to rounding beside L(Re s), and 1 - L(s), rig
 Both are NaN to the left of 0.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial

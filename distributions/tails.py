@@ -6,8 +6,6 @@ of 0 for the CDF, and to the left for the survival function, as far as the trans
 tilted function g(t) exp(-c t) is largest near t, so a series for it loses few digits there.
 """
 
-from __future__ import annotations
-
 import math
 import sys
 from collections.abc import Callable

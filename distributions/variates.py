@@ -4,8 +4,6 @@ The interpolation is that of Hörmann and Leydold, "Continuous random variate ge
 numerical inversion". SciPy's version asks for one value at a time, and allows no atoms.
 """
 
-from __future__ import annotations
-
 import math
 import numbers
 from bisect import bisect_left

@@ -1,7 +1,5 @@
 """Where a chain comes from, and which rank holds what of it. All functions are collective."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial

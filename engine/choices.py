@@ -4,8 +4,6 @@ Most lead to the same states. Others are harmless if their ends lump together, s
 cannot tell them apart: the model is then weakly bisimilar to one CTMC, however it chooses.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

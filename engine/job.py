@@ -1,7 +1,5 @@
 """What the engine works with while it answers a question, and what it notes on the way."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any

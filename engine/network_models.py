@@ -4,8 +4,6 @@ The chain without a tagged job is solved at a coarse cut. Its tails tell how far
 how far one can afford to. All functions are collective.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress

@@ -4,8 +4,6 @@ R holds the rates between different states. D holds each state's total rate, its
 chain included. Self-loops cancel in Q, so they count in neither.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np

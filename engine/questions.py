@@ -1,7 +1,5 @@
 """The questions that the engine answers, with their texts read and their numbers checked."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple

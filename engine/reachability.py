@@ -1,7 +1,5 @@
 """Which states lead where, on a distributed chain. All functions are collective."""
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The chain of the smallest model that answers one question. All functions are collective."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Tiny jobs that make the kernels of a stage compile. `cluster.background` runs this program."""
 
-from __future__ import annotations
-
 import gc
 import os
 import queue

@@ -14,8 +14,6 @@ mask, which is slow without AVX-512. But it spreads an infinite entry of a vecto
 The kernels take the padded arrays of a `Vector`.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

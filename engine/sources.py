@@ -1,7 +1,5 @@
 """Where a passage or a transient starts. All functions are collective."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple

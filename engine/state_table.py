@@ -3,8 +3,6 @@
 Its chain is the model's whole one: no reduction or projection may lose a state.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 

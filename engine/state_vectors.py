@@ -1,7 +1,5 @@
 """The probability of every state over time. All functions are collective."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial

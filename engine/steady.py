@@ -1,7 +1,5 @@
 """Long-run measures on a chain."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

@@ -8,8 +8,6 @@ The ranks of a node share the matrix and the vectors, and divide the blocks that
 between them. Other ghosts travel in messages while the blocks that need none are computed.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any

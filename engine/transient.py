@@ -1,7 +1,5 @@
 """Measures over time on a chain."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -142,6 +140,6 @@ def limit_of(
     try:
         with job.progress.stage("stationary"):
             found = shares_of(arcs.comm, long_run(question, options, job.progress, "limiting"))
-    except (ConvergenceError, LimitError):
+    except ConvergenceError, LimitError:
         return None
     return found.values, found.errors

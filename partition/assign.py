@@ -3,8 +3,6 @@
 Most runs keep the stripes that they have. They decide so from a few counts, and load no kernels.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 

@@ -1,7 +1,5 @@
 """The partitions that look at no arcs: the paper's linear and randomised ones."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from sojourn.cluster.comm import Comm, offsets_of

@@ -4,8 +4,6 @@ Clusters span ranks freely. Each vertex chooses once, in one of a few turns. In 
 same labels, so the clusters are the same on any number of ranks.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from sojourn.core.jit import kernel

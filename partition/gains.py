@@ -5,8 +5,6 @@ hold one of their successors: the entries of the halo. Arrays by vertex include 
 that stays has the target -1. Its priority is its gain, and then its `order`.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

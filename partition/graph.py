@@ -1,7 +1,5 @@
 """The chain as a distributed undirected graph, and its contraction to a coarser one."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Pseudo-random numbers from global indices alone, so the number of ranks changes no result."""
 
-from __future__ import annotations
-
 import numpy as np
 
 

@@ -1,7 +1,5 @@
 """METIS and Mt-KaHyPar, which run on one rank, on a sample of bounded size."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,5 @@
 """Partitioning into any number of parts, whatever the number of ranks."""
 
-from __future__ import annotations
-
 import importlib.util
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Moving states, with their arcs and values, to new owners."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

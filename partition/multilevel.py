@@ -1,7 +1,5 @@
 """Multilevel partitioning: coarsen together, let a library split the result, and refine it back."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

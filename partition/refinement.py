@@ -6,8 +6,6 @@ vertices that cost least, and the best balanced partition seen is kept. On the s
 gains are those of the column-net cut; on coarser graphs the edge cut stands in for it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What a partition costs in each multiplication (Harrison and Knottenbelt, tables 1 and 2)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -3,8 +3,6 @@
 The names in `__all__` are the public API. Each is imported on first use, so that starting is quick.
 """
 
-from __future__ import annotations
-
 import importlib
 from typing import TYPE_CHECKING, Any
 

@@ -1,11 +1,9 @@
 """Models and networks made in Python, without a file."""
 
-from __future__ import annotations
-
 import json
 import numbers
 from collections.abc import Mapping
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,7 +15,7 @@ from sojourn.statespace.load import read_source
 from sojourn.statespace.model import Model, Source
 from sojourn.statespace.networks.network import Network
 
-Value: TypeAlias = str | bool | int | float
+type Value = str | bool | int | float
 """A number, a truth value, or an expression in PRISM's syntax."""
 
 

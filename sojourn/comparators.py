@@ -3,8 +3,6 @@
 Those that give a time return the same kind of result as `sojourn.passage`.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec
@@ -39,7 +37,7 @@ __all__ = [
 P = ParamSpec("P")
 
 
-def _as_result(solve: Callable[P, Distribution]) -> Callable[P, PassageResult]:
+def _as_result[**P](solve: Callable[P, Distribution]) -> Callable[P, PassageResult]:
     @functools.wraps(solve, assigned=("__name__", "__qualname__", "__doc__"))
     def public(*args: P.args, **keywords: P.kwargs) -> PassageResult:
         distribution = solve(*args, **keywords)

@@ -1,7 +1,5 @@
 """The table of methods. Their code is named, not imported, so that starting is quick."""
 
-from __future__ import annotations
-
 import pkgutil
 from typing import Any, NamedTuple
 

@@ -3,8 +3,6 @@
 The `cdf` of a result lies below the true one, so its quantiles lie above the true ones.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -86,7 +84,7 @@ def network_moments(network: Network, timing: Timing, count: int) -> Moments:
     try:
         exact = exact_passage(network, timing)
         return Moments([exact.moment(order) for order in range(1, count + 1)], [], count)
-    except (NotApplicable, LimitError):
+    except NotApplicable, LimitError:
         if mean is None or not network.is_closed:
             raise NotApplicable(
                 f"no formula gives {'the mean' if mean is None else 'the variance'} of this "

@@ -5,8 +5,6 @@ state j, in rising order of their local index: owned states first, then ghosts (
 Parallel arcs and self-loops stay as they are. An arc's code indexes `rates` and `delays`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any

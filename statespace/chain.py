@@ -1,7 +1,5 @@
 """A chain whose states are shared out among ranks."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 

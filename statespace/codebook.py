@@ -1,7 +1,5 @@
 """Short codes for values that repeat, such as the few distinct rates of a chain."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from sojourn.core.jit import inline, kernel

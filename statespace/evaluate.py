@@ -1,7 +1,5 @@
 """Expressions evaluated by NumPy, over many states at once."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import Any

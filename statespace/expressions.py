@@ -4,8 +4,6 @@ Equal trees are the same object, so a formula used a thousand times is stored, w
 once. Build them with `constant`, `variable` and `apply`, which folds what is constant.
 """
 
-from __future__ import annotations
-
 import math
 import operator
 import weakref
@@ -195,7 +193,7 @@ def apply(op: str, *operands: Expr | bool | int | float) -> Expr:
             value = _FOLD[op](*(arg.value for arg in args))
             if kind != Kind.INT or abs(value) < 1 << 63:
                 return constant(value)
-        except (ArithmeticError, ValueError):
+        except ArithmeticError, ValueError:
             pass
     return node(op, kind, tuple(args))
 

@@ -4,8 +4,6 @@ Most models need one word. A hot kernel therefore calls its loop twice, once beh
 the compiler then makes a copy without the loops over words, which is up to twice as fast.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -4,8 +4,6 @@ The first variable takes the highest bits, so keys sort as the variables' values
 stays clear, which leaves -1 free to mark an empty slot.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The limits on model text, all well above real use, and on the size of a chain."""
 
-from __future__ import annotations
-
 from sojourn.cluster.comm import Comm
 from sojourn.core.errors import LimitError, Place
 

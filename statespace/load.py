@@ -1,7 +1,5 @@
 """From a file or a `Source` to its model, by the reader that `readers` names for it."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Mapping

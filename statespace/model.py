@@ -1,7 +1,5 @@
 """The one model form. Nothing after it knows which language a model came from."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum

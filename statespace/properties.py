@@ -4,8 +4,6 @@ A property is an expression of the state in which some leaves are queries. A thr
 ordinary comparison with such a leaf, and the queries' own operands may hold further ones.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass

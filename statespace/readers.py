@@ -3,8 +3,6 @@
 The command line imports this for its help, so functions are named here and imported on first use.
 """
 
-from __future__ import annotations
-
 from importlib import import_module
 from typing import Any, NamedTuple
 

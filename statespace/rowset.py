@@ -5,8 +5,6 @@ states alone, which is far larger than the cache: it keeps the keys in the slots
 a look-up costs one cache miss where a `RowSet` has two.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The arcs that the backward equations need. All functions are collective."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -4,8 +4,6 @@ The choice between elimination and iteration is that of `Balance`. Iteration wor
 arcs, and its proof is that of `linear/proof.py` with a scale that follows the smallest values.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from contextlib import suppress

@@ -4,8 +4,6 @@ Both solve x' = Q x + r. Uniformization does so if it is quick, squaring if the 
 otherwise Faber series. Their bound is absolute, so small values may need a second, dearer run.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from contextlib import suppress

@@ -5,8 +5,6 @@ bound it state by state, and a third the error of that. Each such level gains ab
 how small a value may be and keep its digits. Uniformization needs none: its errors are relative.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass

@@ -5,8 +5,6 @@ As in `linear/proof.py`: if A w >= s / 2 and the residual is within k s, then th
 w / v is about the number of jumps of a path, so each value is right relative to its own size.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

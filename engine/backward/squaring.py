@@ -5,8 +5,6 @@ would leave 1e-16 q t, so the matrices are pairs of doubles, with twice the digi
 a last column, for a state whose value stays 1.
 """
 
-from __future__ import annotations
-
 import math
 from fractions import Fraction
 

@@ -1,7 +1,5 @@
 """Values without a time bound, for every state. All functions are collective."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """A value for each state, with its bound."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -5,8 +5,6 @@ the left that carries a residual on, and no maximum norm grows under that. The r
 values of twins, which never change, so the stepper needs to know nothing of them.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 

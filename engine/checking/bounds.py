@@ -1,7 +1,5 @@
 """Numbers and truth values that are known to lie between two bounds, and operations on them."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence

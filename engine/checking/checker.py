@@ -4,8 +4,6 @@ A query is solved forwards if it is asked of the start or of a few states, and e
 all. Queries that differ only in their time are solved in one pass.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence

@@ -3,8 +3,6 @@
 Each returns a value for each time, and whether its errors are only estimates.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

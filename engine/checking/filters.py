@@ -1,7 +1,5 @@
 """A filter: one value from those of many states. Collective."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

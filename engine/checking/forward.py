@@ -1,7 +1,5 @@
 """A query's value from one start, by the methods of passages and transients. All collective."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """What the graph alone says of a query, and the queries that need no more. All collective."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

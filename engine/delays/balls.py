@@ -1,7 +1,5 @@
 """A delay's transform in ball arithmetic, at any precision."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable
 

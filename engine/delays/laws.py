@@ -1,7 +1,5 @@
 """The distinct delay distributions of a semi-Markov chain: their transforms, moments and atoms."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial

@@ -4,8 +4,6 @@ They give a transform's value and moments at s = 0, also where its formula reads
 coefficient that does not exist, or that truncation has lost, is NaN.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -3,8 +3,6 @@
 Arguments have a row for each set of parameters, and results a column for each s as well.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

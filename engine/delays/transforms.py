@@ -5,8 +5,6 @@ exponentially. So a delay of at least 6 can be evaluated at s = 1000, where it w
 Arrays have a row for each set of parameters, and a column for each s.
 """
 
-from __future__ import annotations
-
 import functools
 from typing import Any
 

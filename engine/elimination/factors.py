@@ -19,8 +19,6 @@ adds a parallel arc: 2 u each. The bound is exp(1.001 * all that) - 1, where the
 orders, and terms that are dropped or raised because they are under 2^-70 of their sum.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The symmetrised graph of a chain, and orders of its states in which elimination fills little."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

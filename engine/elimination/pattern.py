@@ -1,7 +1,5 @@
 """Where elimination fills in, and what it will cost, before any rate is looked at."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 

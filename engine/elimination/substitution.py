@@ -4,8 +4,6 @@ Forwards, each step passes its inflow on by its chances. Backwards, x = (inflow 
 send to it) / pivot. Vectors are by step, with a last place for the sink.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from sojourn.core import simd

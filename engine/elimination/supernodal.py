@@ -12,8 +12,6 @@ that, so nothing underflows and 0 means 0. This moves a sum by less than 1, whic
 to one over 2^70. Smaller sums are done again in wide arithmetic.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -4,8 +4,6 @@ States are numbered by their step of elimination. One more, the sink, stands for
 last, and is the parent of every root.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

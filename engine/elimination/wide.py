@@ -6,8 +6,6 @@ compute with `normal`, `plus` and `power_of_two`, which have no branch, and take
 vectors of `core.simd` alike.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any

@@ -6,8 +6,6 @@ The choice is made again for each new question, and whenever the work spent has 
 method gets only a share of what the best other one would take, so a wrong guess costs little.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -177,7 +175,7 @@ class Automatic:
         try:
             if self.rational.cover(times, floor, allowed):
                 return True
-        except (ConvergenceError, LimitError):
+        except ConvergenceError, LimitError:
             if self.stepped.is_hopeless(float(times.max())):
                 raise
         self._refused = allowed

@@ -1,7 +1,5 @@
 """What a passage or a transient asks of x(t) = x(0) exp(Q t), and what a method must offer."""
 
-from __future__ import annotations
-
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence

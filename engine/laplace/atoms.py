@@ -4,8 +4,6 @@ A Fourier series converges to the middle of a jump, so the jumps are found by fo
 paths, and never inverted.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -5,8 +5,6 @@ minus what stays. Here the part that s discounts counts as leaving, so a cycle t
 times costs no digits.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

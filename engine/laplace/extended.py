@@ -6,8 +6,6 @@ Euler algorithm (Abate and Whitt, "A Unified Framework for Numerically Inverting
 Transforms"), whose order M gives about 0.6 M digits.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable

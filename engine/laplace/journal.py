@@ -1,7 +1,5 @@
 """The finished s-points of a checkpoint: a file that only grows, and survives a torn write."""
 
-from __future__ import annotations
-
 import errno
 import os
 import zlib

@@ -1,7 +1,5 @@
 """The jumps in the means of measures over time: those of paths with fixed delays only."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

@@ -3,8 +3,6 @@
 SciPy's solves one system at a time, on one rank.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -3,8 +3,6 @@
 A row of an array holds 8 real parts, then 8 imaginary parts. In a kernel it is a pair of vectors.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

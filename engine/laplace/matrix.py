@@ -1,7 +1,5 @@
 """The matrix of the transform solver: strongly connected components in topological order."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Inverting the means of measures over time. Unlike a CDF, they may rise and fall for ever."""
 
-from __future__ import annotations
-
 import functools
 import math
 from functools import partial

@@ -1,7 +1,5 @@
 """Moments in a semi-Markov chain, by linear solves on its jump chain."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -6,8 +6,6 @@ States"). In a CTMC, the solver's y is already that of being in a state. The sol
 that is never left as one whose weight is lost.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from sojourn.engine.laplace import lanes

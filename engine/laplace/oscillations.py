@@ -4,8 +4,6 @@ A cycle that always takes about the same time makes the CDF a staircase. Its tra
 and then returns at the cycle's frequency, so a short series converges to the wrong, smooth curve.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

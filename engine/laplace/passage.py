@@ -1,7 +1,5 @@
 """Passage times from their Laplace transform (Harrison and Knottenbelt, section 6)."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import sys

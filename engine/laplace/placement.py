@@ -4,8 +4,6 @@ A worker is a group of G ranks, of which rank p holds part p. The ranks of a nod
 part share one copy of it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 

@@ -1,7 +1,5 @@
 """The s-points of one passage: each is solved once, by the farm, and then kept."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable
 from functools import partial

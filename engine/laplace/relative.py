@@ -8,8 +8,6 @@ number of steps of those paths. Multiplying each step by 1 + i h puts h N in the
 Elimination does not subtract at c > 0, and keeps these digits however large N is.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from typing import NamedTuple
 

@@ -6,8 +6,6 @@ that of the best path. With slacks in place of least delays, the chain gives exp
 directly. Nothing underflows, and the CDF's first corner moves to t = 0, where it does no harm.
 """
 
-from __future__ import annotations
-
 import heapq
 from typing import NamedTuple
 

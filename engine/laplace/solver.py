@@ -4,8 +4,6 @@ Gauss-Seidel sweeps come first. If they converge slowly, elimination takes over 
 and else BiCGSTAB; if that fails too, elimination gets a far larger allowance.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
@@ -194,7 +192,7 @@ class TransformSolver:
         """Say if it converged. Its failure is an error only if elimination cannot take over."""
         try:
             self._bicgstab(poll, self.options.max_iterations or _ITERATIONS)
-        except (ConvergenceError, LimitError):
+        except ConvergenceError, LimitError:
             if not self.planned(MOST_WORK):
                 raise
             return False

@@ -7,8 +7,6 @@ the 1-norm of its changes, and for a component that is skipped it is that of the
 In a CTMC, U holds the rates and y_j is divided by s + q_j, so a change counts q_j times.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Measures over time from their Laplace transforms, in a semi-Markov chain or a CTMC."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

@@ -4,14 +4,12 @@ Iteration comes first, unless elimination is nearly free. If it stalls, the chai
 Once it has taken as long as elimination would, that takes over.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -37,7 +35,6 @@ _ENTRY_SECONDS = 3e-9
 """Of one iteration, for each arc and state. Fixed, not timed, so that a run repeats its choices."""
 _PROOF_COST = 3
 """A solve that proves rare states, in plain solves."""
-T = TypeVar("T")
 
 
 class Balance:
@@ -103,7 +100,7 @@ class Balance:
 
         return self._chosen(iterated, lambda direct: direct.estimate(given))
 
-    def _chosen(self, iterated: Callable[[], T], eliminated: Callable[[DirectSolver], T]) -> T:
+    def _chosen[T](self, iterated: Callable[[], T], eliminated: Callable[[DirectSolver], T]) -> T:
         if self.direct is None and not self._eliminates_first():
             try:
                 return iterated()

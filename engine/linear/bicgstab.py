@@ -1,7 +1,5 @@
 """BiCGSTAB (van der Vorst) on the Gauss-Seidel preconditioned balance equations."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

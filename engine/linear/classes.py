@@ -1,7 +1,5 @@
 """Sums and peaks over the closed classes of a distributed chain. All are collective."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

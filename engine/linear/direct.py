@@ -4,12 +4,10 @@ So it takes the same memory on any number of ranks. The others send their parts 
 get theirs of the solution.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -34,7 +32,6 @@ _ORDERING_SECONDS = 1.5e-6
 """For each arc."""
 _SOLVING_SECONDS = 3e-9
 """For each entry of the factors."""
-T = TypeVar("T")
 
 
 class Plan(NamedTuple):
@@ -164,7 +161,7 @@ def _solution(values: np.ndarray, errors: np.ndarray, powers: np.ndarray) -> Sol
     return Solution(values, errors, powers.astype(np.int64))
 
 
-def _on_first(comm: Comm, work: Callable[[], T]) -> T:
+def _on_first[T](comm: Comm, work: Callable[[], T]) -> T:
     """Have rank 0 do some work, and give every rank its small result. Collective."""
     with comm.together():
         found = [] if comm.rank else [work()]

@@ -6,8 +6,6 @@ lost (Ogita, Rump and Oishi, "Accurate sum and dot product"). D is held in two d
 rounding would act as a leak.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

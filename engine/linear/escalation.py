@@ -4,8 +4,6 @@ The built-in method is quicker wherever it needs only some hundred steps. Chains
 need thousands, and there multigrid wins. It loses on chains that drift, so it stays on trial.
 """
 
-from __future__ import annotations
-
 import importlib.util
 import math
 from collections.abc import Callable

@@ -9,8 +9,6 @@ prod (1 + e_h) / (1 - e_h) - 1 (O'Cinneide, "Entrywise perturbation theory and e
 Markov chains").
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING

@@ -5,8 +5,6 @@ dominates, so it runs in rounds: each starts from the true residual, and a round
 is followed by twice as many plain sweeps as the last time.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

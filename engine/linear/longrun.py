@@ -1,7 +1,5 @@
 """The long-run distribution of any finite chain. All functions are collective."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """What users can choose about linear solves, and what a solve returns."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING

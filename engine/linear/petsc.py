@@ -4,8 +4,6 @@ The matrix is I - P, transposed, for the jump chain P, so its unknowns are flows
 `Iteration` decides when to stop, and the result is proven as for the built-in method.
 """
 
-from __future__ import annotations
-
 import functools
 import importlib.util
 import math

@@ -12,8 +12,6 @@ flow of the rarest states that matter, so those keep their digits too.
 For a stationary vector, one likely state of each class is pinned, and to leave is to reach it.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -3,8 +3,6 @@
 The shift bounds the inverse by g in the 1-norm, so here a small residual is a small error.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Linear solves in a checkpoint. What was saved without its bound is only a starting guess."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING

@@ -1,7 +1,5 @@
 """What a linear solve returns: values with a true bound on each, over any range."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple

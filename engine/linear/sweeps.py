@@ -9,8 +9,6 @@ which reads each entry once. A slice takes its entries from other slices as vect
 few within it one by one, so the sweeps are exactly those of the scalar method.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -5,8 +5,6 @@ conditioned, and its flow piles up in the wells. A state's depth is its flow ove
 the widest path from it to a hub or out of the chain. The deepest state becomes a hub, and so on.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """A partition of distributed states into blocks, and values that move between the two."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from sojourn.cluster.comm import offsets_of

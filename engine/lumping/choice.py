@@ -1,7 +1,5 @@
 """Whether to try lumping, and for how long. It loads no kernel."""
 
-from __future__ import annotations
-
 import math
 
 from sojourn.cluster.memory import MemoryGuard

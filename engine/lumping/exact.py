@@ -4,8 +4,6 @@ In an irreducible chain they are then equally likely in the long run, whatever i
 (Buchholz, "Exact and ordinary lumpability in finite Markov chains"). All functions are collective.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple

@@ -6,8 +6,6 @@ of its states' rates. So it is as if each rate of the lumped chain were off by `
 All functions are collective.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial

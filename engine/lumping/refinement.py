@@ -5,11 +5,8 @@ state's entry of Q h (ordinary lumping) or of h R (exact lumping), modulo a prim
 block always agree, and others almost never do. One round is one multiplication with the halo.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
-from typing import TypeVar
 
 import numpy as np
 
@@ -22,8 +19,6 @@ from sojourn.engine.lumping.residues import PRIMES, residues_of
 from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Weights
 from sojourn.statespace.keys import mixed
-
-T = TypeVar("T")
 
 _SAMPLED_BLOCKS, _SAMPLE_SLOTS = 512, 1 << 16
 _CHUNK = 512
@@ -56,7 +51,7 @@ class Refinement:
         """Keep states apart if their rates of leaving in this way differ."""
         self._leaks.append(leak)
 
-    def coarsest(self, rounds: float, checked: Callable[[Blocks], T | None]) -> T | None:
+    def coarsest[T](self, rounds: float, checked: Callable[[Blocks], T | None]) -> T | None:
         """Return what `checked` makes of the partition, or None if that does not pay.
 
         It pays for up to `rounds` if the chain were to shrink to nothing, and for fewer otherwise.

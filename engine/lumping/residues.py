@@ -1,7 +1,5 @@
 """Rates as residues modulo a prime, whose sums are exact and do not depend on their order."""
 
-from __future__ import annotations
-
 import numpy as np
 
 PRIMES = (2147483629, 2147483587, 2147483579)

@@ -3,8 +3,6 @@
 Sums are kept in two doubles, so that equal ones compare equal whatever the order of their terms.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

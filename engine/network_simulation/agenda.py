@@ -4,8 +4,6 @@ An instant is the sum of two doubles, held as the parts of a complex number. A d
 all its digits however long the run, and fixed service times give exact atoms.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from sojourn.core.jit import inline

@@ -1,7 +1,5 @@
 """From a network and a timing to the tables that the kernel reads, and its state at time 0."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Sequence
 

@@ -7,8 +7,6 @@ So the worth of a timing is never taken to rise again from the median outwards, 
 replications have seen none, a burst is taken to last as long as the memory of the slowest queue.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Drawing routes, service times and times between arrivals."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -5,8 +5,6 @@ that begin there, and none is cut off. A replication depends on the seed and its
 and sums over them are taken in order, so the number of ranks changes nothing.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Telling whether a window shows the equilibrium, and whether there is one."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 

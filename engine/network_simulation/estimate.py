@@ -1,7 +1,5 @@
 """The distribution that a window of a simulation shows."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The kernel: events, and the moves of jobs between stations that follow from them at once."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from sojourn.core.jit import inline, kernel

@@ -4,8 +4,6 @@ Whatever comes and goes is a node of one pool, and lines and heaps are links bet
 that pool ever has to grow.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """One run of a network, which can be continued at any time."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import NamedTuple
 

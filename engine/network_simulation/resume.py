@@ -1,7 +1,5 @@
 """Saving a network's simulation, and taking it up again on any number of ranks."""
 
-from __future__ import annotations
-
 import io
 from typing import TYPE_CHECKING, Any
 

@@ -1,7 +1,5 @@
 """What happens inside a station: waiting, service, preemption and changes of speed."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from sojourn.core.jit import inline

@@ -1,7 +1,5 @@
 """The pool of nodes, and the timings that jobs carry."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -4,8 +4,6 @@ Each window is three times as long as all before it, which is its warm-up. The f
 at equilibrium and accurate enough gives the answer, or else the one that ends at the cap on work.
 """
 
-from __future__ import annotations
-
 import math
 
 from sojourn.core.errors import InputError, LimitError, NotApplicable

@@ -1,7 +1,5 @@
 """The part of a chain that a passage runs through: what every exact method starts from."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 
 import numpy as np

@@ -1,11 +1,9 @@
 """From a chain to a passage time, by any numerical method. All functions are collective."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,8 +26,6 @@ from sojourn.engine.questions import Passage, Wanted
 from sojourn.engine.sources import start_of
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.model import Model
-
-T = TypeVar("T")
 
 _TYPICAL_STEPS, _CURVE_PRODUCTS = 1000, 2000
 _CHEAP_WORK, _CHEAP_ARCS = 1e9, 50_000
@@ -151,7 +147,7 @@ def _deferred(
             solved.append(method.solve(job, chain, replace(wanted, times=np.zeros(1))))
         return solved[0]
 
-    def noted(found: T) -> T:
+    def noted[T](found: T) -> T:
         result.error_bound, result.method = inner().error_bound, inner().method
         result.error_is_estimate = inner().error_is_estimate
         return found

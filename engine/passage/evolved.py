@@ -1,7 +1,5 @@
 """A passage time in a CTMC, from any method that follows its distribution over time."""
 
-from __future__ import annotations
-
 import math
 import sys
 from collections.abc import Callable

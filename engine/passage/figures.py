@@ -1,7 +1,5 @@
 """What is added to any method's curves: moments, the chance of arriving, and the start's errors."""
 
-from __future__ import annotations
-
 import math
 import sys
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """The Laplace methods, as methods for a passage."""
 
-from __future__ import annotations
-
 from functools import partial
 
 from sojourn.distributions.distribution import Distribution

@@ -3,8 +3,6 @@
 All functions are collective.
 """
 
-from __future__ import annotations
-
 import math
 
 from sojourn.core.progress import Progress

@@ -5,8 +5,6 @@ counts. Otherwise it has to make a transition first, unless it is in a target wi
 All functions but `later_part` are collective.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

@@ -5,8 +5,6 @@ sources their weights, has eliminated them: if a passage ends in one, a second c
 Functions that take a job or a chain are collective.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 

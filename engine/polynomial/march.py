@@ -1,7 +1,5 @@
 """Marching through time in windows, each a series in Q from the end of the one before."""
 
-from __future__ import annotations
-
 from dataclasses import asdict
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The polynomial method, as an `Evolution`."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

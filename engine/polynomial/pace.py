@@ -3,8 +3,6 @@
 An ellipse that is too flat lets the terms grow, and one that is too round takes more terms.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -15,8 +15,6 @@ grows under exp(z A), so the error is at most the sum of up_k |d_k| times the ti
 k. That holds whatever the spectrum: an ellipse that does not fit shows as terms that grow.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

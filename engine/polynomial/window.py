@@ -1,7 +1,5 @@
 """What one series knows of a span of time. It is small, and the same on all ranks."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

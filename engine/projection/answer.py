@@ -1,7 +1,5 @@
 """A CTMC over time, from its whole chain or from a region. All functions are collective."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING

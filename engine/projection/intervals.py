@@ -1,7 +1,5 @@
 """Bounds on an expression over all states, by interval arithmetic on the declared ranges."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 

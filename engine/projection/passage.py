@@ -4,8 +4,6 @@ What escapes counts as lost, so the CDF is too low by at most that. A region say
 times, so nothing of the mean or of the chance of ever arriving. All functions are collective.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

@@ -4,8 +4,6 @@ The search for all states, which is cheap for each, keeps far ahead of the regio
 first the region has cost little, and otherwise it has cost about as much as the region.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -111,7 +109,7 @@ class _Race:
                         break
                     raise _RegionWins
                 self._do_round()
-        except (LimitError, ConvergenceError):
+        except LimitError, ConvergenceError:
             self.has_failed, needed = True, math.inf
         if is_complete or self.has_failed:
             self._projection = None

@@ -1,7 +1,5 @@
 """Growing a region, round by round, until so little escapes that the answer has its digits."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext

@@ -5,8 +5,6 @@ The rim keeps what enters it, so its mass only rises, and is a true bound on wha
 steps. Neither subtracts, so a mass of 1e-100 has its digits. All functions are collective.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress

@@ -4,8 +4,6 @@ What escapes stays on the rim, so a mean is off by at most that times the spread
 a measure that has no bound, its spread within the region stands in, which makes an estimate.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 

@@ -1,7 +1,5 @@
 """What the rounds so far say of those to come. Nothing here enters a bound."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from itertools import pairwise

@@ -6,8 +6,6 @@ state is. Where a rare observable matters, the inner product weights each state 
 rounding is relative to the state's own probability.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

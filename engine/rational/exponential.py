@@ -5,8 +5,6 @@ f(H) e1 gives its coordinates. H has eigenvalues near 0 for the fast modes, howe
 Those have died away, and are split off, so that no exponent is large.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

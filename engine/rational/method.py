@@ -6,8 +6,6 @@ accuracy of its window gets a window of its own, which starts from solves that s
 lead close to its time.
 """
 
-from __future__ import annotations
-
 import math
 import sys
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """What one Krylov space knows of a span of time. It is small, and the same on all ranks."""
 
-from __future__ import annotations
-
 import functools
 from dataclasses import dataclass
 from typing import Any
@@ -39,7 +37,7 @@ class KrylovWindow:
     """The last theta that it is asked about."""
 
     def to_json(self) -> dict[str, Any]:
-        return {name: np.asarray(getattr(self, name)).tolist() for name in self.__annotations__}
+        return {name: np.asarray(getattr(self, name)).tolist() for name in self.__match_args__}
 
     @classmethod
     def from_json(cls, facts: dict[str, Any]) -> KrylovWindow:

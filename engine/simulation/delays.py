@@ -4,8 +4,6 @@ Each command's recipe (see `recipes`) becomes a short program. In a state where 
 the delay is drawn from a table of its distribution, made by inverting the transform.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import NamedTuple

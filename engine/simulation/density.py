@@ -4,8 +4,6 @@ The window grows while the confidence intervals of all the narrower ones still m
 and Nemirovski's rule). It is wide where the density is smooth, and stops short of a jump.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from sojourn.engine.simulation.empirical import Empirical

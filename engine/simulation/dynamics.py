@@ -1,7 +1,5 @@
 """How a path moves on from a state: by a model's machine code, or by the rows of a matrix."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -4,8 +4,6 @@ The first times become knots. Later ones are only counted, at a knot or between 
 exact, and the whole numbers add up to the same on any number of ranks.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 

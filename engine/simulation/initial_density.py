@@ -1,7 +1,5 @@
 """The density of a passage time at t = 0, which the first transition decides."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

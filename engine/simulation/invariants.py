@@ -3,8 +3,6 @@
 A linear form is a list of integers: a coefficient for each variable, then a constant.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence

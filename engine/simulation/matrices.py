@@ -1,7 +1,5 @@
 """Chains that exist only as matrices, turned round so that a path can follow their arcs."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Passage times by simulation."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass

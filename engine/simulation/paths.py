@@ -4,8 +4,6 @@ The kernel stops, with the path's position saved, whenever it needs Python: to r
 get more room or a table, or to have an error put into words.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Whether a source condition names one state, decided without the state space."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

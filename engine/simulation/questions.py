@@ -1,7 +1,5 @@
 """Simulation as a method: of the model itself where it has commands, else of its chain."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -5,8 +5,6 @@ delay, and 1 / (c - L) a geometric number of repeats. Weights and parameters sta
 the state, and so does the condition under which the reading is right.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple

@@ -5,8 +5,6 @@ never arrive, or else raise the limit, and run them again. Every decision rests 
 which are the same on any number of ranks.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import NamedTuple

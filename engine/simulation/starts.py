@@ -1,7 +1,5 @@
 """Where each path starts, whichever rank follows it and however the sources are shared out."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable

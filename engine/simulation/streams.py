@@ -4,8 +4,6 @@ A stream is two unsigned words: the path's key, and how many numbers it has draw
 takes the same course on any rank, and can be run again.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

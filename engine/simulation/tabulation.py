@@ -1,7 +1,5 @@
 """The table of a delay that has no recipe, by numerical inversion."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 
@@ -25,7 +23,7 @@ def distribution_table(one: DelayTable) -> np.ndarray:
     """Return probabilities that rise from 0 to 1, and their times. Raise if it is no delay."""
     try:
         table, error = _inverted(one)
-    except (ConvergenceError, LimitError):
+    except ConvergenceError, LimitError:
         error = math.inf
     if not error <= _TOLERANCE:
         command = one.model.commands[one.commands[0]]

@@ -1,7 +1,5 @@
 """Transient measures by simulation."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -4,8 +4,6 @@ A search may exhaust all that a state leads to without meeting a target. Or some
 unable ever to change again, and have values that rule the target out, however large the rest is.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np

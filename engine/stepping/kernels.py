@@ -4,8 +4,6 @@ A step is one round of the team (see `rounds`). If ghosts come in messages it is
 blocks that read none, then the border.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Q/q as the step kernels read it: in blocks of slices, with the rows of a whole team joined."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from dataclasses import replace

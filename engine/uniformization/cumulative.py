@@ -4,8 +4,6 @@ With r_k the measure after k steps, the integral up to t is t times a Poisson mi
 means (r_0 + .. + r_k) / (k + 1). So those are recorded, and their errors are those of a measure.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -7,8 +7,6 @@ From step 2^21 on only every 128th step is kept. With q 2% above every exit rate
 period 128 or less has by then shrunk by e^-50, so the coarser sum is as exact as the full one.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Uniformization as a method for any problem."""
 
-from __future__ import annotations
-
 from sojourn.engine.evolution.problem import PassageProblem, Problem
 from sojourn.engine.job import Job
 from sojourn.engine.uniformization.cumulative import CumulativeRun

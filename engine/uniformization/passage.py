@@ -6,8 +6,6 @@ something, so that it keeps its digits. Steps not taken can change any of them b
 still under way, which gives the stopping rule and the error bound.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What passage and transient runs share: batches of steps, their record, and its error."""
 
-from __future__ import annotations
-
 import math
 from time import perf_counter
 from typing import Any

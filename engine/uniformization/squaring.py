@@ -4,8 +4,6 @@ Nothing is subtracted, so each squaring at most doubles an entry's relative erro
 rounding for each state. The work grows with the logarithm of q*t.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from sojourn.statespace.arcs import Arcs

@@ -3,8 +3,6 @@
 A long run ends once the distribution is near its limit, since no step can take it further away.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -4,8 +4,6 @@ A time takes only the steps in a window around q t. Its weights follow one from 
 with 1, and are divided by their sum at the end. No term is negative, so errors are relative.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Checking the numbers and names that come with a question."""
 
-from __future__ import annotations
-
 import math
 import numbers
 import unicodedata
@@ -83,7 +81,7 @@ def _numbers(given: Any, option: str, example: str, separator: str = ",") -> np.
         values = np.atleast_1d(np.asarray(items, float))
         if values.ndim == 1 and np.isfinite(values).all():
             return values
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         pass
     raise InputError(f"{option}: cannot read {str(given)[:60]!r} as numbers; write it as {example}")
 

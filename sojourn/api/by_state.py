@@ -1,7 +1,5 @@
 """When a question gives the distribution by state, and what it calls the states."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from typing import Any
 

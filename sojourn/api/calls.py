@@ -1,14 +1,12 @@
 """What every call of the API shares: its options on the way in, and its record on the way out."""
 
-from __future__ import annotations
-
 import math
 import numbers
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypedDict, TypeVar
+from typing import TYPE_CHECKING, Any, TypedDict
 
 from sojourn.api.arguments import one_of, seconds_between_saves, whole_number
 from sojourn.api.subjects import Constants, Path, Subject, loaded, provenance
@@ -25,8 +23,6 @@ from sojourn.statespace.networks.network import Network
 
 if TYPE_CHECKING:
     from sojourn.statespace.generator.reuse import StateSpaces
-
-R = TypeVar("R", bound=Result)
 
 
 class Options(TypedDict, total=False):
@@ -88,7 +84,7 @@ class Call:
         self.cleanup.callback(checkpoint.close)
         self.cleanup.enter_context(checkpoint.catching_signals())
 
-    def finish(self, result: R, **options: Any) -> R:
+    def finish[R: Result](self, result: R, **options: Any) -> R:
         """Give a result the record of its run. Unless someone watches, warn as Python does."""
         job, comm, progress = self.job, self.job.comm, self.job.progress
         if self.checkpoint_folder is not None and job.checkpoint is None:

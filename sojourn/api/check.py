@@ -1,7 +1,5 @@
 """Properties in PRISM's language, or those that come with the model."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Every method that applies, side by side."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Callable, Sequence

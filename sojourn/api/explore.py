@@ -1,7 +1,5 @@
 """How large is the chain?"""
 
-from __future__ import annotations
-
 from typing import Unpack
 
 from sojourn.api.calls import Options, checked_call

@@ -4,14 +4,12 @@ The first cut neglects about the tolerance, which leaves a small answer no digit
 answer is shows only once it has been found.
 """
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,8 +22,6 @@ from sojourn.results.passage import PassageResult
 from sojourn.statespace.evaluate import Fault, evaluate
 from sojourn.statespace.expressions import Expr, Kind
 from sojourn.statespace.networks.network import Network
-
-R = TypeVar("R")
 
 _DIGITS = 1e-6
 """The share of an answer that may be neglected, at the default tolerance."""
@@ -44,7 +40,7 @@ class Answer(NamedTuple):
     """How long the network has run from its initial state, if that is all that matters."""
 
 
-def with_fine_cuts(
+def with_fine_cuts[R](
     call: Call, ask: Callable[[Call], R], answers: Callable[[Job, Any, R], Iterator[Answer]]
 ) -> R:
     """Return what `ask` gives once the cuts are fine enough for it, or else warn. Collective."""
@@ -82,7 +78,7 @@ def _is_spoilt(job: Job, network: Network, answer: Answer, digits: float) -> boo
     return risk > (answer.share * digits or _NOTHING)
 
 
-def _ask_again(call: Call, ask: Callable[[Call], R], exponent: int) -> R | None:
+def _ask_again[R](call: Call, ask: Callable[[Call], R], exponent: int) -> R | None:
     """Each cut has a checkpoint of its own, inside that of the first."""
     job, folder = call.job, call.checkpoint_folder
     record, job.finer_cut = replace(job.record), 10.0**exponent

@@ -3,13 +3,11 @@
 What the last fit costs is estimated from how far the answer moved since the one before.
 """
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,8 +24,6 @@ from sojourn.statespace.networks.fitting import (
     with_fits,
 )
 from sojourn.statespace.networks.network import Network
-
-R = TypeVar("R")
 
 GOAL = 1e-3
 _TAIL_GOAL = 0.05
@@ -47,7 +43,7 @@ def needs_fit(subject: Any) -> bool:
     return isinstance(subject, Network) and bool(unfitted_laws(subject))
 
 
-def with_fine_fits(
+def with_fine_fits[R](
     call: Call, ask: Callable[[Call], R], change: Callable[[R, R], Cost]
 ) -> tuple[R, Cost]:
     """Answer with the first fit that meets the goal, or the last affordable one. Collective."""
@@ -74,7 +70,7 @@ def with_fine_fits(
                         )
                     )
                 )
-            except (LimitError, ConvergenceError):
+            except LimitError, ConvergenceError:
                 if order < 2:
                     raise
                 break

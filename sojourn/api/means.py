@@ -1,7 +1,5 @@
 """Mean values of a queueing network."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from sojourn.api.calls import checked_call

@@ -1,7 +1,5 @@
 """A timing of a network: by a closed form, by its chain, or else by simulation. All collective."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -51,7 +49,7 @@ def by_best_method(call: Call, request: PassageRequest, ask: Ask) -> Answer:
         return ask(call, replace(request, method=methods["exact"]))
     except Unstable:
         raise
-    except (NotApplicable, LimitError, ConvergenceError):
+    except NotApplicable, LimitError, ConvergenceError:
         warned = len(job.progress.warnings)
     if arrivals := features(network).get(Feature.GENERAL_ARRIVALS):
         why = f"it has {arrivals}"

@@ -1,7 +1,5 @@
 """What would a multiplication cost on so many ranks?"""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING, Any
 
 from sojourn.api.arguments import whole_number

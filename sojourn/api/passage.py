@@ -1,7 +1,5 @@
 """How long until the chain reaches a target?"""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial

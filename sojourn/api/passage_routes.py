@@ -1,7 +1,5 @@
 """From a passage as it was asked to the arguments of each kind of method. All collective."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """How many servers, or how much of anything, does a goal for a passage time need?"""
 
-from __future__ import annotations
-
 import inspect
 import math
 import time

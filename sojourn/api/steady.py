@@ -1,7 +1,5 @@
 """Long-run measures."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any, Unpack
 

@@ -1,7 +1,5 @@
 """One question at many values of its constants: what a sweep and a sizing share."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import os
@@ -11,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -29,7 +27,6 @@ from sojourn.results.runs import Run, label_of
 if TYPE_CHECKING:
     from sojourn.cluster.checkpoint import Checkpoint
 
-R = TypeVar("R", bound=Result)
 
 _HOW_TO_RUN = (
     *("max_states", "partition", "linear_solver", "max_iterations", "petsc_options"),
@@ -145,7 +142,7 @@ class Study:
         fixed = {k: v for k, v in origin["constants"].items() if k not in self._varied}
         return origin | {"constants": fixed}
 
-    def finish(self, result: R, stage: str) -> R:
+    def finish[R: Result](self, result: R, stage: str) -> R:
         """Give a result the record of its run. Unless someone watches, warn as Python does."""
         comm = self.comm
         result.seconds = {stage: comm.broadcast(time.perf_counter() - self._began)}

@@ -1,14 +1,12 @@
 """What a question is asked of: a model or a network, and the expressions over its states."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
 from sojourn.core.errors import InputError, LimitError, NotApplicable
 from sojourn.engine.job import FINEST_TOLERANCE, Job
@@ -19,9 +17,9 @@ from sojourn.statespace.networks.chain.steps import NoChain
 from sojourn.statespace.networks.coverage import has_product_form, is_plain, is_plain_timing
 from sojourn.statespace.networks.network import Network, Timing
 
-Path: TypeAlias = str | os.PathLike[str]
-Subject: TypeAlias = Model | Network | Path
-Constants: TypeAlias = Mapping[str, bool | int | float]
+type Path = str | os.PathLike[str]
+type Subject = Model | Network | Path
+type Constants = Mapping[str, bool | int | float]
 
 _USUAL_FIT = 1
 

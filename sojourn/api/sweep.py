@@ -4,8 +4,6 @@ Each point is first offered to a few ranks, through the farm. Those that prove t
 are then answered one after another, by all ranks.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any

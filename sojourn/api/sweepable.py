@@ -1,18 +1,14 @@
 """What gives a question its `vary` keyword."""
 
-from __future__ import annotations
-
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 from sojourn.api.variation import Batching
 
-F = TypeVar("F", bound=Callable[..., Any])
 
-
-def sweepable(batching: Batching | None = None) -> Callable[[F], F]:
+def sweepable[F: Callable[..., Any]](batching: Batching | None = None) -> Callable[[F], F]:
     """Let a question with a `vary` keyword return a `Sweep`. Its body never sees that keyword.
 
     The question takes its subject first, and passes any `**options` on to `checked_call`. A row of

@@ -1,7 +1,5 @@
 """Measures over time."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any, Unpack
 

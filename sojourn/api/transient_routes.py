@@ -1,7 +1,5 @@
 """From measures over time as they were asked to each kind of method. All collective."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

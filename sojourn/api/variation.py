@@ -1,20 +1,18 @@
 """Reading the values that constants are to take."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sojourn.core.errors import InputError, LimitError
 
-Value: TypeAlias = bool | int | float
-Point: TypeAlias = dict[str, Value]
+type Value = bool | int | float
+type Point = dict[str, Value]
 """A value for each varied name. A name may be those of several constants, joined by "+"."""
 
 MOST_POINTS = 10_000
@@ -50,7 +48,7 @@ class Batching(NamedTuple):
     """Given a point's constants, some of which may not be the model's, returns the model."""
 
 
-Vary: TypeAlias = str | Sequence[str] | Mapping[str, Any] | Variation
+type Vary = str | Sequence[str] | Mapping[str, Any] | Variation
 
 
 def read_variation(given: Vary) -> Variation:

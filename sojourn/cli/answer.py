@@ -1,7 +1,5 @@
 """What every command that takes a model does around its question."""
 
-from __future__ import annotations
-
 import json
 import os
 import sys

@@ -1,7 +1,5 @@
 """The commands. Those that take a model pass their options on to a function of the API."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import click

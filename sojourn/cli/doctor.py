@@ -1,7 +1,5 @@
 """`sojourn doctor`: is this machine, or this job, fit to run on?"""
 
-from __future__ import annotations
-
 import functools
 import importlib.util
 import json

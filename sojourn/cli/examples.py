@@ -1,7 +1,5 @@
 """The example models that come with the package."""
 
-from __future__ import annotations
-
 import textwrap
 from pathlib import Path
 

@@ -22,7 +22,7 @@ def _as_flag(mention: re.Match[str]) -> str:
         return _FLAGS[keyword]
     try:
         value = ast.literal_eval(literal)
-    except (ValueError, SyntaxError):
+    except ValueError, SyntaxError:
         return mention[0]
     if isinstance(value, dict):
         value = ",".join(f"{name}={str(item).lower()}" for name, item in value.items())

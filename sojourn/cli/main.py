@@ -1,7 +1,5 @@
 """The `sojourn` program: starting, and turning every failure into one message and a status."""
 
-from __future__ import annotations
-
 import gc
 import os
 import signal

@@ -1,7 +1,5 @@
 """The commands' options. Each has the name of its keyword in the Python API, and its default."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """`sojourn slurm`: from a command line to a batch job."""
 
-from __future__ import annotations
-
 import hashlib
 import itertools
 import os

@@ -1,7 +1,5 @@
 """What all results can do: become a summary, a table, JSON or a file."""
 
-from __future__ import annotations
-
 import html
 import math
 import os

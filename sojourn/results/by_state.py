@@ -1,7 +1,5 @@
 """The distribution by state, as a part of a steady or a transient result."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The values of properties."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Several methods' answers to one question."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Callable

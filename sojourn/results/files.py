@@ -1,7 +1,5 @@
 """Results as files."""
 
-from __future__ import annotations
-
 import csv
 import io
 import json
@@ -70,7 +68,7 @@ def _write_hdf5(path: Path, values: Mapping[str, Any]) -> None:
                     if any(isinstance(item, str) for item in value):
                         raise TypeError
                     group[name] = np.array(value, float)
-                except (TypeError, ValueError):
+                except TypeError, ValueError:
                     texts = [item if isinstance(item, str) else json.dumps(item) for item in value]
                     group[name] = np.array([_text(text) for text in texts], h5py.string_dtype())
             else:

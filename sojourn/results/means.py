@@ -1,7 +1,5 @@
 """The mean values of a network."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from sojourn.results.base import Result, shown

@@ -1,7 +1,5 @@
 """The results that are a handful of numbers."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from sojourn.results.base import Result, chain_facts

@@ -1,7 +1,5 @@
 """The report on a partition."""
 
-from __future__ import annotations
-
 import os
 from typing import TYPE_CHECKING, Any
 

@@ -1,13 +1,11 @@
 """The result of a passage question."""
 
-from __future__ import annotations
-
 import math
 import os
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +19,6 @@ from sojourn.results.tails import Tails, tail_times
 
 _WORK = {"steps": "steps", "solves": "solves", "s_points": "s-points", "samples": "samples"}
 _SMALL = 1e-6
-T = TypeVar("T")
 
 
 class PassageResult(Result):
@@ -143,7 +140,7 @@ class PassageResult(Result):
         """Return the standard deviation."""
         return self._heeding(self._distribution.std())
 
-    def _heeding(self, answer: T) -> T:
+    def _heeding[T](self, answer: T) -> T:
         """Pass on the warnings of lost digits that a later question has led to."""
         for text in self._distribution.warnings:
             if FEW_DIGITS in text and text not in self.warnings:

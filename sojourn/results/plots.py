@@ -1,7 +1,5 @@
 """Figures. They use no pyplot, so they need no screen and leave the caller's settings alone."""
 
-from __future__ import annotations
-
 import io
 import math
 import os

@@ -1,7 +1,5 @@
 """One point of a sweep, as plain values that can be sent to other ranks and saved."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field

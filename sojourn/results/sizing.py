@@ -1,7 +1,5 @@
 """The value of a constant that just meets a goal, and what was tried on the way."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence

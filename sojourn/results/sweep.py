@@ -1,7 +1,5 @@
 """One question's answers over a grid of constants."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """The figures of a sweep and of a sizing."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

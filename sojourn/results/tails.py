@@ -1,7 +1,5 @@
 """A passage time's two tails, as logarithmic axes show them."""
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
 from typing import NamedTuple
@@ -53,6 +51,6 @@ def tail_times(distribution: Distribution, times: np.ndarray) -> np.ndarray:
         for depth in _DEPTHS[: 1 if lost > _DEPTHS[0] else None]:
             if (time := float(distribution.isf(lost + depth * limit))) < math.inf:
                 last = max(last, time)
-    except (LimitError, ConvergenceError):
+    except LimitError, ConvergenceError:
         last = distribution.horizon if distribution.horizon < math.inf else last
     return np.append(np.geomspace(first, last, 120), np.linspace(0, last, 200))

@@ -1,7 +1,5 @@
 """A whole distribution from the values of its survival function at a few times."""
 
-from __future__ import annotations
-
 import numpy as np
 
 

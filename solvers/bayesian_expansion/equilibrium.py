@@ -1,7 +1,5 @@
 """Marginal distributions of a closed product-form network (Casale, eqs. 2 and 3)."""
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The aggregated processes of a Bayesian tree (Casale, definition 1), and where they start."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -9,8 +9,6 @@ A table describes one station outside a pair, given the length of an anchor insi
 C-ordered block (mark, anchor's length, station's length).
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -3,8 +3,6 @@
 Casale, "Approximating Passage Time Distributions in Queueing Models by Bayesian Expansion".
 """
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Mapping

@@ -5,8 +5,6 @@ Each child's length n, given its parent's, is weighted by a common exp(tilt n), 
 at the rate -(d/dt of the sum of the means) / (the sum of the conditional variances).
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from sojourn.core.jit import kernel

@@ -3,8 +3,6 @@
 SciPy's integrators do not keep probabilities positive, and its stiff ones need the Jacobian.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 

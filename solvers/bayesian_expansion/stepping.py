@@ -1,7 +1,5 @@
 """Casale's algorithm 1: follow all processes through time, and record what is left of each."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterator

@@ -3,8 +3,6 @@
 A tree is a list that gives each station's parent. The root is its own parent.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Mapping, Sequence
 

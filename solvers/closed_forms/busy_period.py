@@ -4,8 +4,6 @@ A time that is stretched by the busy periods of arrivals during it has its trans
 Below, `work` is lambda (1 - B*(w)) / w.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

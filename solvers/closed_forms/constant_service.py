@@ -1,7 +1,5 @@
 """The M/D/1 queue, whose jumps and corners defeat numerical inversion. Times are in services."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -5,8 +5,6 @@ arrival is matrix-geometric, so their eqs. 2 and 3, summed over that number, are
 system. Its solution is the mixture of exponentials and damped waves of proposition 3.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -139,7 +137,7 @@ def _generator(value: ArrayLike) -> np.ndarray:
 def _numbers(name: str, value: ArrayLike) -> np.ndarray:
     try:
         numbers = np.array(value, float)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise InputError(f"{name} must be made of numbers") from None
     if not np.isfinite(numbers).all():
         raise InputError(f"{name} must be finite")

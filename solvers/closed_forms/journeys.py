@@ -5,8 +5,6 @@ and Varaiya, "Sojourn Times and the Overtaking Condition in Jacksonian Networks"
 they are independent of the earlier departures too, so the path may end in an M/G/1 FCFS queue.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Sequence

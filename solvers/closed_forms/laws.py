@@ -1,7 +1,5 @@
 """The service laws of a network, as transforms and as parts of a sum."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable

@@ -4,8 +4,6 @@ A `service` is a constant, a `scipy.stats` distribution or a `Transform`. Below,
 (1 - B*(s)) / s, and w is s + lambda (1 - H*(s)), where H is the busy period.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

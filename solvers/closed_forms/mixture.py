@@ -1,7 +1,5 @@
 """The distribution of a `Sum`, with the errors of its pieces added up."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """Closed forms for the times of a queueing network."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,8 +1,6 @@
 """The Laplace transform of a survival function: polynomials are fitted to it on panels, and those
 are transformed exactly (Filon's idea)."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Times that are, in each of several cases, a sum of independent parts."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

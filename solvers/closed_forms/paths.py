@@ -5,8 +5,6 @@ proposition 6 cancel by hundreds of digits, so they are summed in ball arithmeti
 that is raised until the result is certain.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The curves of the cases of a `Sum`: in closed form where they have one, and else by inversion."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence

@@ -6,8 +6,6 @@ go first. A job's wait has the transform (idle + U_lower(w)) / (1 - U_higher(w) 
 the service itself is stretched, to B*(w).
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Sequence

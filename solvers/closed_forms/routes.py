@@ -1,7 +1,5 @@
 """Which routes of a network are free of overtaking, and the terms of their transforms."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from itertools import product

@@ -3,8 +3,6 @@
 Values that are close on the scale 1 / |s| share one exponential and a Taylor series.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Moments from the power series of a transform about s = 0."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """General service times: their moments, and their Laplace transforms anywhere in Re s > 0."""
 
-from __future__ import annotations
-
 import functools
 import math
 import numbers

@@ -5,8 +5,6 @@ service times. With r the smaller root of rho r^2 - (1 + rho + s) r + 1, everyth
 d = 1 - r, which is small where the terms would cancel.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,5 @@
 """The wait and the response time at one station of any network, where they have a closed form."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

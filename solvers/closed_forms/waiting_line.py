@@ -5,8 +5,6 @@ down to 0, if it has not given up. Given that it starts, the number of stages th
 the time t is negative binomial; without abandonment, Poisson.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The algorithms that can solve a closed model, what each would cost, and the choice of one."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable

@@ -5,8 +5,6 @@ with speeds a_1, a_2, .. multiplies it by the sum over j of (D.x)^j / (a_1 .. a_
 does that without a subtraction, and the part past the last distinct speed is a geometric series.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence

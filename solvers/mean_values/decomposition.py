@@ -7,8 +7,6 @@ its two points and above it elsewhere. A faster subnetwork holds stochastically 
 bounds on u carry over to the outer model.
 """
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping

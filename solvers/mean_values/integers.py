@@ -4,8 +4,6 @@ Scaling a class's times changes no queue length, and once they are whole, so is 
 multiplied by the factorials of the populations. The recursions then need no fractions.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from fractions import Fraction

@@ -1,7 +1,5 @@
 """The distribution of one queue's length in a closed model, by convolution in logarithms."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """The methods for mean values, and what each can do."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

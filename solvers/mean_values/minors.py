@@ -21,8 +21,6 @@ Only the second case couples unknowns, and it adds a weighted Laplacian to (N_0 
 identity, so the system always has one solution.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from typing import Any

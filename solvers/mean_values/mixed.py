@@ -6,8 +6,6 @@ Afshari, "Mean Value Analysis of Mixed, Multiple Class BCMP Networks with Load D
 Stations"). So they meet the speed E(n - 1) / E(n), and a (n + 1) E(n + 1) / E(n) open jobs.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """A closed product-form model in exact numbers, and what a solver returns for it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

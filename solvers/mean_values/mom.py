@@ -8,8 +8,6 @@ per class. With branching, the convolution expressions also reach into models wi
 which are carried along, and a lower level is enough.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections import defaultdict

@@ -1,7 +1,5 @@
 """Mean value analysis (Reiser and Lavenberg), in double precision."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Which networks have exact mean values, and those of their open classes."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """Exact state probabilities of a closed model."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Mean values as users get them: in floats, and on request in exact fractions."""
 
-from __future__ import annotations
-
 import functools
 import math
 import numbers

@@ -1,7 +1,5 @@
 """Mean values of a queueing network, by the method asked for or the cheapest."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import replace

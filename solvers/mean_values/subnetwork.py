@@ -1,7 +1,5 @@
 """A closed network as a delay around a subnetwork, for the decomposition bounds."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from fractions import Fraction

@@ -1,7 +1,5 @@
 """The DAG of a quasi product form: read from the user, or chosen from routing and load."""
 
-from __future__ import annotations
-
 import graphlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass

@@ -4,8 +4,6 @@ Summed over the stations outside a marginal, eq. 5 is the forward equation of th
 All that remains of the others is the rate at which they send jobs in, given the state inside.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Mapping, Sequence

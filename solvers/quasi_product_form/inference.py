@@ -1,7 +1,5 @@
 """Sums over the quasi product form of eq. 3, without ever listing the network's states."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Transient distributions under a quasi product form, and measures on them."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any

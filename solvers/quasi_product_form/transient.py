@@ -1,8 +1,6 @@
 """Transient analysis of open networks (Angius, Horváth and Wolf, Approximate Transient Analysis
 of Queuing Networks by Quasi Product Forms)."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Iterator
@@ -83,7 +81,7 @@ def qpf_transient(
 def _checked_times(times: ArrayLike) -> np.ndarray:
     try:
         grid = np.atleast_1d(np.array(times, float))
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         grid = np.empty(0)
     if grid.ndim > 1 or not grid.size or not (np.isfinite(grid) & (grid >= 0)).all():
         raise InputError("times must be a list of finite numbers, none below 0")

@@ -7,8 +7,6 @@ new count, FAILED or FULL. A tag is the number of a command. The caller leaves r
 command; only a product of choices, or the merging of copies, can need more.
 """
 
-from __future__ import annotations
-
 FAILED, FULL = -1, -2
 CULPRIT, DROPPED, STOPPED, ENABLED, SEEN, INFO_SIZE = range(6)
 """Entries of `info`: the command that failed (-1: a condition on the state), 1 + the last command

@@ -7,8 +7,6 @@ does that to the arcs [start, end), unless they are fewer than `fewest`, and ret
 It sorts only so many leading copies of each group.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

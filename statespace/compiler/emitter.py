@@ -4,8 +4,6 @@ Expressions compile without branches. One that can fail carries a fault flag bes
 `and`, `or` and `if` pass on only the faults of the side that they use.
 """
 
-from __future__ import annotations
-
 import struct
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager

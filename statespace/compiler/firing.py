@@ -1,7 +1,5 @@
 """LLVM IR that fires activities, one after another, in a function of the `convention`."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterable, Sequence

@@ -1,7 +1,5 @@
 """LLVM IR that fires the rows of a table which a sieve has left."""
 
-from __future__ import annotations
-
 from sojourn.statespace.compiler.emitter import Value
 from sojourn.statespace.compiler.firing import Firing, SuccessorFunction, Unit
 from sojourn.statespace.compiler.sieve import pointer

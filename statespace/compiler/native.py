@@ -1,7 +1,5 @@
 """A model's machine code, and how kernels call it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any

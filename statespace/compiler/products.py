@@ -1,7 +1,5 @@
 """LLVM IR that pairs up the moves of partners which fire together."""
 
-from __future__ import annotations
-
 import functools
 
 from sojourn.statespace.compiler.convention import FULL, PARAMETERS, read_arc, write_arc

@@ -5,8 +5,6 @@ set of the rows that it allows, as bits, and the candidates are the intersection
 They still have to pass their whole guards.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence

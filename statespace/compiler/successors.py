@@ -1,7 +1,5 @@
 """LLVM IR for a model's successor functions, which follow `convention`."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 

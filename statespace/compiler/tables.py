@@ -4,8 +4,6 @@ LLVM takes about a millisecond for each command. A generated model may have thou
 shapes, and a loop over a table is compiled once for each shape.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence

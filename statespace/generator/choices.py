@@ -5,8 +5,6 @@ choice gives the same distribution over the states where time next passes. Two d
 compared by the mean of a random number that each such state is given.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 

@@ -3,8 +3,6 @@
 No arc is kept here: making them again later is cheaper than storing, moving and renumbering them.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterable

@@ -5,8 +5,6 @@ tried after many numbers of repeats: the first thousand, far ones, and all those
 comparison or a rate changes its sign. That is a proof if these are monotone along the way.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import suppress
 

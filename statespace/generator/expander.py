@@ -1,7 +1,5 @@
 """The arcs of a batch of states, with vanishing states eliminated."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

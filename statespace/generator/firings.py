@@ -1,7 +1,5 @@
 """How often commands fire, immediate ones included, given weights of the tangible states."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """From a model to its distributed chain: find the states, sort them into stripes, link them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

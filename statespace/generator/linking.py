@@ -4,8 +4,6 @@ The successors that one command gives to sorted states are nearly sorted too, so
 step or two from the last. Arcs wait in blocks, which are freed as the transposed matrix fills.
 """
 
-from __future__ import annotations
-
 from collections import deque
 from typing import NamedTuple
 

@@ -4,8 +4,6 @@ Its inner states have their arcs. Its rim, the states that only those arcs lead 
 state's hash picks its owner, as in the search for all states.
 """
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Saving a search for states, and taking it up again on any number of ranks."""
 
-from __future__ import annotations
-
 import time
 from collections import deque
 from collections.abc import Callable, Iterable

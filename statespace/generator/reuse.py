@@ -5,8 +5,6 @@ states if they start in the same ones, agree in all but their rates, and those h
 every state. All of that is told from the compiled model, after any reduction or cut.
 """
 
-from __future__ import annotations
-
 import hashlib
 import math
 from collections.abc import Hashable

@@ -4,8 +4,6 @@ Acyclic parts are solved in topological order. What lies on or behind a cycle is
 Grassmann, Taksar and Heyman's elimination, which never subtracts and so finds traps exactly.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

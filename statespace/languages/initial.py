@@ -1,7 +1,5 @@
 """The states that satisfy an initial condition, such as PRISM's `init ... endinit`."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 

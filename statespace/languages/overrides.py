@@ -1,7 +1,5 @@
 """The values that `constants` gives to a model's constants."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection
 from numbers import Integral, Real

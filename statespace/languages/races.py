@@ -1,7 +1,5 @@
 """Exponential transitions in a model that has general delays, and so is semi-Markov."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

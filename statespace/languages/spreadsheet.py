@@ -1,7 +1,5 @@
 """A table as a spreadsheet saved it: any separator, quotes, and decimal points or commas."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re

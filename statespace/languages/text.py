@@ -1,7 +1,5 @@
 """The one place that reads users' text files, however they were saved."""
 
-from __future__ import annotations
-
 import codecs
 import os
 import re

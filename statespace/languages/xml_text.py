@@ -1,7 +1,5 @@
 """XML files: their text, however they were saved, and elements that know their line."""
 
-from __future__ import annotations
-
 import codecs
 import re
 from collections.abc import Iterator

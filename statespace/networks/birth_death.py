@@ -3,8 +3,6 @@
 Each station of a product-form network is such a queue, with its arrival rate as the birth rate.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from sojourn.core.errors import LimitError

@@ -1,7 +1,5 @@
 """Expressions over a network: PRISM's syntax, in which a station's name is its queue length."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from functools import partial

@@ -1,7 +1,5 @@
 """What a network has beyond exponential queues with like jobs, and so which methods apply."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from enum import Enum, auto

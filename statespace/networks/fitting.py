@@ -4,8 +4,6 @@ A fit is a line of phases that a job enters anywhere (Cumani's canonical form). 
 chosen, its survival function is linear in the chances of each entry, so least squares finds those.
 """
 
-from __future__ import annotations
-
 import functools
 import itertools
 import math

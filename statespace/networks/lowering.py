@@ -1,7 +1,5 @@
 """From a queueing network to the model that the engine solves."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The ways in which a job can move through a network, as guards, rates and updates."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace

@@ -1,7 +1,5 @@
 """A queueing network, as the engine and all comparators read it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -3,8 +3,6 @@
 Weights are kept as logarithms, in extended precision where the machine has it.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Drawing the start of a timing, for networks whose start states are too many to list."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 from collections.abc import Callable

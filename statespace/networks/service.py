@@ -1,7 +1,5 @@
 """The laws of service times. Equal laws compare equal, whatever the file called them."""
 
-from __future__ import annotations
-
 import hashlib
 import math
 from dataclasses import dataclass, field

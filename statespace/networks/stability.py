@@ -1,7 +1,5 @@
 """The traffic that each station of an open network must bear, and whether it can."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Where a timing starts in a product-form network, without a stationary solve."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 

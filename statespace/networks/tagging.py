@@ -1,7 +1,5 @@
 """Following one job: its station, and how many completions it must wait for before service."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 

@@ -5,8 +5,6 @@ Without one it runs for ever, and marks the states just after the event that sta
 stationary flow into them is then the distribution at that event.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial

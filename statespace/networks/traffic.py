@@ -1,7 +1,5 @@
 """Where the jobs of each class go, how many of them, and which timings they can have."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 

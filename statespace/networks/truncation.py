@@ -4,8 +4,6 @@ A cut queue loses arrivals as a full buffer does. The whole and the cut network 
 is first lost that way, so the chance of such a loss bounds the error of any probability.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace

@@ -4,8 +4,6 @@ A variable is kept if those read it, or if the rate or the result of a change to
 depends on it. The kept variables then form a Markov chain of their own.
 """
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence

@@ -4,8 +4,6 @@ Equal terms are one node. A renaming of the variables that maps the root to itse
 every rate, and the value of each of the question's expressions.
 """
 
-from __future__ import annotations
-
 import heapq
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence

@@ -3,8 +3,6 @@
 Copies can then trade places together with their flags.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The smallest model that these reductions find for a question."""
 
-from __future__ import annotations
-
 import hashlib
 import math
 from collections.abc import Sequence

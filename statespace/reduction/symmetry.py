@@ -4,8 +4,6 @@ Colour refinement on the normal form proposes swaps, and the normal form proves 
 copies need not be modules, and a hash collision can only cost a reduction.
 """
 
-from __future__ import annotations
-
 import functools
 import itertools
 from collections import defaultdict

@@ -1,7 +1,5 @@
 """A stored chain as MODEL: the file carries its model's source, which is read again."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """A distributed chain as the arrays of a checked file, and back; see docs/file-formats.md."""
 
-from __future__ import annotations
-
 import bisect
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Telling whether two models have the same chain, without generating either."""
 
-from __future__ import annotations
-
 import hashlib
 
 from sojourn.statespace.expressions import Expr, walk

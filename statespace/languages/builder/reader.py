@@ -1,7 +1,5 @@
 """From the Python builder's description, as JSON, to a `Model`. Expressions are PRISM's."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial

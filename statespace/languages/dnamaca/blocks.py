@@ -1,7 +1,5 @@
 """The nesting of `\\keyword{..}` blocks in a DNAmaca file. Their C text is left unread."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 

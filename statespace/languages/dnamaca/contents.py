@@ -1,7 +1,5 @@
 """Reads the C text of a block as an expression, a number or statements."""
 
-from __future__ import annotations
-
 import math
 
 from sojourn.statespace.expressions import Expr, Kind

@@ -1,7 +1,5 @@
 """Sorts a `\\header` into macros, functions, named values, and C++ that must stay unused."""
 
-from __future__ import annotations
-
 import re
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Cuts a DNAmaca file into words: backslash keywords and the tokens of C."""
 
-from __future__ import annotations
-
 import re
 
 from sojourn.statespace.languages.syntax.tokens import COMMENT, NAME, Cursor, Document, is_comment

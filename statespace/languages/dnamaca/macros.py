@@ -1,7 +1,5 @@
 """Expands `#define` macros word by word, as C's preprocessor does."""
 
-from __future__ import annotations
-
 from sojourn.statespace import limits
 from sojourn.statespace.languages.dnamaca.header import Header
 from sojourn.statespace.languages.syntax.tokens import Cursor, Document

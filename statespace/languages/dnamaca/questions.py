@@ -1,7 +1,5 @@
 """What a DNAmaca file asks: passages, transients, measures and solver settings."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """From the DNAmaca language, as HYDRA, PIPE and ipc write it, to a `Model`."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial

@@ -1,7 +1,5 @@
 """What the names of a DNAmaca model mean. C is run symbolically: it leaves expression trees."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 from sojourn.core.errors import InputError

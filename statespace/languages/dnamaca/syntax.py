@@ -1,7 +1,5 @@
 """The part of C that models use: expressions, types, simple statements and functions."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from typing import NamedTuple
 

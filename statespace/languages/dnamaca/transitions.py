@@ -1,7 +1,5 @@
 """From `\\transition` blocks to commands."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from sojourn.statespace.expressions import (

@@ -1,7 +1,5 @@
 """From listed arcs, variables and labels to a distributed chain of equal stripes."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np

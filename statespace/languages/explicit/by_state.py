@@ -1,7 +1,5 @@
 """Sets of states and measures that are given as arrays, or by the states' names."""
 
-from __future__ import annotations
-
 import hashlib
 import re
 from collections.abc import Collection, Mapping, Sequence, Set
@@ -21,7 +19,7 @@ from sojourn.statespace.model import Model
 def as_array(given: Any, what: str) -> np.ndarray:
     try:
         array = np.asarray(sorted(given) if isinstance(given, Set) else given)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         array = np.array(None)
     if array.dtype.kind not in "biuf":
         raise InputError(f"{what} must be text, or an array of numbers or Booleans")

@@ -3,8 +3,6 @@
 A state's key holds its number, its variables and its labels, so that all three travel with it.
 """
 
-from __future__ import annotations
-
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial

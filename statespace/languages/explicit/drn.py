@@ -3,8 +3,6 @@
 Patterns check the form of the lines and pick out their text. The numbers are read as `Words`.
 """
 
-from __future__ import annotations
-
 import re
 from functools import partial
 

@@ -1,8 +1,6 @@
 """What a first pass through a file in Storm's direct encoding (.drn) tells: its header, and the
 labels and variables, which no header declares."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from fractions import Fraction
@@ -166,7 +164,7 @@ def _placeholders(lines: list[Place]) -> dict[int, float]:
         try:
             above, below = (Fraction(part.decode()) for part in found.groups(b"1")[1:])
             values[int(found[1])] = float(above / below)
-        except (ArithmeticError, ValueError):
+        except ArithmeticError, ValueError:
             raise place.error("this is not a finite number") from None
     return values
 

@@ -1,7 +1,5 @@
 """A table with a row for each transition: from, to and rate."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 

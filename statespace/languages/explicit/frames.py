@@ -1,7 +1,5 @@
 """A matrix or a list of transitions in a pandas frame, read without importing pandas."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from typing import Any
 
@@ -32,7 +30,7 @@ def read_frame(frame: Any, name: str) -> Matrix:
         rows = 1 + np.flatnonzero(~is_missing[:, column - 1])
         try:
             numbers[rows, column] = cells[rows, column]
-        except (TypeError, ValueError, OverflowError):
+        except TypeError, ValueError, OverflowError:
             cells[rows, column] = [
                 "" if cell == "-" else cell for cell in map(str, cells[rows, column])
             ]

@@ -1,7 +1,5 @@
 """The cells of a spreadsheet or a frame, and the matrix that they hold."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """The reward structures of PRISM's combined file, as a rate for each state."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 

@@ -1,8 +1,6 @@
 """PRISM's and Storm's explicit files: transitions (.tra), with labels (.lab) and states (.sta)
 beside them; or all of those and rewards in one (.pexp)."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Generators and rate matrices in Matrix Market files. States count from 1, as rows do there."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import NamedTuple
 

@@ -4,8 +4,6 @@ The diagonal is never used, so what a row lacks is dropped. That is harmless if 
 changes every long-run answer if it is a rate of leaving. All functions are collective.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Long text files of numbers, read in bounded pieces that the ranks take turns to parse."""
 
-from __future__ import annotations
-
 import codecs
 import hashlib
 import itertools

@@ -1,7 +1,5 @@
 """PRISM's combined file (.pexp), whose comments head what would otherwise be separate files."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from typing import NamedTuple

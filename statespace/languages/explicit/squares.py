@@ -1,7 +1,5 @@
 """A table that is a matrix, with the names of its states above it, beside it, or neither."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence

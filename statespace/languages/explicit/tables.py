@@ -1,7 +1,5 @@
 """A matrix or a list of transitions in a CSV file."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 

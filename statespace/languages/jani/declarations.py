@@ -1,7 +1,5 @@
 """The constants, variables and locations of a JANI model, and its initial states."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Container, Mapping
 from dataclasses import dataclass

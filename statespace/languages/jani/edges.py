@@ -1,7 +1,5 @@
 """The edges of one automaton, by their actions."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """JSON text, and values that know their path in it."""
 
-from __future__ import annotations
-
 import json
 import re
 import sys

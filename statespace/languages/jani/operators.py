@@ -1,7 +1,5 @@
 """JANI's operators on numbers and truth values, with their static types."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """A property's JSON as one short line, for people to read. It may be of any shape."""
 
-from __future__ import annotations
-
 from typing import Any
 
 _DEPTH, _WIDTH = 7, 160

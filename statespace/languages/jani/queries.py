@@ -1,7 +1,5 @@
 """The properties and rewards of a JANI file. With no real choice, minimum and maximum agree."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import replace

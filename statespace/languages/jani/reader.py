@@ -1,7 +1,5 @@
 """From a JANI file of type `ctmc` or `ma` to a `Model`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial

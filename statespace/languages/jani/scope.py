@@ -1,7 +1,5 @@
 """What the names of a JANI model mean, and the expressions that are made of them."""
 
-from __future__ import annotations
-
 import math
 from collections import ChainMap
 from collections.abc import Callable, Mapping

@@ -1,7 +1,5 @@
 """What the automata do together: the model's activities, and what its steps earn."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections import defaultdict

@@ -1,7 +1,5 @@
 """From a model of JMT's mean-value solver, which has demands but no routes, to a `Network`."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Collection
 from dataclasses import replace

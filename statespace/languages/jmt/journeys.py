@@ -1,7 +1,5 @@
 """Where one class goes in a JSIM model, with the nodes that take no time left out."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """From a model of JMT's simulator (.jsimg, .jsimw) to a `Network`."""
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """JMT's distributions, as the `service` tables of a network."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any
@@ -85,7 +83,7 @@ def read_law(strategy: XmlElement, node: str, use: str) -> Law:
     numbers = [number_of(part) for part in parts(arguments, count)]
     try:
         return law(*numbers)
-    except (ArithmeticError, ValueError):
+    except ArithmeticError, ValueError:
         raise arguments.place.error(
             f"these numbers give '{node}' no {in_words(kind)} law"
         ) from None

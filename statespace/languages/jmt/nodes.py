@@ -1,7 +1,5 @@
 """A node of a JSIM model: its kind, which its sections show, and what it does with each class."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """The numbers and names in JMT's files, and their parameters: arguments of Java constructors."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterable

@@ -1,13 +1,11 @@
 """Reading and checking the description of a queueing network."""
 
-from __future__ import annotations
-
 import math
 import os
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +28,6 @@ from sojourn.statespace.networks.service import Gamma, ServiceLaw, exponential
 
 __all__ = ["network_from_dict", "network_from_tables", "read_network"]
 
-T = TypeVar("T")
 
 _STATION_KEYS = (*SCALAR_KEYS, "rates", "service", "interarrival", "discipline", "routing", "fork")
 _FORK_KEYS = ("fork", "quorum", "routing", "arrivals", "interarrival")
@@ -144,7 +141,7 @@ class _Reader(Values):
             priorities[name] = self.signed(priority, (*at, "priority"))
         return priorities
 
-    def by_class(
+    def by_class[T](
         self, value: Any, path: KeyPath, read: Callable[[Any, KeyPath], T], is_table: bool = False
     ) -> dict[str, T]:
         """Read one value for all classes, or a table by class. The value itself may be a table."""
@@ -227,7 +224,7 @@ class _Reader(Values):
     def with_classes(
         self, station: Station, keys: dict[str, Any], names: Collection[str]
     ) -> Station:
-        def read(
+        def read[T](
             key: str, one: Callable[[Any, KeyPath], T], is_table: bool = False
         ) -> dict[str, T]:
             return self.by_class(keys[key], (*at, key), one, is_table) if key in keys else {}

@@ -1,7 +1,5 @@
 """Following each class through a network: where it goes, whether it can, and where it starts."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection
 from dataclasses import replace

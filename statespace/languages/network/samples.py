@@ -4,8 +4,6 @@ They are then kept in comments at the end of the network's text. So a stored cha
 file, and a checkpoint is not resumed with other samples.
 """
 
-from __future__ import annotations
-
 import json
 import os
 import re

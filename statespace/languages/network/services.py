@@ -1,7 +1,5 @@
 """Reading a `service` or `interarrival` table into its law."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,5 @@
 """TOML text: parsing it, finding where a key stands, and writing a network back."""
 
-from __future__ import annotations
-
 import json
 import numbers
 import re

@@ -1,7 +1,5 @@
 """Checking the values of a network's description, and blaming the line or constant behind each."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Callable, Collection, Iterator
 from typing import Any

@@ -1,7 +1,5 @@
 """Which of a file's nets is meant."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from sojourn.core.errors import InputError

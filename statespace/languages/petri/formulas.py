@@ -1,7 +1,5 @@
 """The expressions in a net: GreatSPN's `If[#P > 0, a, b]`, PIPE's `ceil(#(P) / 2)`, and numbers."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial

@@ -1,7 +1,5 @@
 """From a project of GreatSPN's editor (.pnpro) to a `Model`."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 

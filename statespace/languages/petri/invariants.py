@@ -6,8 +6,6 @@ Invariants of a Generalised Petri Net". That can take exponential time, so it ha
 fewer invariants, keys are only longer.
 """
 
-from __future__ import annotations
-
 import heapq
 import math
 from collections import Counter, defaultdict

@@ -1,7 +1,5 @@
 """From a `PetriNet` to a `Model`: a variable for each counter, a command for each transition."""
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The one form of a generalised stochastic Petri net, whichever tool drew it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum

@@ -1,7 +1,5 @@
 """The nets of PIPE, from version 2 to 5. A colour is one more counter in each place."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from sojourn.statespace.expressions import Expr, Kind, apply, constant, variable

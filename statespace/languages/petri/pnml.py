@@ -1,7 +1,5 @@
 """From PNML to a `Model`: the dialect of PIPE, or the standard as ProM, pm4py and LINE time it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 

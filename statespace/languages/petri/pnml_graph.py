@@ -1,7 +1,5 @@
 """What PIPE's XML shares with standard PNML: places, transitions and arcs, and their labels."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Parallel composition of modules, as a tree of choices and joint firings of linear size."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Container, Iterable, Mapping, Sequence
 

@@ -1,7 +1,5 @@
 """From the text of PRISM's properties to their formulas, over a model in any language."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence

@@ -1,7 +1,5 @@
 """The grammar of properties: PRISM's expressions, with P, S, R and filters among the operands."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """From PRISM's CTMC language to a `Model`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial

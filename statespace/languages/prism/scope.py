@@ -1,7 +1,5 @@
 """What the names of a PRISM model mean, in the file, in a renamed module and in an option."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 
 from sojourn.statespace.expressions import FALSE, TRUE, Expr, Kind, convert

@@ -1,7 +1,5 @@
 """PRISM's grammar: from text to the declarations of a file, with no name looked up yet."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 from sojourn.statespace import limits

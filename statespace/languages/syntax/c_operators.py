@@ -3,8 +3,6 @@
 DNAmaca uses them throughout, and the builder in the transforms of its delays.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Callable, Sequence

@@ -1,7 +1,5 @@
 """The words and operators of PRISM's expressions, which every language but DNAmaca uses."""
 
-from __future__ import annotations
-
 import re
 from itertools import accumulate, compress
 

@@ -1,7 +1,5 @@
 """Names that are given in Python, checked so that an expression can use them."""
 
-from __future__ import annotations
-
 import re
 from contextlib import suppress
 from typing import Any

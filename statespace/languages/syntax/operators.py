@@ -1,7 +1,5 @@
 """The operators and functions of `grammar`, with their static types, as PRISM defines them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 

@@ -1,7 +1,5 @@
 """An expression that stands alone, such as a question's target, over given names and labels."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence

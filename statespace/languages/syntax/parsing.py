@@ -4,8 +4,6 @@ Dijkstra's shunting yard turns words into postfix order, so that neither parsing
 recurses, however long an expression is.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple

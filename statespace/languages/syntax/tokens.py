@@ -1,11 +1,9 @@
 """A text cut into words, and a cursor over them that knows where each one stands."""
 
-from __future__ import annotations
-
 from bisect import bisect_right
 from collections.abc import Callable, Container, Iterable
 from itertools import accumulate
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from sojourn.core.errors import InputError, Place, suggestion
 from sojourn.statespace import limits
@@ -23,8 +21,6 @@ _TYPOGRAPHIC = {
     "\u2026": "..",
 }
 _LONGEST_QUOTE = 60
-
-Item = TypeVar("Item")
 
 
 class Word(NamedTuple):
@@ -151,7 +147,7 @@ class Cursor:
             raise self.unexpected(what)
         return self.take()
 
-    def separated(self, separator: str, read: Callable[[], Item]) -> list[Item]:
+    def separated[Item](self, separator: str, read: Callable[[], Item]) -> list[Item]:
         items = [read()]
         while self.accept(separator):
             items.append(read())

@@ -1,7 +1,5 @@
 """Where to cut unbounded queues, given the distributions of their lengths: guessed, or measured."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """Which classes a station need not tell apart: those that are treated alike from there on."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Hashable
 
 from sojourn.statespace.networks.network import Network, Station, Timing

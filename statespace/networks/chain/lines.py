@@ -1,7 +1,5 @@
 """The jobs of one priority, in their order of arrival. That is kept only if it can matter."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 
 from sojourn.statespace.expressions import FALSE, Expr, apply, constant

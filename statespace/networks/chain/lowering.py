@@ -1,7 +1,5 @@
 """From any network, with phase-type service, to the model that the engine solves."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 

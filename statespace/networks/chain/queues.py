@@ -1,7 +1,5 @@
 """One station's variables and events, put together by its discipline."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple

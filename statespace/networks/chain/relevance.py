@@ -1,7 +1,5 @@
 """The stations that can affect a timing: at equilibrium, and from each place on the job's way."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The jobs that have begun a service of several phases: each in a seat, or counted by phase."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 

@@ -1,7 +1,5 @@
 """The queues of a network's chain, how long they may grow, and when a fork's job is joined."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Mapping
 

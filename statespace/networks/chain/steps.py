@@ -1,7 +1,5 @@
 """Changes of state that can be joined into one transition, and the names that they change."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto

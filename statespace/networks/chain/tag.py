@@ -4,8 +4,6 @@ The network runs for ever without it. Beside each arrival that starts the clock,
 transition leads to the states with a tagged job, from which there is no way back.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection
 
 from sojourn.statespace.expressions import Expr, combine, constant, variable

@@ -3,8 +3,6 @@
 Methods take the `step` so far, and yield the ways in which it goes on.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
