@@ -19,11 +19,12 @@ from scipy import sparse
 import sojourn
 from sojourn.cluster.comm import Comm
 from sojourn.engine.job import LUMPING, Job
-from sojourn.engine.lumping.choice import affordable_rounds, products_to_reach
-from sojourn.engine.operator import Operator
-from sojourn.engine.passage.answer import chain_for, on_the_way
-from sojourn.engine.questions import Passage
-from sojourn.engine.stepper import StepMatrix, Stepper
+from sojourn.engine.operators.arcs.operator import ArcOperator
+from sojourn.engine.operators.arcs.stepping.stepper import StepMatrix, Stepper
+from sojourn.engine.operators.lumping import affordable_rounds, products_to_reach
+from sojourn.engine.operators.operator import Operator
+from sojourn.engine.quantities import Passage
+from sojourn.engine.questions.passage.answer import chain_for, on_the_way
 from sojourn.statespace.chain import Weights
 
 BATCH_ENTRIES = 5e6
@@ -47,7 +48,7 @@ def operator_of(options: argparse.Namespace) -> Operator:
     job, passage = Job(Comm(), lump=options.lump), Passage(model.parse(options.target, "TARGET"))
     chain = on_the_way(job, chain_for(job, model, passage), passage)
     products = products_to_reach(chain.operator(), options.time)
-    if rounds := affordable_rounds(job.lump, chain.arcs, products):
+    if rounds := affordable_rounds(job.lump, ArcOperator(chain.arcs), products):
         chain.lump(rounds, job.progress)
     return chain.operator()
 

@@ -18,10 +18,10 @@ from scipy import stats
 from sojourn.cluster.comm import Comm
 from sojourn.distributions.distribution import Distribution
 from sojourn.engine.job import Job
-from sojourn.engine.network_simulation.blueprint import Blueprint
-from sojourn.engine.network_simulation.replication import Replication
-from sojourn.engine.network_simulation.timing import simulated_timing
-from sojourn.engine.questions import Sampling, Wanted
+from sojourn.engine.quantities import Sampling, Wanted
+from sojourn.engine.simulation.networks.blueprint import Blueprint
+from sojourn.engine.simulation.networks.replication import Replication
+from sojourn.engine.simulation.networks.timing import simulated_timing
 from sojourn.statespace.languages.network.reader import network_from_dict
 from sojourn.statespace.networks import service
 from sojourn.statespace.networks.network import Network, Timing

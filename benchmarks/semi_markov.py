@@ -22,8 +22,8 @@ from sojourn.engine.delays.laws import DelayLaws
 from sojourn.engine.laplace.placement import placed_matrix
 from sojourn.engine.laplace.shift import label_arcs
 from sojourn.engine.laplace.solver import Kinds, TransformSolver
-from sojourn.engine.linear.options import LinearOptions
-from sojourn.engine.passage.absorbing import AbsorbingChain, absorbing_chain
+from sojourn.engine.linear.absorbing import AbsorbingChain, absorbing_chain
+from sojourn.engine.options import LinearOptions
 from sojourn.statespace.generator.generate import generate
 from sojourn.statespace.model import Model
 

@@ -17,7 +17,7 @@ from sojourn.cluster.comm import Comm, node_cpus
 from sojourn.cluster.launch import ALONE_VARIABLE
 from sojourn.core.progress import on_compile
 
-_PROGRAM = "sojourn.engine.rehearsal"
+_PROGRAM = "sojourn.engine.planning.rehearsal"
 
 
 class _Background:

@@ -55,7 +55,8 @@ class MemoryGuard:
         if needed > self.share:
             raise LimitError(
                 f"not enough memory: {purpose} needs {format_bytes(needed)} on one rank, which has "
-                f"{format_bytes(self.share)}; use more nodes or a smaller model"
+                f"{format_bytes(self.share)}",
+                "use more nodes or a smaller model",
             )
 
 

@@ -4,14 +4,26 @@ import difflib
 import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Self
 
 _WIDEST_EXCERPT = 100
 
 
 class SojournError(Exception):
-    """An error whose message tells the user all there is to know."""
+    """An error whose message tells the user all there is to know.
+
+    It is raised with a cause, and perhaps apart from that with advice on what to do.
+    """
 
     status = 1
+
+    def __str__(self) -> str:
+        return "; ".join(map(str, self.args))
+
+    @property
+    def cause(self) -> str:
+        """What went wrong, for a caller that has found a way round it and needs no advice."""
+        return str(self.args[0])
 
 
 class InputError(SojournError, ValueError):
@@ -24,10 +36,28 @@ class NotApplicable(InputError):
     """The method does not cover this model; the message names one that does."""
 
 
+class BadConstant(InputError):
+    """A value in `constants` is wrong. `names` are those of the constants at fault."""
+
+    names: tuple[str, ...] = ()
+
+    def blaming(self, *names: str) -> Self:
+        self.names = names
+        return self
+
+
+class UnknownConstant(BadConstant):
+    """The model has no constant of a name in `constants`."""
+
+
 class LimitError(SojournError):
     """A limit on states, memory, disk or work was reached."""
 
     status = 3
+
+
+class TooManyStates(LimitError):
+    """A chain has more than `max_states`."""
 
 
 class ConvergenceError(SojournError):

@@ -4,7 +4,7 @@ import numpy as np
 
 from sojourn.core.errors import ConvergenceError, LimitError
 from sojourn.distributions.bands import Bands
-from sojourn.distributions.distribution import FEW_DIGITS, Distribution
+from sojourn.distributions.distribution import Distribution, FewDigits
 from sojourn.distributions.euler import Estimate
 
 ROUGH = 1e-4
@@ -58,11 +58,8 @@ class Accuracy:
         if (poor := poor & (found.error <= 2 * self.bands.tolerance)).any():
             at = np.flatnonzero(poor)[found.cdf[poor].argmax()]
             advice = "; ask for that time in `times`" if is_frozen else ""
-            self._warn(
-                name,
-                f"the {name} at t = {times[at]:.6g} {FEW_DIGITS}: it is "
-                f"{found.cdf[at]:.3g} to within {found.error[at]:.0e}{advice}",
-            )
+            evidence = f"it is {found.cdf[at]:.3g} to within {found.error[at]:.0e}{advice}"
+            self._warn(name, FewDigits.about(f"the {name} at t = {times[at]:.6g}", evidence))
 
     def _warn(self, topic: str, text: str) -> None:
         warnings = self.result.warnings

@@ -17,13 +17,21 @@ from sojourn.distributions.variates import InverseCdf, uniform_draws
 Curves = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 """Maps a 1-d array of finite times, none negative, to (pdf, cdf, survival function)."""
 
-FEW_DIGITS = "has few digits or none"
-"""What a warning says of a value that is not right to 6 digits."""
-UNSETTLED = "may not have reached equilibrium"
-"""What a warning says of such a simulation."""
 _MOMENT_ROUNDING = 4e-16
 _GOOD_STD, _POOR_STD = 1e-9, 1e-6
 """Relative errors of a standard deviation: from where to try `find_std`, and to warn."""
+
+
+class FewDigits(str):
+    """The warning about a value that is not right to 6 digits."""
+
+    @classmethod
+    def about(cls, subject: str, evidence: str) -> FewDigits:
+        return cls(f"{subject} has few digits or none: {evidence}")
+
+
+class Unsettled(str):
+    """The warning about a simulation that may not have reached equilibrium."""
 
 
 @dataclass(eq=False)
@@ -159,7 +167,9 @@ class Distribution:
     def std(self) -> float:
         """Return the standard deviation. A warning says so if it has under 6 digits."""
         spread, error = self.std_and_error()
-        text = f"the standard deviation {FEW_DIGITS}: it is {spread:.3g} to within {error:.0e}"
+        text = FewDigits.about(
+            "the standard deviation", f"it is {spread:.3g} to within {error:.0e}"
+        )
         if error > _POOR_STD * spread and text not in self.warnings:
             self.warnings.append(text)
         return spread

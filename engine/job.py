@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from sojourn.cluster.comm import Comm
 from sojourn.core.progress import Progress
-from sojourn.engine.linear.options import LinearOptions
+from sojourn.engine.options import LinearOptions
 
 if TYPE_CHECKING:
     from sojourn.cluster.checkpoint import Checkpoint
@@ -64,6 +64,8 @@ class Job:
     progress: Progress = field(default_factory=Progress)
     tolerance: float = DEFAULT_TOLERANCE
     max_states: int | None = None
+    method: str = "auto"
+    """The method that was asked for, by its name in the table of methods."""
     partition: str = "auto"
     lump: str = "auto"
     """One of `LUMPING`: whether to merge states that the question cannot tell apart."""

@@ -1,7 +1,7 @@
 """The limits on model text, all well above real use, and on the size of a chain."""
 
 from sojourn.cluster.comm import Comm
-from sojourn.core.errors import LimitError, Place
+from sojourn.core.errors import LimitError, Place, TooManyStates
 
 FILE_BYTES = 16 << 20
 """The size of a model file."""
@@ -31,8 +31,8 @@ def check_depth(depth: int, place: Place, what: str) -> None:
 
 def check_states(states: int, max_states: int | None) -> None:
     if max_states is not None and states > max_states:
-        raise LimitError(
-            f"the chain has {states:,} states, more than {max_states:,}; raise `max_states`"
+        raise TooManyStates(
+            f"the chain has {states:,} states, more than {max_states:,}", "raise `max_states`"
         )
 
 

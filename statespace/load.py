@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from sojourn.core.errors import InputError
+from sojourn.core.errors import BadConstant, InputError, UnknownConstant
 from sojourn.statespace.languages.text import decode_text, read_bytes
 from sojourn.statespace.languages.xml_text import decode_xml, looks_like_xml
 from sojourn.statespace.model import Model, Source, StoredChain
@@ -30,7 +30,8 @@ def load_file(
         return read_source(Source(reader.language, name, text, dict(constants)))
     reader = candidates[0]
     if constants and not reader.has_constants:
-        raise InputError(f"`constants`: {name} lists a chain, which has no constants")
+        cause = f"`constants`: {name} lists a chain, which has no constants"
+        raise UnknownConstant(cause).blaming(*constants)
     found = reader.read(name)
     if isinstance(found, Source):
         return read_source(replace(found, constants={**found.constants, **constants}))
@@ -90,7 +91,7 @@ def _check_constants(stored: StoredChain, subject: Model | Network) -> None:
         changed and dynamics_digest(subject) != dynamics_digest(read_source(stored.source))
     ):
         built = ", ".join(conflicts) or f"its model's own {', '.join(changed)}"
-        raise InputError(
+        raise BadConstant(
             f"`constants`: the chain in {stored.name} was built with {built}; leave that out, or "
             f"start from {stored.source.name}"
-        )
+        ).blaming(*changed)

@@ -4,8 +4,8 @@ import numpy as np
 
 from sojourn.cluster.comm import Comm
 from sojourn.engine.job import Job
-from sojourn.engine.network_simulation.timing import simulated_timing
-from sojourn.engine.questions import Sampling, Wanted
+from sojourn.engine.quantities import Sampling, Wanted
+from sojourn.engine.simulation.networks.timing import simulated_timing
 from sojourn.statespace.languages.network.reader import network_from_dict
 from sojourn.statespace.networks.network import Timing
 

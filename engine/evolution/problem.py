@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from sojourn.engine.job import Job
-from sojourn.engine.operator import Operator
-from sojourn.engine.stepper import StepMatrix
+from sojourn.engine.operators.arcs.stepping.stepper import StepMatrix
+from sojourn.engine.operators.operator import Operator
 from sojourn.statespace.chain import Weights
 
 DIGITS = 1e-7

@@ -12,10 +12,10 @@ import numpy as np
 from sojourn.cluster.comm import Comm, offsets_of
 from sojourn.cluster.halo import Halo
 from sojourn.core.jit import inline, kernel
-from sojourn.engine.elimination.pattern import analyse
 from sojourn.engine.laplace import lanes
 from sojourn.engine.laplace.matrix import OrderedMatrix, inner_arcs
 from sojourn.engine.laplace.sweeps import ENTERED, FLOW, Workspace, arc_value, enter
+from sojourn.engine.linear.elimination.pattern import analyse
 from sojourn.statespace.arcs import Arcs
 
 _MOST_ENTRIES = 1e8

@@ -15,7 +15,7 @@ from flint import acb, acb_mat, arb, ctx
 
 from sojourn.engine.delays.balls import ball_value
 from sojourn.engine.delays.laws import DelayLaws
-from sojourn.engine.passage.absorbing import AbsorbingChain
+from sojourn.engine.linear.absorbing import AbsorbingChain
 
 _ORDERS = 40, 60, 90
 _BITS, _BITS_NEAR_ZERO = 512, 8192

@@ -8,7 +8,7 @@ import numpy as np
 from sojourn.cluster.comm import offsets_of
 from sojourn.engine.delays.laws import DelayLaws
 from sojourn.engine.laplace.atoms import expand, merged
-from sojourn.engine.passage.absorbing import AbsorbingChain
+from sojourn.engine.linear.absorbing import AbsorbingChain
 
 _MOST_STEPS, _MOST_WORK = 20_000, 2e7
 

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from sojourn.core.errors import LimitError
+from sojourn.core.precision import SUMMING
 from sojourn.core.progress import Progress
 from sojourn.engine.delays.laws import DelayLaws
+from sojourn.engine.linear.absorbing import AbsorbingChain
 from sojourn.engine.linear.balance import Balance
-from sojourn.engine.linear.options import LinearOptions
-from sojourn.engine.linear.solution import SUMMING, Bounded, Solution
-from sojourn.engine.passage.absorbing import AbsorbingChain
+from sojourn.engine.linear.solution import Bounded, Solution
+from sojourn.engine.options import LinearOptions
 
 
 def used_delays(chain: AbsorbingChain, delays: DelayLaws) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from sojourn.core.jit import kernel
 from sojourn.engine.laplace.matrix import OrderedMatrix, inner_arcs
 from sojourn.engine.laplace.points import EARLY, ORDINARY, TransformValues
-from sojourn.engine.passage.absorbing import AbsorbingChain
+from sojourn.engine.linear.absorbing import AbsorbingChain
 
 _SPARE_WORK, _MOST_SPARE_TURNS = 3e6, 4000
 _REGULAR = 0.2
@@ -112,4 +112,4 @@ def _levels(starts: np.ndarray, sources: np.ndarray, first: int, last: int, goal
             if not levels[source - first]:
                 levels[source - first], queue[length] = levels[row - first] + 1, source
                 length += 1
-    return levels.max()
+    return int(levels.max())

@@ -27,8 +27,8 @@ from sojourn.engine.laplace.points import EARLY, LATE, ORDINARY, Solve, Transfor
 from sojourn.engine.laplace.relative import RelativeSolver
 from sojourn.engine.laplace.shift import label_arcs
 from sojourn.engine.laplace.solver import Kinds, TransformSolver
-from sojourn.engine.linear.options import LinearOptions
-from sojourn.engine.passage.absorbing import AbsorbingChain
+from sojourn.engine.linear.absorbing import AbsorbingChain
+from sojourn.engine.options import LinearOptions
 
 _SPARE_WORK, _MOST_SPARE_POINTS = 5e6, 4096
 """Arcs and states times s-points, and s-points, for the small values at one end of a curve."""
@@ -105,7 +105,7 @@ def _prepare(
     comm, mass = chain.comm, 1.0
     delays = None if chain.delays is None else DelayLaws(chain.delays)
     if not chain.always_arrives():
-        from sojourn.engine.passage.moments import arrival_probability
+        from sojourn.engine.linear.absorption import arrival_probability
 
         mass = min(float(arrival_probability(chain, linear, progress)), 1.0)
     labels = label_arcs(chain, delays)

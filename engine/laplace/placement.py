@@ -16,7 +16,7 @@ from sojourn.core.errors import InputError, LimitError
 from sojourn.core.progress import Progress
 from sojourn.engine.laplace.matrix import OrderedMatrix, Part, ordered_matrix
 from sojourn.engine.laplace.shift import BoundaryArcs, Labels
-from sojourn.engine.passage.absorbing import AbsorbingChain
+from sojourn.engine.linear.absorbing import AbsorbingChain
 
 _MATRIX_BYTES = 44, 8, 12
 """By state, by arc and by code."""

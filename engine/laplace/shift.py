@@ -15,7 +15,7 @@ from sojourn.cluster.comm import Comm
 from sojourn.cluster.gathering import Columns, merged_table
 from sojourn.core.jit import kernel
 from sojourn.engine.delays.laws import DelayLaws
-from sojourn.engine.passage.absorbing import AbsorbingChain
+from sojourn.engine.linear.absorbing import AbsorbingChain
 from sojourn.statespace.codebook import Codebook
 
 NO_DELAY = -1

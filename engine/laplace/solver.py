@@ -19,7 +19,7 @@ from sojourn.engine.delays.laws import DelayLaws
 from sojourn.engine.laplace import lanes
 from sojourn.engine.laplace.matrix import OrderedMatrix
 from sojourn.engine.laplace.sweeps import FLOOR, FLOW, RESIDUAL, Workspace, arrivals, gauss_seidel
-from sojourn.engine.linear.options import LinearOptions
+from sojourn.engine.options import LinearOptions
 
 if TYPE_CHECKING:
     from sojourn.engine.laplace.direct import Plan

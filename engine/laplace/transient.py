@@ -18,11 +18,14 @@ from sojourn.engine.laplace.placement import choose_group_size, placed_matrix, p
 from sojourn.engine.laplace.points import ORDINARY, TransformValues, band_points
 from sojourn.engine.laplace.shift import unshifted_labels
 from sojourn.engine.laplace.solver import Kinds, TransformSolver
-from sojourn.engine.passage.absorbing import AbsorbingChain, FinalArcs
-from sojourn.engine.questions import Transient
-from sojourn.engine.reduced import chain_to_transient
-from sojourn.engine.sources import StartError, start_of
-from sojourn.engine.transient import OverTime
+from sojourn.engine.linear.absorbing import AbsorbingChain
+from sojourn.engine.linear.start import StartError
+from sojourn.engine.operators.arcs.operator import ArcOperator
+from sojourn.engine.operators.operator import Exits
+from sojourn.engine.planning.reduced import chain_to_transient
+from sojourn.engine.quantities import Transient
+from sojourn.engine.questions.sources import start_of
+from sojourn.engine.questions.transient import OverTime
 from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Chain, Weights
 from sojourn.statespace.model import Model
@@ -82,9 +85,9 @@ def _endless_passage(whole: Chain, start: Weights, question: Transient) -> Absor
         arcs.drop_loops()
     if question.absorbing is not None:
         arcs.make_absorbing(absorbing)
-    final = FinalArcs(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int32))
+    final = Exits(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int32))
     return AbsorbingChain(
-        arcs, start, final, Weights.of(1.0 * (arcs.outflow() == 0)), 0, whole.delays
+        ArcOperator(arcs), start, final, Weights.of(1.0 * (arcs.outflow() == 0)), 0, whole.delays
     )
 
 

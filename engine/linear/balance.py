@@ -16,10 +16,10 @@ import numpy as np
 from sojourn.core.errors import ConvergenceError, LimitError
 from sojourn.core.progress import Progress
 from sojourn.engine.linear.direct import DirectSolver, Elimination, Plan
-from sojourn.engine.linear.options import LinearOptions
 from sojourn.engine.linear.resume import iteration_snapshot
 from sojourn.engine.linear.solution import Solution
-from sojourn.engine.operator import Operator
+from sojourn.engine.operators.operator import Operator
+from sojourn.engine.options import LinearOptions
 
 if TYPE_CHECKING:
     from sojourn.engine.linear.equations import Equations
@@ -55,7 +55,7 @@ class Balance:
         """
         self.operator, self.comm, self.sums = operator, operator.comm, sums
         self.options, self.progress = options, progress
-        self.elimination = elimination or Elimination(operator.arcs, options, progress)
+        self.elimination = elimination or Elimination(operator, options, progress)
         self._iteration_seconds = _ENTRY_SECONDS * (
             self.elimination.count + operator.halo.total + 1e4
         )
@@ -137,7 +137,7 @@ class Balance:
             return self._affordable_plan() is not None
         if states > _THIN_STATES and not is_repeated:
             return False
-        from sojourn.engine.elimination.pattern import band_work
+        from sojourn.engine.linear.elimination.pattern import band_work
 
         most = max(_THIN_WORK * states, _QUICK_WORK * is_repeated)
         is_cheap = states <= _SMALL_STATES or band_work(self.operator.arcs) <= most

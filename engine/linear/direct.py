@@ -14,16 +14,17 @@ import numpy as np
 from sojourn.cluster.comm import Comm
 from sojourn.cluster.gathering import Columns, collected, dealt
 from sojourn.cluster.memory import MemoryGuard
+from sojourn.core.precision import ROUNDING
 from sojourn.core.progress import Progress
-from sojourn.engine.linear.options import LinearOptions
-from sojourn.engine.linear.solution import ROUNDING, Solution
-from sojourn.engine.operator import Operator
+from sojourn.engine.linear.solution import Solution
+from sojourn.engine.operators.operator import Operator
+from sojourn.engine.options import LinearOptions
 from sojourn.statespace.arcs import Arcs
 
 if TYPE_CHECKING:
-    from sojourn.engine.elimination.factors import Factors
-    from sojourn.engine.elimination.pattern import Pattern
-    from sojourn.engine.elimination.wide import Wide
+    from sojourn.engine.linear.elimination.factors import Factors
+    from sojourn.engine.linear.elimination.pattern import Pattern
+    from sojourn.engine.linear.elimination.wide import Wide
 
 _GATHERED_ARCS = 12_000_000
 _COPY_BYTES, _ENTRY_BYTES = 100, 32
@@ -49,7 +50,8 @@ class Elimination:
     _pattern: Pattern
     """These two are on rank 0 only."""
 
-    def __init__(self, arcs: Arcs, options: LinearOptions, progress: Progress) -> None:
+    def __init__(self, operator: Operator, options: LinearOptions, progress: Progress) -> None:
+        arcs = operator.arcs
         self.arcs, self.comm, self.progress = arcs, arcs.comm, progress
         self.count = self.comm.sum(len(arcs.sources))
         self.ordering_seconds = _ORDERING_SECONDS * self.count
@@ -76,7 +78,7 @@ class Elimination:
         return (on_node - _COPY_BYTES * self.count) / 2
 
     def _analysed(self, whole: Arcs, most_work: float, room: float) -> Plan | None:
-        from sojourn.engine.elimination.pattern import analyse
+        from sojourn.engine.linear.elimination.pattern import analyse
 
         if (pattern := analyse(whole, most_work, room / _ENTRY_BYTES)) is None:
             return None
@@ -85,7 +87,7 @@ class Elimination:
 
     def factors(self, leak: np.ndarray) -> Factors:
         """Not collective: for rank 0, with the leak of all states."""
-        from sojourn.engine.elimination.factors import Factors
+        from sojourn.engine.linear.elimination.factors import Factors
 
         return Factors(self._pattern, self._whole, leak, self.progress)
 
@@ -115,7 +117,7 @@ class DirectSolver:
         self.transposed_error = self.error + 1.01 * (backwards - forwards)
 
     def solve(self, inflow: Solution) -> Solution:
-        from sojourn.engine.elimination.wide import Wide
+        from sojourn.engine.linear.elimination.wide import Wide
 
         def solved(values: np.ndarray, errors: np.ndarray, powers: np.ndarray) -> Columns:
             found, bounds, scales = self._scaled(self._factors.solve(Wide.of(values, powers)))

@@ -15,8 +15,8 @@ from numba.extending import intrinsic
 
 from sojourn.cluster.comm import Comm
 from sojourn.core.jit import inline, kernel
-from sojourn.engine.linear.solution import ROUNDING
-from sojourn.engine.operator import Operator
+from sojourn.core.precision import ROUNDING
+from sojourn.engine.operators.operator import Operator
 from sojourn.statespace.arcs import Arcs
 
 _NONE = np.zeros(0)

@@ -19,7 +19,7 @@ from sojourn.core.progress import Progress
 from sojourn.engine.linear.bicgstab import Bicgstab
 from sojourn.engine.linear.equations import Equations
 from sojourn.engine.linear.iterative import Corrector
-from sojourn.engine.linear.options import LinearOptions
+from sojourn.engine.options import LinearOptions
 
 MULTIGRID = (
     "-pc_type gamg -pc_gamg_agg_nsmooths 0 -pc_mg_cycle_type w "

@@ -16,14 +16,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sojourn.cluster.comm import Comm
-from sojourn.engine.elimination.factors import Factors
-from sojourn.engine.elimination.pattern import analyse
+from sojourn.core.precision import SUMMING, UNDERFLOW
+from sojourn.engine.linear.elimination.factors import Factors
+from sojourn.engine.linear.elimination.pattern import analyse
 from sojourn.engine.linear.equations import Equations
 from sojourn.engine.linear.iterative import Iteration
 from sojourn.engine.linear.proof import proven_solve
-from sojourn.engine.linear.solution import LOOSEST, SUMMING, UNDERFLOW, Solution, dot
-from sojourn.engine.operator import Operator
-from sojourn.engine.reachability import reached
+from sojourn.engine.linear.solution import LOOSEST, Solution, dot
+from sojourn.engine.operators.arcs.reachability import reached
+from sojourn.engine.operators.operator import Operator
 from sojourn.statespace.arcs import ArcsBuilder
 
 if TYPE_CHECKING:

@@ -6,15 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sojourn.cluster.comm import Comm
+from sojourn.core.precision import ROUNDING, SUMMING, UNDERFLOW
 from sojourn.core.progress import Progress
+from sojourn.engine.costs import STATIONARY_PRODUCTS
 from sojourn.engine.linear.balance import Balance
 from sojourn.engine.linear.classes import class_peaks, class_totals
-from sojourn.engine.linear.options import LinearOptions
 from sojourn.engine.linear.resume import kept_solution
-from sojourn.engine.linear.solution import ROUNDING, SUMMING, UNDERFLOW, Solution
-from sojourn.engine.lumping.choice import STATIONARY_PRODUCTS, affordable_rounds
-from sojourn.engine.operator import Operator
-from sojourn.engine.reachability import TRANSIENT, closed_classes, reached, reaching
+from sojourn.engine.linear.solution import Solution
+from sojourn.engine.operators.arcs.operator import ArcOperator
+from sojourn.engine.operators.arcs.reachability import TRANSIENT, closed_classes, reached, reaching
+from sojourn.engine.operators.lumping import affordable_rounds
+from sojourn.engine.operators.operator import Operator
+from sojourn.engine.options import LinearOptions
 from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Weights
 
@@ -23,7 +26,7 @@ from sojourn.statespace.chain import Weights
 class LongRun:
     """A question about the long run. The arcs' values are taken as rates."""
 
-    arcs: Arcs
+    operator: Operator
     start: Weights
     all_reached: bool = False
     """Whether `start` is known to lead to every state."""
@@ -32,6 +35,10 @@ class LongRun:
     sums: Sequence[np.ndarray] = ()
     """Weights >= 0, whose products with the solution must be right relative to their own size."""
     lump: str = "never"
+
+    @property
+    def arcs(self) -> Arcs:
+        return self.operator.arcs
 
 
 def long_run(
@@ -59,8 +66,8 @@ def _stationary(
 ) -> Solution:
     """Solve an irreducible chain, over blocks of equally likely states if it has any."""
     arcs, sums, alike = question.arcs, question.sums, None
-    if rounds := affordable_rounds(question.lump, arcs, STATIONARY_PRODUCTS):
-        from sojourn.engine.lumping.exact import equally_likely
+    if rounds := affordable_rounds(question.lump, ArcOperator(arcs), STATIONARY_PRODUCTS):
+        from sojourn.engine.operators.arcs.lumping.exact import equally_likely
 
         with progress.stage("lump"):
             alike = equally_likely(arcs, rounds, progress)
@@ -70,7 +77,7 @@ def _stationary(
         sums = [alike.blocks.totals(weights) / alike.sizes for weights in sums]
         if alike.blocks.count == 1:
             return alike.of_states(Solution(alike.sizes, 0 * alike.sizes))
-    balance = Balance(Operator(arcs), options, progress, sums)
+    balance = Balance(ArcOperator(arcs), options, progress, sums)
     found = balance.stationary(np.broadcast_to(np.int64(0), arcs.rows), guess)
     return found if alike is None else alike.of_states(found)
 
@@ -118,7 +125,7 @@ def _over_classes(question: LongRun, options: LinearOptions, progress: Progress)
     if not comm.any(moving.any()):
         return found
     sums, classes = [weights[moving] for weights in question.sums], classes[moving]
-    balance = Balance(Operator(part_of(arcs, moving)), options, progress, sums)
+    balance = Balance(ArcOperator(part_of(arcs, moving)), options, progress, sums)
     within = balance.stationary(classes, np.ones(len(classes)))
     within = normalised(
         comm, classes, _times(within, holding if holding is None else holding[moving])
@@ -183,7 +190,9 @@ def _endings(
         matters = recurrent.copy()
         matters[recurrent] = class_totals(comm, labels, 1.0 * (weights[recurrent] > 0)) > 0
         sums.append(arcs.outflow(matters)[transient])
-    balance = Balance(Operator(part_of(arcs, transient), Weights.of(leak)), options, progress, sums)
+    balance = Balance(
+        ArcOperator(part_of(arcs, transient), Weights.of(leak)), options, progress, sums
+    )
     times = balance.solve(start[transient]).on_one_scale(comm, leak > 0)
 
     def entering(of_transient: np.ndarray) -> np.ndarray:

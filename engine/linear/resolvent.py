@@ -11,8 +11,9 @@ from sojourn.core.errors import ConvergenceError
 from sojourn.core.progress import Progress
 from sojourn.engine.linear.balance import Balance
 from sojourn.engine.linear.direct import Elimination
-from sojourn.engine.linear.options import LinearOptions
-from sojourn.engine.operator import Operator
+from sojourn.engine.operators.arcs.operator import ArcOperator
+from sojourn.engine.operators.operator import Operator
+from sojourn.engine.options import LinearOptions
 from sojourn.statespace.chain import Weights
 
 _ELIMINATED = 1e-15
@@ -43,7 +44,7 @@ class Resolvent:
         """
         self.comm, self.shift, self.states = operator.comm, shift, operator.halo.total
         leak = Weights.of(operator.leak.dense(operator.rows) + 1 / shift)
-        shifted = Operator(operator.arcs, leak)
+        shifted = ArcOperator(operator.arcs, leak)
         self.balance = Balance(shifted, options, progress, sums, elimination, solves)
         self._count_work = count_work
 

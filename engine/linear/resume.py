@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sojourn.cluster.comm import Comm
-from sojourn.engine.linear.options import LinearOptions
 from sojourn.engine.linear.solution import Bounded, Solution
+from sojourn.engine.options import LinearOptions
 from sojourn.statespace.arcs import Arcs
 
 if TYPE_CHECKING:

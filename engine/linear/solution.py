@@ -7,13 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.cluster.comm import Comm
+from sojourn.core.precision import SUMMING, UNDERFLOW
 
-ROUNDING = 2.0**-53
-UNDERFLOW = 1e-323
 LOOSEST = 1e-6
 """Where rounding keeps a solution from its tolerance, this much is accepted, and reported."""
-SUMMING = 2.0**-46
-"""The relative error of a pairwise sum of positive products, and of a few operations on it."""
 _BATCH = 1 << 18
 
 

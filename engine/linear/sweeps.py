@@ -18,7 +18,7 @@ from sojourn.cluster.vectors import PAD, Vector
 from sojourn.core import simd
 from sojourn.core.jit import inline, kernel
 from sojourn.core.simd import LANES
-from sojourn.engine.segments import (
+from sojourn.engine.operators.arcs.segments import (
     ABOVE,
     BELOW,
     REMOTE,

@@ -14,7 +14,7 @@ from sojourn.core.jit import kernel
 from sojourn.engine.linear.classes import class_peaks
 from sojourn.engine.linear.equations import Equations
 from sojourn.engine.linear.iterative import Goal, Iteration
-from sojourn.engine.operator import Operator
+from sojourn.engine.operators.operator import Operator
 from sojourn.statespace.arcs import Arcs
 
 MOST_HUBS = 24

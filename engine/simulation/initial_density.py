@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sojourn.core.errors import SojournError
-from sojourn.engine.passage.absorbing import AbsorbingChain
+from sojourn.engine.linear.absorbing import AbsorbingChain
 from sojourn.engine.simulation.dynamics import ModelDynamics
 from sojourn.statespace.chain import DelayTable
 from sojourn.statespace.expressions import variables_in

@@ -7,7 +7,7 @@ import numpy as np
 from sojourn.cluster.comm import Comm, offsets_of
 from sojourn.cluster.memory import MemoryGuard, format_bytes
 from sojourn.core.errors import LimitError
-from sojourn.engine.passage.absorbing import AbsorbingChain
+from sojourn.engine.linear.absorbing import AbsorbingChain
 from sojourn.engine.simulation.dynamics import ARRIVED, LOST, MatrixDynamics, SuccessorMatrix
 from sojourn.engine.simulation.starts import ListedStarts, StartSampler
 from sojourn.statespace.arcs import Arcs

@@ -11,9 +11,9 @@ from sojourn.core.errors import InputError, LimitError
 from sojourn.core.progress import Progress
 from sojourn.distributions.distribution import Distribution
 from sojourn.distributions.grids import USUAL_QUANTILES
-from sojourn.engine.passage.absorbing import AbsorbingChain
-from sojourn.engine.passage.vanishing import ending_model
-from sojourn.engine.questions import Passage
+from sojourn.engine.linear.absorbing import AbsorbingChain
+from sojourn.engine.quantities import Passage
+from sojourn.engine.questions.passage.vanishing import ending_model
 from sojourn.engine.simulation.density import Density
 from sojourn.engine.simulation.dynamics import ARRIVED, LOST, ModelDynamics
 from sojourn.engine.simulation.empirical import KEPT, ArrivalCounter, Empirical

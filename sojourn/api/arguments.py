@@ -10,7 +10,7 @@ import numpy as np
 
 from sojourn.core.errors import InputError, suggestion
 from sojourn.distributions.grids import check_time_count, time_grid
-from sojourn.engine.questions import WEIGHTS, Sampling
+from sojourn.engine.quantities import WEIGHTS, Sampling
 from sojourn.methods import Method, methods_for
 from sojourn.statespace.networks.network import Timing
 

@@ -15,7 +15,7 @@ from sojourn.cluster.memory import MemoryGuard, peak_bytes
 from sojourn.core.errors import InputError, SojournWarning
 from sojourn.core.progress import Progress, lost_shortcuts
 from sojourn.engine.job import DEFAULT_TOLERANCE, FINEST_TOLERANCE, LUMPING, Job
-from sojourn.engine.linear.options import SOLVERS, LinearOptions
+from sojourn.engine.options import SOLVERS, LinearOptions
 from sojourn.partition import assign
 from sojourn.results.base import Result
 from sojourn.statespace.model import Model, Settings

@@ -15,8 +15,15 @@ from sojourn.api.subjects import Constants, Path, Subject, as_model, loaded
 from sojourn.api.sweepable import sweepable
 from sojourn.api.variation import Batching, Vary
 from sojourn.cluster.comm import as_comm
-from sojourn.core.errors import ConvergenceError, InputError, LimitError, NotApplicable, suggestion
-from sojourn.engine.checking.checker import Checker, Verdict
+from sojourn.core.errors import (
+    ConvergenceError,
+    InputError,
+    LimitError,
+    NotApplicable,
+    UnknownConstant,
+    suggestion,
+)
+from sojourn.engine.questions.checking.checker import Checker, Verdict
 from sojourn.methods import methods_for
 from sojourn.results.base import plain
 from sojourn.results.check import CheckResult
@@ -66,15 +73,8 @@ def _point(model: Subject, constants: Constants | None, documents: Sequence[Docu
         try:
             subject = loaded(model, {name: given[name] for name in given if name not in own})
             return _Point(subject, {name: given[name] for name in own})
-        except InputError as error:
-            lacking = {
-                n
-                for n in used - own
-                if any(
-                    form in str(error) for form in (f"constant '{n}'", f"set '{n}'", "no constants")
-                )
-            }
-            if not lacking:
+        except UnknownConstant as error:
+            if not (lacking := (used - own).intersection(error.names)):
                 raise
             own |= lacking
 
@@ -124,6 +124,7 @@ def _at_points(
         options["constants"], folder = None, options.get("checkpoint")
         apart: dict[str, Any] = {"checkpoint": f"{folder}-{number}"} if number and folder else {}
         with checked_call(read[members[0]].subject, **options | apart) as call:
+            call.job.method = method
             models = [_as_ctmc(call, read[at].subject) for at in members]
             with call.job.comm.together():
                 asked = [

@@ -4,7 +4,7 @@ from typing import Unpack
 
 from sojourn.api.calls import Options, checked_call
 from sojourn.api.subjects import Path, Subject, as_model
-from sojourn.engine.chains import chain_of
+from sojourn.engine.planning.chains import chain_of
 from sojourn.results.files import HDF5, checked_kind
 from sojourn.results.measures import ExploreResult
 

@@ -59,7 +59,7 @@ def by_best_method(call: Call, request: PassageRequest, ask: Ask) -> Answer:
         try:
             return with_fitted_service(call, request, ask, worst=_WORST_FIT)
         except (LimitError, ConvergenceError) as error:
-            why = str(error).partition(";")[0]
+            why = error.cause
     del job.progress.warnings[warned:]
     _claim(call, request)
     if job.checkpoint:
@@ -89,7 +89,7 @@ def _beyond_memory(call: Call, request: PassageRequest) -> str | None:
     try:
         states = fewest_states(network, request.timing)
     except LimitError as error:
-        return str(error).partition(";")[0]
+        return error.cause
     if states > _MOST_STATES and states * _BYTES_PER_STATE > comm.sum(MemoryGuard(comm).share):
         return f"it has at least {states:.2g} states, which is more than the memory holds"
     return None

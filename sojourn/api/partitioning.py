@@ -7,7 +7,7 @@ from sojourn.api.calls import Call, checked_call
 from sojourn.api.subjects import Constants, Subject, as_model, condition
 from sojourn.core.errors import InputError
 from sojourn.core.progress import Progress
-from sojourn.engine.chains import chain_of
+from sojourn.engine.planning.chains import chain_of
 from sojourn.results.partition import PartitionReport
 
 if TYPE_CHECKING:
@@ -63,10 +63,10 @@ def partition_report(
 
 
 def _arcs(call: Call, source: str | None, target: str | None) -> Arcs:
-    from sojourn.engine.passage.time_zero import after_time_zero
-    from sojourn.engine.passage.vanishing import passage_chain
-    from sojourn.engine.questions import Passage
-    from sojourn.engine.sources import Start
+    from sojourn.engine.linear.start import Start
+    from sojourn.engine.quantities import Passage
+    from sojourn.engine.questions.passage.time_zero import after_time_zero
+    from sojourn.engine.questions.passage.vanishing import passage_chain
     from sojourn.statespace.chain import Weights
 
     if target is None:

@@ -17,7 +17,7 @@ from sojourn.api.variation import Vary
 from sojourn.core.errors import InputError
 from sojourn.distributions.distribution import Distribution
 from sojourn.engine.job import FINEST_TOLERANCE, Job
-from sojourn.engine.questions import Wanted
+from sojourn.engine.quantities import Wanted
 from sojourn.results.passage import PassageResult
 from sojourn.statespace.model import Model, Question
 from sojourn.statespace.networks.network import Network

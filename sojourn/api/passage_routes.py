@@ -11,7 +11,7 @@ from sojourn.api.calls import Call
 from sojourn.api.subjects import as_model, as_network, condition
 from sojourn.core.errors import InputError, NotApplicable
 from sojourn.distributions.distribution import Distribution
-from sojourn.engine.questions import Passage, Sampling, Wanted
+from sojourn.engine.quantities import Passage, Sampling, Wanted
 from sojourn.methods import Method
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.model import Model
@@ -44,12 +44,13 @@ class PassageRequest:
 
 
 def on_chain(call: Call, request: PassageRequest) -> Distribution:
-    from sojourn.engine.passage.answer import PassageMethod, passage_time
-    from sojourn.engine.passage.evolved import evolved_passage
-    from sojourn.engine.projection.answer import passage_in_model
+    from sojourn.engine.questions.passage.answer import PassageMethod, passage_time
+    from sojourn.engine.questions.passage.evolved import evolved_passage
+    from sojourn.engine.reduction.projection.answer import passage_in_model
 
     method, (model, passage) = request.method, _read(call, request)
     if method.evolution and not model.is_semi_markov:
+        call.job.method = method.name
         solve = partial(evolved_passage, method.code("evolution"))
         name = "uniformization" if method.passage else method.name  # what `auto` begins with
         chosen = PassageMethod(solve, name, takes_steps=method.takes_steps)
@@ -67,7 +68,7 @@ def on_chain(call: Call, request: PassageRequest) -> Distribution:
 
 
 def by_simulation(call: Call, request: PassageRequest) -> Distribution:
-    from sojourn.engine.simulation.questions import simulated_passage
+    from sojourn.engine.questions.simulated import simulated_passage
 
     network, timing = call.subject, request.timing
     if (
@@ -75,7 +76,7 @@ def by_simulation(call: Call, request: PassageRequest) -> Distribution:
         and isinstance(network, Network)
         and (call.job.record.why_simulated or not is_plain_timing(network, timing))
     ):
-        from sojourn.engine.network_simulation.timing import simulated_timing
+        from sojourn.engine.simulation.networks.timing import simulated_timing
 
         if request.avoid is not None:
             raise NotApplicable("a simulation of this timing takes no `avoid`; use the engine")
@@ -119,8 +120,8 @@ def by_chebyshev_bound(call: Call, request: PassageRequest) -> Distribution:
 def _from_moments(
     call: Call, request: PassageRequest, bound: Callable[..., Distribution], needed: int
 ) -> Distribution:
-    from sojourn.engine.passage.answer import on_the_way
-    from sojourn.engine.passage.moments import moments_of
+    from sojourn.engine.linear.absorption import moments_of
+    from sojourn.engine.questions.passage.answer import on_the_way
     from sojourn.solvers.inequalities import network_moments
 
     job, count = call.job, max(needed, request.wanted.moments)
@@ -155,7 +156,7 @@ def _read(call: Call, request: PassageRequest, simulated: bool = False) -> tuple
 
 
 def _chain(call: Call, request: PassageRequest, model: Model, passage: Passage) -> Chain:
-    from sojourn.engine.passage.answer import chain_for
+    from sojourn.engine.questions.passage.answer import chain_for
 
     call.claim_checkpoint(command="passage", **request.identity())
     return chain_for(call.job, model, passage)

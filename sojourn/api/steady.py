@@ -12,9 +12,9 @@ from sojourn.api.subjects import Subject, as_model, expression
 from sojourn.api.sweepable import sweepable
 from sojourn.api.variation import Vary
 from sojourn.core.errors import InputError
-from sojourn.engine.reduced import chain_to_steady
-from sojourn.engine.state_table import long_run_table, whole_chain
-from sojourn.engine.steady import Measure, long_run_measures
+from sojourn.engine.planning.reduced import chain_to_steady
+from sojourn.engine.questions.state_table import long_run_table, whole_chain
+from sojourn.engine.questions.steady import Measure, long_run_measures
 from sojourn.results.measures import SteadyResult
 from sojourn.statespace.model import StateMeasure
 

@@ -18,7 +18,7 @@ from sojourn.api.subjects import Subject, loaded, provenance
 from sojourn.api.variation import Point, constants_at
 from sojourn.cluster.comm import as_comm
 from sojourn.cluster.memory import peak_bytes
-from sojourn.core.errors import InputError, SojournError, SojournWarning
+from sojourn.core.errors import BadConstant, InputError, SojournError, SojournWarning
 from sojourn.core.files import atomic_path
 from sojourn.core.progress import Progress
 from sojourn.results.base import Result
@@ -69,7 +69,7 @@ class Study:
                 return read(model, self.constants(point))
             except InputError as error:
                 errors.append(error)
-                if len(errors) > 1 and str(error) == str(errors[0]):  # not the value's fault
+                if len(errors) > 1 and error.args == errors[0].args:  # not the value's fault
                     break
         raise self.reworded(errors[0])
 
@@ -78,7 +78,7 @@ class Study:
 
     def reworded(self, error: SojournError) -> SojournError:
         """Blame `vary` for its own names and values."""
-        if any(name in str(error) for name in self._varied):
+        if isinstance(error, BadConstant) and set(error.names) & set(self._varied):
             return type(error)(str(error).replace("`constants`", "`vary`"))
         return error
 

@@ -14,7 +14,6 @@ from sojourn.statespace.expressions import Expr, Kind, constant, convert
 from sojourn.statespace.load import load_file, read_source
 from sojourn.statespace.model import Model, Reward
 from sojourn.statespace.networks.chain.steps import NoChain
-from sojourn.statespace.networks.coverage import has_product_form, is_plain, is_plain_timing
 from sojourn.statespace.networks.network import Network, Timing
 
 type Path = str | os.PathLike[str]
@@ -80,10 +79,7 @@ def as_model(
     if isinstance(subject, Network):
         texts = [pair for pair in expressions if isinstance(pair[0], str)]
         tolerance = job.finer_cut or max(job.tolerance, FINEST_TOLERANCE)
-        if is_plain_timing(subject, timing) if timing else is_plain(subject):
-            subject = _of_plain_network(job, subject, timing, tolerance, texts, horizon, simulated)
-        else:
-            subject = _of_any_network(job, subject, timing, tolerance, texts, horizon)
+        subject = _of_network(job, subject, timing, tolerance, texts, horizon, simulated)
         if job.finer_cut and subject.neglected_mass > (job.record.neglected_mass or 0) / 10:
             raise LimitError("no finer cut is affordable")
     for warning in () if job.finer_cut else subject.warnings:
@@ -92,7 +88,7 @@ def as_model(
     return subject
 
 
-def _of_plain_network(
+def _of_network(
     job: Job,
     network: Network,
     timing: Timing | None,
@@ -101,31 +97,7 @@ def _of_plain_network(
     horizon: float | None,
     simulated: bool,
 ) -> Model:
-    from sojourn.statespace.networks.lowering import network_model
-
-    unbuilt = simulated and (timing is None or has_product_form(network))
-    with job.progress.stage("read"):
-        model = network_model(
-            network,
-            timing,
-            tolerance=tolerance,
-            horizon=horizon,
-            expressions=texts,
-            **({"affordable_states": float("inf")} if unbuilt else {}),
-        )
-    job.queue_bounds = {v.name: v.high for v in model.variables if v.name in network.names}
-    return model
-
-
-def _of_any_network(
-    job: Job,
-    network: Network,
-    timing: Timing | None,
-    tolerance: float,
-    texts: list[tuple[str, str]],
-    horizon: float | None,
-) -> Model:
-    from sojourn.engine.network_models import model_with_cuts
+    from sojourn.engine.reduction.cuts import cut_model
     from sojourn.statespace.networks.fitting import described, fits_for, unfitted_laws, with_fits
 
     if unfitted_laws(network):  # the questions that can tell what a fit costs have made their own
@@ -133,12 +105,16 @@ def _of_any_network(
         job.record.fit, network = described(network, fits), with_fits(network, fits)
         job.progress.warn(f"service times were fitted by phases ({job.record.fit})")
     try:
-        with job.progress.stage("cut"):
-            return model_with_cuts(job, network, timing, tolerance, texts, horizon)
+        cut = cut_model(
+            job, network, timing, tolerance, texts, horizon, job.network_states, simulated
+        )
     except NoChain as error:
         advice = "use `method='simulation'`" if timing else "a timing of it can be simulated"
         message = f"{network.source.name} has no chain that can be solved: {error}; {advice}"
         raise error if job.network_states else LimitError(message) from None
+    job.queue_bounds, job.record.refused_share = cut.queue_bounds, cut.refused_share
+    job.record.neglected_is_estimate = cut.is_estimate or None
+    return cut.model
 
 
 def condition(model: Model, text: Any, option: str, default: Expr | None) -> Expr | None:

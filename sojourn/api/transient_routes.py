@@ -10,7 +10,7 @@ from sojourn.api.by_state import NOTHING_TO_MEASURE, state_columns
 from sojourn.api.calls import Call
 from sojourn.api.subjects import as_model, as_network, condition, measure_at_a_time
 from sojourn.core.errors import InputError, NotApplicable
-from sojourn.engine.questions import Sampling, Transient
+from sojourn.engine.quantities import Sampling, Transient
 from sojourn.methods import Method
 from sojourn.results.transient import TransientResult
 from sojourn.statespace.expressions import apply
@@ -33,18 +33,19 @@ class TransientRequest:
 
 
 def on_chain(call: Call, request: TransientRequest) -> TransientResult:
-    from sojourn.engine.projection.answer import measures_in_model
+    from sojourn.engine.reduction.projection.answer import measures_in_model
 
     model, question = _read(call, request)
     method, table = request.method, None
     evolution = method.code("evolution") if method.evolution and not model.is_semi_markov else None
+    call.job.method = method.name if evolution else "auto"
     if not (evolution or method.transient):
         raise NotApplicable(
             f"{method.name} needs exponential delays, and this model is semi-Markov; "
             "use `method='euler'`"
         )
     if request.by_state:
-        from sojourn.engine.state_vectors import table_over_time
+        from sojourn.engine.questions.state_vectors import table_over_time
 
         columns = state_columns(call.subject, model)
         found, table = table_over_time(call.job, model, columns, question, method.name, evolution)
@@ -65,7 +66,7 @@ def on_chain(call: Call, request: TransientRequest) -> TransientResult:
 
 
 def by_simulation(call: Call, request: TransientRequest) -> TransientResult:
-    from sojourn.engine.simulation.questions import simulated_transient
+    from sojourn.engine.questions.simulated import simulated_transient
 
     model, question = _read(call, request, simulated=request.source is None)
     means, variances, half_widths = simulated_transient(call.job, model, question, request.sampling)

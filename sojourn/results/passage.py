@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sojourn.core.errors import ConvergenceError, LimitError, SojournWarning
-from sojourn.distributions.distribution import FEW_DIGITS, Distribution
+from sojourn.distributions.distribution import Distribution, FewDigits
 from sojourn.distributions.grids import COVERED, USUAL_QUANTILES, covering_grid
 from sojourn.results.base import Result, chain_facts, shown, thinned
 from sojourn.results.files import Rows
@@ -143,7 +143,7 @@ class PassageResult(Result):
     def _heeding[T](self, answer: T) -> T:
         """Pass on the warnings of lost digits that a later question has led to."""
         for text in self._distribution.warnings:
-            if FEW_DIGITS in text and text not in self.warnings:
+            if isinstance(text, FewDigits) and text not in self.warnings:
                 self.warnings.append(text)
                 warnings.warn(text, SojournWarning, stacklevel=3)
         return answer

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sojourn.core.errors import SojournError
+from sojourn.distributions.distribution import Unsettled
 from sojourn.results.base import Result, plain
 from sojourn.results.passage import PassageResult
 from sojourn.results.transient import TransientResult
@@ -38,6 +39,8 @@ class Run:
     """By panel."""
     status: int = 0
     error: SojournError | None = None
+    is_unsettled: bool = False
+    """Whether it is a simulation that may not have reached equilibrium."""
 
     @classmethod
     def failed(
@@ -77,6 +80,7 @@ def run_of(point: dict[str, Any], result: Result, reaches_tails: bool = False) -
     """Take from a result what a sweep shows, so that its chain can be freed."""
     values = result.to_dict()
     run = Run(point, {"constants": values["constants"]} | values, status=result.status)
+    run.is_unsettled = any(isinstance(text, Unsettled) for text in result.warnings)
     if isinstance(result, PassageResult):
         _add_passage(run, result, reaches_tails)
     elif isinstance(result, TransientResult):

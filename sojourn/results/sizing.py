@@ -9,7 +9,6 @@ import numpy as np
 
 from sojourn.core.errors import LimitError
 from sojourn.distributions.boundary import Boundary, Outcome
-from sojourn.distributions.distribution import UNSETTLED
 from sojourn.results.base import Result, shown
 from sojourn.results.files import Rows
 from sojourn.results.runs import ARRIVED, NOT_ARRIVED, Run, label_of, written
@@ -36,7 +35,7 @@ def judged(run: Run, goals: Sequence[Goal]) -> Outcome:
         verdicts.append(True if margin >= error else False if margin < -error else None)
         with np.errstate(divide="ignore"):
             scores.append(float(np.log(cdf / level) - np.log(sf / (1 - level))))
-    if any(UNSETTLED in text for text in run.values["warnings"]):  # queues may still be filling
+    if run.is_unsettled:  # queues may still be filling
         verdicts.append(None)
     return Outcome(False if False in verdicts else None if None in verdicts else True, min(scores))
 

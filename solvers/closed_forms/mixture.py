@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sojourn.distributions.atom import Atom
-from sojourn.distributions.distribution import FEW_DIGITS, Distribution
+from sojourn.distributions.distribution import Distribution, FewDigits
 from sojourn.distributions.inversion import SAME_TIME
 from sojourn.distributions.tails import tail_quantile
 from sojourn.solvers.closed_forms.parts import Case, RawMoments, Sum
@@ -118,9 +118,9 @@ class _Mixture:
             poor = (found < _SMALL) & (error > _DIGITS * found) & (found + error > 1e-30)
             if checks_digits and len(times) <= _FEW_TIMES and poor.any():
                 at = np.flatnonzero(poor)[found[poor].argmax()]
-                self._warnings[name] = (
-                    f"the {name} at t = {times[at]:.6g} {FEW_DIGITS}: its relative error may be "
-                    f"{error[at] / max(found[at], error[at]):.0e}"
+                self._warnings[name] = FewDigits.about(
+                    f"the {name} at t = {times[at]:.6g}",
+                    f"its relative error may be {error[at] / max(found[at], error[at]):.0e}",
                 )
         result.warnings[:] = self._warnings.values()
         return values

@@ -95,7 +95,7 @@ def _behind(shares: np.ndarray, rate: float, abandonment: float) -> Distribution
                 x < 0.5, betainc(stages[-1], size, x), betaincc(size, stages[-1], kept)
             )
         else:
-            pace, beyond = rate * spans, gammainc(stages[-1], rate * times)
+            pace, beyond = np.asarray(rate * spans, float), gammainc(stages[-1], rate * times)
         logs = log_ways + np.outer(np.log(np.maximum(pace, 1e-320)), stages - 1)
         logs -= ((rate + np.longdouble(abandonment)) * spans)[:, None]
         sums = np.exp(np.maximum(logs, -_UNDERFLOW).astype(float)) @ weights

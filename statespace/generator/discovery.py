@@ -11,7 +11,7 @@ import numpy as np
 
 from sojourn.cluster.comm import Comm
 from sojourn.cluster.memory import MemoryGuard
-from sojourn.core.errors import LimitError, SojournError
+from sojourn.core.errors import LimitError, SojournError, TooManyStates
 from sojourn.core.jit import kernel
 from sojourn.core.progress import Progress
 from sojourn.statespace.generator.expander import Expander, expand_states
@@ -108,9 +108,9 @@ def discover(
 
 def check_count(states: int, max_states: int | None) -> None:
     if max_states is not None and states > max_states:
-        raise LimitError(
-            f"the model has more than {max_states:,} states; raise `max_states`, or make the "
-            "model smaller"
+        raise TooManyStates(
+            f"the model has more than {max_states:,} states",
+            "raise `max_states`, or make the model smaller",
         )
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection
 from numbers import Integral, Real
 
-from sojourn.core.errors import InputError
+from sojourn.core.errors import BadConstant, UnknownConstant
 from sojourn.statespace.expressions import Expr, Kind, constant
 from sojourn.statespace.languages.syntax.operators import KIND_NAMES
 from sojourn.statespace.languages.syntax.tokens import quote, similar
@@ -23,7 +23,8 @@ def given_constants(source: Source, known: Collection[str]) -> dict[str, bool | 
         if name not in known:
             listing = f"; it has {', '.join([*known][:20])}" if known else "; it has none"
             hint = similar(name, known) or listing
-            raise InputError(f"`constants`: {source.name} has no constant {quote(name)}{hint}")
+            cause = f"`constants`: {source.name} has no constant {quote(name)}{hint}"
+            raise UnknownConstant(cause).blaming(spelling)
         if isinstance(value, bool):
             values[name] = value
         elif isinstance(value, Integral) and abs(int(value)) < 1 << 63:
@@ -31,16 +32,16 @@ def given_constants(source: Source, known: Collection[str]) -> dict[str, bool | 
         elif isinstance(value, Real) and not isinstance(value, Integral) and math.isfinite(value):
             values[name] = float(value)
         else:
-            raise InputError(
+            raise BadConstant(
                 f"`constants`: {name} must be a 64-bit integer, a finite real or a Boolean"
-            )
+            ).blaming(spelling)
     return values
 
 
 def constant_of_kind(name: str, value: bool | int | float, kind: Kind) -> Expr:
     is_whole = value == int(value) and abs(value) < 1 << 63
     if isinstance(value, bool) != (kind == Kind.BOOL) or (kind == Kind.INT and not is_whole):
-        raise InputError(
+        raise BadConstant(
             f"`constants`: {name} must be {KIND_NAMES[kind]}, not {str(value).lower()}"
-        )
+        ).blaming(name)
     return constant({Kind.BOOL: bool, Kind.INT: int, Kind.REAL: float}[kind](value))

@@ -11,8 +11,9 @@ from scipy.linalg import null_space
 
 import sojourn
 from sojourn.core.progress import Progress
-from sojourn.engine.lumping import choice, refinement
-from sojourn.engine.lumping.residues import PRIMES, residues_of
+from sojourn.engine.operators import lumping as choice
+from sojourn.engine.operators.arcs.lumping import refinement
+from sojourn.engine.operators.arcs.lumping.residues import PRIMES, residues_of
 from support import EXAMPLES
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::sojourn.SojournWarning")]
@@ -132,7 +133,7 @@ def test_auto_gives_up_early_on_a_long_path(monkeypatch):
 @pytest.mark.mpi
 def test_blocks_are_shared_evenly_wherever_their_first_states_are(comm):
     from sojourn.cluster.halo import Halo
-    from sojourn.engine.lumping.blocks import Blocks
+    from sojourn.engine.operators.arcs.lumping.blocks import Blocks
 
     labels = np.arange(600)[:: -1 if comm.rank else 1].copy()
     blocks = Blocks(Halo(comm, 1200), np.tile(labels, 2))

@@ -13,8 +13,8 @@ from sojourn.cluster.comm import Comm, node_cpus
 from sojourn.core.progress import Progress
 from sojourn.engine.linear import direct, escalation, petsc
 from sojourn.engine.linear.balance import Balance
-from sojourn.engine.linear.options import LinearOptions
-from sojourn.engine.operator import Operator
+from sojourn.engine.operators.arcs.operator import ArcOperator
+from sojourn.engine.options import LinearOptions
 from sojourn.statespace.arcs import ArcsBuilder
 from sojourn.statespace.chain import Weights
 from support import BIN, EXAMPLES
@@ -58,7 +58,7 @@ def solved(comm, options="", progress=None, **limits):
     leak, inflow = np.arange(STATES) % 50 == 0, np.arange(STATES) % 3 * 1.0
     options = LinearOptions("petsc", petsc_options=options, **limits)
     found = Balance(
-        Operator(arcs, Weights.of(1.0 * leak[mine])), options, progress or Progress()
+        ArcOperator(arcs, Weights.of(1.0 * leak[mine])), options, progress or Progress()
     ).solve(inflow[mine])
     expected = np.linalg.solve((dense + np.diag(leak)).T, inflow)
     assert found.solver == "petsc"
@@ -80,7 +80,7 @@ def test_a_system_with_a_leak(installed, comm, options):
 def test_a_singular_system(installed, comm, options, classes):
     arcs, dense, mine = random_chain(comm, classes)
     size = STATES // classes
-    balance = Balance(Operator(arcs), LinearOptions("petsc", petsc_options=options), Progress())
+    balance = Balance(ArcOperator(arcs), LinearOptions("petsc", petsc_options=options), Progress())
     found = balance.stationary(np.arange(STATES)[mine] // size, np.ones(arcs.rows))
     for at, shares in enumerate(comm.gather_arrays(found.values).reshape(classes, size)):
         block = dense[at * size : (at + 1) * size, at * size : (at + 1) * size]

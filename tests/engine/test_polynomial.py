@@ -9,8 +9,8 @@ from precise import distributions, gap
 from scipy import sparse, stats
 
 import sojourn
-from sojourn.engine.evolution import automatic
-from sojourn.engine.polynomial.series import FaberSeries
+from sojourn.engine.evolution.polynomial.series import FaberSeries
+from sojourn.engine.planning import automatic
 
 pytestmark = [pytest.mark.filterwarnings("ignore::sojourn.SojournWarning")]
 

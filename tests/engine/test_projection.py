@@ -12,8 +12,8 @@ import sojourn
 from sojourn import InputError, Interrupted, LimitError
 from sojourn.cluster.comm import Comm
 from sojourn.core.progress import Progress
-from sojourn.engine.projection import race, rounds
-from sojourn.engine.projection.intervals import value_range
+from sojourn.engine.reduction.projection import race, rounds
+from sojourn.engine.reduction.projection.intervals import value_range
 from sojourn.statespace.evaluate import evaluate
 from sojourn.statespace.generator import generate
 from support import ROOT, outside
@@ -302,7 +302,7 @@ def test_a_round_of_several_transitions_shows_an_infinite_chain(model):
 @pytest.mark.long
 @pytest.mark.mpi
 def test_an_explosion_is_an_error(model, monkeypatch):
-    monkeypatch.setattr("sojourn.engine.projection.trends._EXPLOSIVE_STATES", 5000)
+    monkeypatch.setattr("sojourn.engine.reduction.projection.trends._EXPLOSIVE_STATES", 5000)
     with pytest.raises(LimitError, match="seems to explode"):
         transient(model(YULE.replace("-> x", "-> x*x")), "x>5", [1.0])
 

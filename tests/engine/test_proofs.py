@@ -12,11 +12,11 @@ from precise import Walk, beside_rings, exactly, gap
 
 import sojourn
 from sojourn.cluster.comm import world
-from sojourn.engine.chains import chain_of
 from sojourn.engine.job import Job
 from sojourn.engine.linear import direct
 from sojourn.engine.linear.equations import Equations
-from sojourn.engine.operator import Operator
+from sojourn.engine.operators.arcs.operator import ArcOperator
+from sojourn.engine.planning.chains import chain_of
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::sojourn.SojournWarning")]
 
@@ -97,7 +97,9 @@ def test_a_residual_is_right_to_its_own_last_digits(rates):
     mine, x = slice(arcs.halo.first, arcs.halo.first + arcs.rows), np.cos(np.arange(len(rates)))
     exact = (flint.arb_mat([x.tolist()]) * exactly(rates)).entries()
     inflow = -np.array([float(flow) for flow in exact])
-    found, error = Equations.of(Operator(arcs)).residual(x[mine], inflow[mine], np.ones(arcs.rows))
+    found, error = Equations.of(ArcOperator(arcs)).residual(
+        x[mine], inflow[mine], np.ones(arcs.rows)
+    )
     for value, flow, given_ in zip(found, exact[mine], inflow[mine].tolist(), strict=True):
         assert gap(value, flow + given_) <= error < 1e-15 * np.abs(inflow).max()
 

@@ -7,8 +7,8 @@ from hypothesis import given
 from scipy.sparse.csgraph import shortest_path
 
 from sojourn.cluster.comm import world
-from sojourn.engine import reachability
-from sojourn.engine.reachability import TRANSIENT, closed_classes, reached, reaching
+from sojourn.engine.operators.arcs import reachability
+from sojourn.engine.operators.arcs.reachability import TRANSIENT, closed_classes, reached, reaching
 from sojourn.statespace.generator.generate import generate
 
 pytestmark = pytest.mark.mpi

@@ -10,15 +10,15 @@ from scipy.linalg import expm
 
 from sojourn.cluster.comm import world
 from sojourn.cluster.vectors import Vector
-from sojourn.engine.chains import chain_of
-from sojourn.engine.evolution.automatic import Automatic
 from sojourn.engine.job import Job
-from sojourn.engine.operator import Operator
-from sojourn.engine.passage.answer import PassageMethod, passage_time
-from sojourn.engine.passage.evolved import evolved_passage
-from sojourn.engine.questions import Passage, Transient, Wanted
-from sojourn.engine.steady import long_run_measures
-from sojourn.engine.transient import measures_over_time
+from sojourn.engine.operators.arcs.operator import ArcOperator
+from sojourn.engine.planning.automatic import Automatic
+from sojourn.engine.planning.chains import chain_of
+from sojourn.engine.quantities import Passage, Transient, Wanted
+from sojourn.engine.questions.passage.answer import PassageMethod, passage_time
+from sojourn.engine.questions.passage.evolved import evolved_passage
+from sojourn.engine.questions.steady import long_run_measures
+from sojourn.engine.questions.transient import measures_over_time
 from sojourn.methods import methods_for
 from sojourn.statespace.chain import Weights
 from sojourn.statespace.model import StateMeasure
@@ -30,7 +30,7 @@ pytestmark = pytest.mark.mpi
 def test_the_operator_multiplies_both_ways(rates):
     arcs = chain_of(Job(world()), from_rates(rates)).arcs
     mine, x = slice(arcs.halo.first, arcs.halo.first + arcs.rows), np.cos(np.arange(len(rates)))
-    operator, moves = Operator(arcs, Weights.of(x[mine] ** 2)), rates - np.diag(np.diag(rates))
+    operator, moves = ArcOperator(arcs, Weights.of(x[mine] ** 2)), rates - np.diag(np.diag(rates))
     for found, expected in (
         (operator.forward(x[mine]), x @ moves),
         (operator.backward(x[mine]), moves @ x),

@@ -12,9 +12,10 @@ from semi_markov import with_delays
 
 import sojourn
 from sojourn.cluster import gathering
-from sojourn.engine.chains import replicates
 from sojourn.engine.job import Job
 from sojourn.engine.linear.direct import Elimination
+from sojourn.engine.operators.arcs.operator import ArcOperator
+from sojourn.engine.planning.chains import replicates
 from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.generator.generate import generate
 from support import BIN
@@ -65,10 +66,10 @@ def ring(states):
 def test_a_copy_that_would_not_fit_is_never_made(comm, monkeypatch):
     job = Job(comm)
     arcs = generate(comm, ring(1000)).arcs
-    assert Elimination(arcs, job.linear, job.progress).planned(1e9)
+    assert Elimination(ArcOperator(arcs), job.linear, job.progress).planned(1e9)
     monkeypatch.setenv("SOJOURN_MEMORY", "90k")
     monkeypatch.delattr(Arcs, "gathered")
-    assert not Elimination(arcs, job.linear, job.progress).planned(1e9)
+    assert not Elimination(ArcOperator(arcs), job.linear, job.progress).planned(1e9)
 
 
 @pytest.mark.mpi(min_size=2)

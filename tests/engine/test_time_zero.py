@@ -16,8 +16,8 @@ from sojourn import InputError
 from sojourn.core.progress import Progress
 from sojourn.distributions.atom import Atom
 from sojourn.distributions.distribution import Distribution
-from sojourn.engine import reduced
-from sojourn.engine.passage import time_zero, vanishing
+from sojourn.engine.planning import reduced
+from sojourn.engine.questions.passage import time_zero, vanishing
 from support import run_sojourn
 
 EXACT = ["auto", "uniformization", "euler", "laguerre"]

@@ -10,7 +10,7 @@ from scipy.linalg import expm
 
 import sojourn
 from sojourn.distributions import poisson
-from sojourn.engine.uniformization.history import History
+from sojourn.engine.evolution.uniformization.history import History
 
 pytestmark = [pytest.mark.filterwarnings("ignore::sojourn.SojournWarning")]
 TIMES = [0, 0.01, 0.3, 2, 9]

@@ -184,7 +184,7 @@ def test_the_command_prints_json_and_tells_a_refusal_by_its_status(model):
 
 
 def test_a_sweep_of_a_time_bound_takes_one_pass(model, monkeypatch):
-    from sojourn.engine.checking.forward import Forward
+    from sojourn.engine.questions.checking.forward import Forward
 
     calls, solve = [], Forward.in_model
     monkeypatch.setattr(Forward, "in_model", lambda *given: calls.append(given) or solve(*given))

@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
-from sojourn.core.errors import InputError, Place, suggestion
+from sojourn.core.errors import BadConstant, InputError, Place, UnknownConstant, suggestion
 from sojourn.statespace.languages.network.toml_text import KeyPath
 
 TOP_KEYS = ("population", "think_time", "classes", "stations")
@@ -24,7 +24,8 @@ class Values:
 
     def error(self, path: KeyPath, cause: str) -> InputError:
         if path in self._overridden:
-            return Place(f"{self._overridden[path]} in `constants`").error(cause)
+            name = self._overridden[path]
+            return BadConstant(f"{name} in `constants`: {cause}").blaming(name)
         return self._places(*path).error(cause)
 
     def override(self, data: dict[str, Any], name: str, value: Any) -> None:
@@ -46,14 +47,15 @@ class Values:
             )
             if name == "population" and classes is None:
                 hint = ": the network is open"
-            raise self.error((), f"`constants` cannot set '{name}'{hint}")
+            error = self.error((), f"`constants` cannot set '{name}'{hint}")
+            raise UnknownConstant(*error.args).blaming(name)
         *tables, key = paths[name]
         for table in tables:
             data = data[table]
         if key == "arrivals" and isinstance(data.get(key), dict) and len(tables) == 2:
             if len(data[key]) != 1:
                 cause = f"`constants`: '{tables[1]}' has arrivals by class; set {name}.CLASS"
-                raise self.error(paths[name], cause)
+                raise BadConstant(*self.error(paths[name], cause).args).blaming(name)
             value = dict.fromkeys(data[key], value)
         data[key] = value
         if key == "rate" and len(tables) == 2:

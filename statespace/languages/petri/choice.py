@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from sojourn.core.errors import InputError
+from sojourn.core.errors import BadConstant, InputError
 from sojourn.statespace.languages.xml_text import XmlElement
 from sojourn.statespace.model import Source
 
@@ -29,5 +29,6 @@ def chosen_net(source: Source, nets: Sequence[XmlElement], warnings: list[str]) 
         )
     number = source.constants.get(_CONSTANT, 1)
     if number not in range(1, len(nets) + 1):
-        raise InputError(f"`constants`: {_CONSTANT} must be the number of one of {listing}")
+        cause = f"`constants`: {_CONSTANT} must be the number of one of {listing}"
+        raise BadConstant(cause).blaming(_CONSTANT)
     return nets[int(number) - 1]

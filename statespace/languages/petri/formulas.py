@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from sojourn.core.errors import InputError, Place
+from sojourn.core.errors import BadConstant, InputError, Place
 from sojourn.statespace.expressions import FALSE, TRUE, Expr, Kind, apply, constant, convert
 from sojourn.statespace.languages.petri.net import MOST_TOKENS
 from sojourn.statespace.languages.syntax.operators import FUNCTIONS, KIND_NAMES
@@ -197,7 +197,8 @@ def _given(name: str, value: bool | int | float, kind: Kind) -> Expr:
     is_whole = value % 1 == 0 and abs(value) <= MOST_TOKENS
     if isinstance(value, bool) or (kind == Kind.INT and not is_whole):
         wanted = "a 32-bit integer" if kind == Kind.INT else "a number"
-        raise InputError(f"`constants`: {name} must be {wanted}, not {str(value).lower()}")
+        cause = f"`constants`: {name} must be {wanted}, not {str(value).lower()}"
+        raise BadConstant(cause).blaming(name)
     return convert(constant(value), kind)
 
 

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from precise import exactly, gap
 
-from sojourn.engine.backward import evolution
-from sojourn.engine.backward.evolution import accumulated, expected_later
-from sojourn.engine.backward.march import Course
-from sojourn.engine.backward.values import ByState
+from sojourn.engine.evolution.backward import evolution
+from sojourn.engine.evolution.backward.march import Course
 from sojourn.engine.job import Job
+from sojourn.engine.linear.values import ByState
+from sojourn.engine.planning.backward import accumulated, expected_later
 
 COURSES = {
     "steps": Course(True, 1e-40),

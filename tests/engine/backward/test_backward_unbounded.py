@@ -8,9 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from precise import exactly, gap
 
-from sojourn.engine.backward.unbounded import long_run_means, until_leaving
 from sojourn.engine.job import Job
-from sojourn.engine.linear.options import LinearOptions
+from sojourn.engine.linear.unbounded import long_run_means, until_leaving
+from sojourn.engine.operators.arcs.operator import ArcOperator
+from sojourn.engine.options import LinearOptions
 
 SOLVERS = pytest.mark.parametrize("solver", ["auto", "krylov"])
 
@@ -54,7 +55,7 @@ def test_gains_until_leaving_are_within_their_bound(comm, solver, seed):
     inside = (random.random(size) < 0.85) & (np.arange(size) > 0)
     gains = 10 ** random.uniform(-30, 3, size) * (random.random(size) < 0.3)
     arcs, own = spread_out(comm, random, size, chain)
-    found = until_leaving(job_with(comm, solver), arcs, inside[own], gains[own])
+    found = until_leaving(job_with(comm, solver), ArcOperator(arcs), inside[own], gains[own])
     assert_proven(comm, found, exact_gains(size, chain, inside, (gains * inside).tolist()))
 
 
@@ -76,7 +77,7 @@ def test_long_run_means_are_within_their_bound(comm, solver, seed, classes, tran
     chain = tuple(part[chain[2] > 0] for part in chain)
     values = random.integers(3, size=size) * 0.7
     arcs, own = spread_out(comm, random, size, chain)
-    found = long_run_means(job_with(comm, solver), arcs, values[own])
+    found = long_run_means(job_with(comm, solver), ArcOperator(arcs), values[own])
     # The long run is the mean at an exponential time, if that is long enough.
     stopped = np.arange(size), np.full(size, size), np.full(size, 2.0**-200)
     chain = tuple(map(np.append, chain, stopped))

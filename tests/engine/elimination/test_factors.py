@@ -8,11 +8,15 @@ from arc_lists import as_arcs, lattice, tangle
 from flint import arb, ctx, fmpq, fmpq_mat
 
 from sojourn.core.progress import Progress
-from sojourn.engine.elimination import factors as module
-from sojourn.engine.elimination.factors import Factors
-from sojourn.engine.elimination.ordering import level_dissection, metis_dissection, symmetrised
-from sojourn.engine.elimination.pattern import WIDEST, Pattern, analyse
-from sojourn.engine.elimination.wide import Wide
+from sojourn.engine.linear.elimination import factors as module
+from sojourn.engine.linear.elimination.factors import Factors
+from sojourn.engine.linear.elimination.ordering import (
+    level_dissection,
+    metis_dissection,
+    symmetrised,
+)
+from sojourn.engine.linear.elimination.pattern import WIDEST, Pattern, analyse
+from sojourn.engine.linear.elimination.wide import Wide
 
 ORDERINGS = {
     "own": lambda graph: np.arange(graph.size),

@@ -4,9 +4,13 @@ import numpy as np
 import pytest
 from arc_lists import as_arcs, lattice, tangle
 
-from sojourn.engine.elimination import pattern as module
-from sojourn.engine.elimination.ordering import level_dissection, metis_dissection, symmetrised
-from sojourn.engine.elimination.pattern import Pattern, analyse, band_work
+from sojourn.engine.linear.elimination import pattern as module
+from sojourn.engine.linear.elimination.ordering import (
+    level_dissection,
+    metis_dissection,
+    symmetrised,
+)
+from sojourn.engine.linear.elimination.pattern import Pattern, analyse, band_work
 
 
 def joined(size, sources, ends):

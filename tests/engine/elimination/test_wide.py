@@ -1,6 +1,6 @@
 import numpy as np
 
-from sojourn.engine.elimination.wide import Wide
+from sojourn.engine.linear.elimination.wide import Wide
 
 EXTREMES = np.array([0, 5e-324, 3e-310, 1e-300, 0.1, 1, 3, 1e300, np.finfo(float).max])
 

@@ -9,7 +9,7 @@ from simulated_networks import assert_cdf, assert_mean, simulate
 
 from sojourn.cluster.comm import Comm
 from sojourn.core.errors import InputError, LimitError, NotApplicable
-from sojourn.engine.network_simulation import ensemble, timing
+from sojourn.engine.simulation.networks import ensemble, timing
 from sojourn.statespace.networks.traffic import Unstable
 
 BUSY = {"q": {"arrivals": 0.8, "rate": 1}}

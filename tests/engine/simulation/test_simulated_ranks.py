@@ -9,7 +9,7 @@ import sojourn
 from sojourn.cluster.comm import Comm
 from sojourn.core.errors import InputError, LimitError
 from sojourn.core.progress import Progress
-from sojourn.engine.passage.absorbing import absorbing_chain
+from sojourn.engine.linear.absorbing import absorbing_chain
 from sojourn.engine.simulation.passage import simulate_chain_passage
 from sojourn.engine.simulation.transient import simulate_chain_transient
 from sojourn.statespace.generator.generate import generate

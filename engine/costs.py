@@ -1,0 +1,57 @@
+"""The cost model: how long a machine takes for each kind of work.
+
+Choices between methods rest on these modelled seconds and never on a clock, so all ranks and all
+runs choose alike. Only their ratios matter much. They were fitted on one core of the machine in
+docs/performance.md, to runs of the models in `benchmarks/`.
+"""
+
+from typing import NamedTuple
+
+
+class Cost(NamedTuple):
+    """The seconds for a piece of work, as a linear function of its size."""
+
+    fixed: float = 0.0
+    each: float = 0.0
+
+    def of(self, size: float) -> float:
+        return self.fixed + self.each * size
+
+
+class CostModel(NamedTuple):
+    """Each field names a piece of work, and says what its size counts."""
+
+    product: Cost = Cost(4e-8, 4e-10)
+    """One product of a vector with the generator; by states and transitions."""
+    series_term: Cost = Cost(2e-6)
+    """What a term of a Faber series takes beside its product."""
+    backward_term: Cost = Cost(4e-5)
+    """Adding one term to the values of all states."""
+    squaring: Cost = Cost(each=6e-10)
+    """A dense product in pairs of doubles; by multiplications."""
+    krylov_vector: Cost = Cost(3e-4, 2e-9)
+    """Orthogonalising a new Krylov vector; by entries of the basis."""
+    krylov_check: Cost = Cost(8e-3, 3e-7)
+    """Estimating the error of a Krylov space; by the cube of its dimension."""
+    iteration: Cost = Cost(each=3e-9)
+    """One iteration of a linear solve; by states and transitions."""
+    analysis: Cost = Cost(each=1.5e-6)
+    """Gathering a chain and finding the pattern of its factors; by transitions."""
+    level_order: Cost = Cost(1e-3, 3e-7)
+    """Nested dissection by breadth-first levels; by neighbours of states."""
+    metis_order: Cost = Cost(0.1, 3e-6)
+    """Nested dissection by METIS; by neighbours of states."""
+    pivot: Cost = Cost(each=2e-7)
+    """Elimination's bookkeeping; by states."""
+    fill: Cost = Cost(each=1.2e-7)
+    """Elimination's memory traffic; by entries of the factors."""
+    update: Cost = Cost(each=3.7e-10)
+    """Elimination's arithmetic; by multiplications."""
+    substitution: Cost = Cost(each=3e-9)
+    """One solve with finished factors; by their entries."""
+
+
+COSTS = CostModel()
+
+STATIONARY_PRODUCTS = 600
+"""What a linear solve usually costs, in products with the generator."""

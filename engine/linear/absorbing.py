@@ -1,0 +1,169 @@
+"""The part of a chain that a passage runs through: what every exact method starts from."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from sojourn.cluster.comm import Comm
+from sojourn.cluster.memory import release_free_memory
+from sojourn.core.progress import Progress
+from sojourn.distributions.atom import Atom
+from sojourn.engine.linear.solution import Bounded, Solution
+from sojourn.engine.linear.start import StartError
+from sojourn.engine.operators.arcs.operator import ArcOperator
+from sojourn.engine.operators.arcs.reachability import reached, reaching
+from sojourn.engine.operators.operator import Exits, Operator
+from sojourn.partition.migration import Migration
+from sojourn.statespace.arcs import Arcs
+from sojourn.statespace.chain import Chain, DelayTable, Weights
+
+
+@dataclass(eq=False)
+class AbsorbingChain:
+    """The states that lie on a path from a source to a target.
+
+    A source that is a target or avoided is here too, without the arcs into it. A CTMC has no
+    self-loops left; a semi-Markov chain keeps them, since they take time.
+    """
+
+    moves: Operator
+    """The transitions among its states."""
+    start: Weights
+    final: Exits
+    loss: Weights
+    """The rate into states from which no target can be reached any more."""
+    lost_at_start: float
+    """The weight of the sources from which no target can be reached."""
+    delays: DelayTable | None
+    """None for a CTMC."""
+    start_errors: Weights = field(default_factory=lambda: Weights.of(np.zeros(0)))
+    """Bounds on the errors of `start`."""
+    start_error: StartError | None = None
+    """What those, and the errors of the sources that were cut away, can do to a probability."""
+    arrives: Bounded | None = None
+    is_lost: Bounded | None = None
+    lifetime: Bounded | None = None
+    """The chances of arriving and of being lost, and the mean time until either, once known."""
+    atom: Atom = field(default_factory=Atom)
+    """What has arrived at time 0. All else here is conditional on not being part of that."""
+
+    @property
+    def arcs(self) -> Arcs:
+        return self.moves.arcs
+
+    @property
+    def comm(self) -> Comm:
+        return self.arcs.comm
+
+    @property
+    def states(self) -> int:
+        return self.arcs.halo.total
+
+    @property
+    def arrival(self) -> Weights:
+        """The rate into the targets."""
+        return Weights(self.final.sources, self.final.rates)
+
+    def always_arrives(self) -> bool:
+        """Collective."""
+        return not self.comm.any(len(self.loss.indices) or self.lost_at_start > 0)
+
+    def operator(self) -> Operator:
+        """Return the generator. Its leak is the rate of leaving by arrival or by loss."""
+        arrival, loss = self.arrival, self.loss
+        indices = np.concatenate([arrival.indices, loss.indices])
+        return self.moves.with_leak(Weights(indices, np.concatenate([arrival.values, loss.values])))
+
+    def inflow(self) -> Solution:
+        """Return the start, with its errors, as a linear solve takes it."""
+        return Solution(self.start.dense(self.arcs.rows), self.start_errors.dense(self.arcs.rows))
+
+    def leak(self) -> np.ndarray:
+        """Return the operator's leak for each owned state."""
+        return self.operator().leak.dense(self.arcs.rows)
+
+    def migrate(self, owners: np.ndarray) -> None:
+        """Move each owned state to the rank that `owners` names. Collective."""
+        move, final = Migration(self.arcs.halo, owners), self.final
+        self.start, self.loss = move.carry_weights(self.start), move.carry_weights(self.loss)
+        self.start_errors = move.carry_weights(self.start_errors)
+        self.final = Exits(*move.carry_items(final.sources, final.rates, final.delays))
+        self.moves = self.moves.migrated(move)
+
+    def lump(self, rounds: float, progress: Progress) -> int | None:
+        """Lump a CTMC and count its states, unless that takes more `rounds`. Collective."""
+        found = self.moves.lumped([self.arrival, self.loss], [], rounds, progress)
+        if found is not None:
+            blocks, self.moves, (arrival, self.loss), _ = found
+            delays = np.zeros(len(arrival.indices), np.int32)
+            self.final = Exits(arrival.indices, arrival.values, delays)
+            self.start, self.start_errors = map(blocks.summed, (self.start, self.start_errors))
+        release_free_memory()
+        return found and self.states
+
+    def gathered(self) -> AbsorbingChain:
+        """Return a copy that `replicate` has been called on. Collective."""
+        whole = replace(self)
+        whole.replicate()
+        return whole
+
+    def replicate(self) -> None:
+        """Give every rank the whole as a chain of its own. For small chains only. Collective."""
+        gather, halo, final = self.comm.gather_arrays, self.arcs.halo, self.final
+        self.start, self.loss = self.start.gathered(halo), self.loss.gathered(halo)
+        self.start_errors = self.start_errors.gathered(halo)
+        self.final = Exits(*map(gather, (final.sources + halo.first, final.rates, final.delays)))
+        self.moves = self.moves.gathered()
+
+
+def absorbing_chain(
+    chain: Chain,
+    start: Weights,
+    target: np.ndarray,
+    avoid: np.ndarray,
+    start_errors: Weights | None = None,
+) -> AbsorbingChain:
+    """Cut a chain down to a passage, given masks of owned states. Collective.
+
+    Every path makes a transition before it ends; `time_zero` takes out those that do not.
+    """
+    arcs = chain.changeable_arcs()
+    halo, comm = arcs.halo, arcs.comm
+    closed, is_source = target | avoid, np.zeros(arcs.rows, np.bool_)
+    is_source[start.indices[start.values > 0]] = True
+    if start_errors is not None:  # a weight may have been rounded to 0
+        is_source[start_errors.indices] = True
+    live = reaching(arcs, target, ~closed) & ~closed
+    # Otherwise the generator found these states from the sources.
+    if chain.stop is None or start is not chain.initial:
+        live &= reached(arcs, is_source, live)
+    dead = ~(live | target)
+    if comm.any((closed & is_source).any()):
+        live |= closed & is_source & (arcs.outflow() > 0)
+    loss = Weights.of(arcs.outflow(dead) * live if comm.any(dead.any()) else np.zeros(0))
+
+    positions, _ = arcs.of_rows(np.flatnonzero(target))
+    positions = positions[halo.extended(live)[arcs.sources[positions]]]
+    sources, codes = halo.to_global(arcs.sources[positions]), arcs.codes[positions]
+    sources, rates, delays = comm.route(
+        halo.owners(sources), sources, arcs.rates[codes], arcs.delays[codes]
+    )
+
+    lost_at_start = comm.sum(start.values[~live[start.indices]].sum())
+    new_index = np.cumsum(live, dtype=np.int32) - 1
+    arcs.restrict(live, closed, loops=chain.delays is not None)
+    release_free_memory()
+
+    def kept(weights: Weights) -> Weights:
+        stays = live[weights.indices]
+        return Weights(new_index[weights.indices[stays]].astype(np.int64), weights.values[stays])
+
+    return AbsorbingChain(
+        ArcOperator(arcs),
+        kept(start),
+        Exits(new_index[sources - halo.first].astype(np.int64), rates, delays),
+        kept(loss),
+        lost_at_start,
+        chain.delays,
+        kept(start_errors or Weights.of(np.zeros(0))),
+    )

@@ -1,0 +1,144 @@
+"""The kernels that solve with the factors, in wide numbers or in doubles.
+
+Forwards, each step passes its inflow on by its chances. Backwards, x = (inflow + what later steps
+send to it) / pivot. Vectors are by step, with a last place for the sink.
+"""
+
+import numpy as np
+
+from sojourn.core import simd
+from sojourn.core.jit import kernel
+from sojourn.core.simd import LANES
+from sojourn.engine.linear.elimination.tree import Supernodes
+from sojourn.engine.linear.elimination.wide import add_to, normal, power_of_two, total
+
+
+@kernel
+def substitute_wide(
+    nodes: Supernodes,
+    fractions: np.ndarray,
+    powers: np.ndarray,
+    pivots: np.ndarray,
+    x: np.ndarray,
+    x_powers: np.ndarray,
+    terms: np.ndarray,
+    term_powers: np.ndarray,
+) -> None:
+    """Turn the inflow x, of any sign, into the solution. It is 1 where the pivot is 0."""
+    _, owners, offsets, members, starts = nodes
+    for step in range(len(x) - 1):
+        inflow, power = normal(x[step], x_powers[step])
+        x[step], x_powers[step] = inflow, power
+        shift = np.uint64(offsets[owners[step] + 1] - starts[step + 1])
+        if inflow != 0:
+            for at in range(np.uint64(starts[step]), np.uint64(starts[step + 1])):
+                member = np.int64(members[at + shift])
+                add_to(x, x_powers, member, inflow * fractions[at], power + powers[at])  # type: ignore[arg-type]
+    for step in range(len(x) - 2, -1, -1):
+        count = starts[step + 1] - starts[step]
+        begin, later = starts[-1] + starts[step], offsets[owners[step] + 1] - count
+        for k in range(count - 1):
+            arc, source = np.uint64(begin + k), np.uint32(members[np.uint64(later + k)])
+            terms[k], term_powers[k] = x[source] * fractions[arc], x_powers[source] + powers[arc]
+        terms[count - 1], term_powers[count - 1] = x[step], x_powers[step]
+        inflow, power = total(terms, term_powers, np.int64(0), count)  # type: ignore[arg-type]
+        if pivots[0, step] == 0:
+            x[step], x_powers[step] = 1.0, 0.0
+        else:
+            x[step], x_powers[step] = normal(inflow / pivots[0, step], power - pivots[1, step])
+
+
+@kernel
+def substitute_transposed(
+    nodes: Supernodes,
+    fractions: np.ndarray,
+    powers: np.ndarray,
+    pivots: np.ndarray,
+    v: np.ndarray,
+    v_powers: np.ndarray,
+    terms: np.ndarray,
+    term_powers: np.ndarray,
+) -> None:
+    """Turn the gains v into the solution of (D - R) v = gains.
+
+    Forwards, a step passes what it gains in a stay to the later ones, by their rates into it.
+    Backwards, it adds their values, by its chances.
+    """
+    _, owners, offsets, members, starts = nodes
+    for step in range(len(v) - 1):
+        gain, power = normal(v[step] / pivots[0, step], v_powers[step] - pivots[1, step])
+        v[step], v_powers[step] = gain, power
+        count = starts[step + 1] - starts[step]
+        begin, later = starts[-1] + starts[step], offsets[owners[step] + 1] - count
+        for k in range(count - 1 if gain else 0):
+            source = np.int64(members[later + k])
+            add_to(v, v_powers, source, gain * fractions[begin + k], power + powers[begin + k])  # type: ignore[arg-type]
+    for step in range(len(v) - 2, -1, -1):
+        count = starts[step + 1] - starts[step]
+        begin, later = starts[step], offsets[owners[step] + 1] - count
+        for k in range(count - 1):
+            arc, end = np.uint64(begin + k), np.uint32(members[np.uint64(later + k)])
+            terms[k], term_powers[k] = v[end] * fractions[arc], v_powers[end] + powers[arc]
+        terms[count - 1], term_powers[count - 1] = v[step], v_powers[step]
+        v[step], v_powers[step] = total(terms, term_powers, np.int64(0), count)  # type: ignore[arg-type]
+
+
+@kernel
+def narrow(
+    starts: np.ndarray,
+    fractions: np.ndarray,
+    powers: np.ndarray,
+    pivots: np.ndarray,
+    doubles: np.ndarray,
+) -> None:
+    """Write the chances, and the inward rates over their pivots, as doubles. Tiny ones become 0."""
+    for step in range(len(starts) - 1):
+        inverse, power = 1 / pivots[0, step], pivots[1, step]
+        for at in range(np.uint64(starts[step]), np.uint64(starts[step + 1])):
+            twin = at + np.uint64(starts[-1])
+            doubles[at] = fractions[at] * power_of_two(powers[at])
+            doubles[twin] = fractions[twin] * inverse * power_of_two(powers[twin] - power)
+
+
+@kernel
+def substitute_doubles(
+    nodes: Supernodes, doubles: np.ndarray, inverses: np.ndarray, x: np.ndarray, dense: np.ndarray
+) -> None:
+    """Like `substitute_wide`, with factors from `narrow`. `dense` takes a supernode's part of x."""
+    firsts, _, offsets, members, starts = nodes
+    count = len(firsts) - 1
+    for turn in range(2 * count):
+        forwards = turn < count
+        node = turn if forwards else 2 * count - 1 - turn
+        first, base = firsts[node], offsets[node]
+        width, height = firsts[node + 1] - first, offsets[node + 1] - base - 1
+        for j in range(height):
+            dense[j] = x[np.uint32(members[np.uint64(base + j)])]
+        if forwards:
+            for k in range(width):
+                inflow, row, j = dense[k], starts[first + k] - k - 1, k + 1
+                while j + LANES <= height:
+                    chances, old = simd.load(doubles, row + j), simd.load(dense, j)
+                    simd.store(dense, j, simd.multiply_add(chances, simd.splat(inflow), old))
+                    j += LANES
+                while j < height:
+                    dense[np.uint64(j)] += inflow * doubles[np.uint64(row + j)]
+                    j += 1
+        else:
+            for k in range(width - 1, -1, -1):
+                row, j = starts[-1] + starts[first + k] - k - 1, height
+                value = dense[k] * inverses[first + k]
+                if j - LANES > k:
+                    sums = simd.splat(0.0)
+                    while j - LANES > k:
+                        j -= LANES
+                        sums = simd.multiply_add(
+                            simd.load(doubles, row + j), simd.load(dense, j), sums
+                        )
+                    value += simd.total(sums)
+                while j - 1 > k:
+                    j -= 1
+                    value += dense[np.uint64(j)] * doubles[np.uint64(row + j)]
+                dense[k] = value
+        for j in range(height if forwards else width):
+            x[np.uint32(members[np.uint64(base + j)])] = dense[j]

@@ -1,0 +1,1 @@
+"""The storage form that lists every transition, and the kernels that read it."""

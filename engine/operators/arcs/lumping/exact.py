@@ -1,0 +1,101 @@
+"""Exact lumping: the states of a block have one exit rate, and one total rate from each block.
+
+In an irreducible chain they are then equally likely in the long run, whatever is asked about them
+(Buchholz, "Exact and ordinary lumpability in finite Markov chains"). All functions are collective.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from sojourn.cluster.memory import mapped_zeros
+from sojourn.core.jit import kernel
+from sojourn.core.precision import ROUNDING, UNDERFLOW
+from sojourn.core.progress import Progress
+from sojourn.engine.linear.equations import Equations
+from sojourn.engine.linear.solution import Solution
+from sojourn.engine.operators.arcs.lumping.blocks import Blocks
+from sojourn.engine.operators.arcs.lumping.refinement import Refinement
+from sojourn.engine.operators.arcs.lumping.rows import Rows, arcs_of, block_rates
+from sojourn.engine.operators.arcs.operator import ArcOperator
+from sojourn.statespace.arcs import Arcs
+
+_SAME = 1e-28
+"""The relative difference that sums in two doubles may have, if they are equal."""
+
+
+class EquallyLikely(NamedTuple):
+    blocks: Blocks
+    arcs: Arcs
+    sizes: np.ndarray
+    error: float
+    """Relative, of taking a block's states as equally likely."""
+
+    def of_states(self, found: Solution) -> Solution:
+        """Share out each block's probability."""
+        spread, powers = self.blocks.spread, found.powers
+        errors = (found.errors + self.error * found.values) * (1 + self.error) / self.sizes
+        values, errors = spread(found.values / self.sizes), spread(errors + UNDERFLOW)
+        powers = spread(powers) if isinstance(powers, np.ndarray) else powers
+        return replace(found, values=values, errors=errors, powers=powers)
+
+
+def equally_likely(arcs: Arcs, rounds: float, progress: Progress) -> EquallyLikely | None:
+    """Return None if `rounds` do not suffice, or if no two states are alike."""
+    refinement, exits = Refinement(arcs, False, progress), Equations.of(ArcOperator(arcs))
+    high, low = exits.exit_rates, exits.exit_remainders
+    if len(low):  # the pair is unique once the first is the rounded sum
+        rounded = high + low
+        high, low = rounded, np.add(high - rounded, low, out=low)
+    del exits
+    refinement.separate(high)
+    found = refinement.coarsest(rounds, partial(_checked, arcs, high, low))
+    return found if found and found.blocks.count < arcs.halo.total else None
+
+
+def _checked(arcs: Arcs, high: np.ndarray, low: np.ndarray, blocks: Blocks) -> EquallyLikely | None:
+    comm, halo = arcs.comm, blocks.halo
+    gaps = high - blocks.spread(blocks.of_leaders(high))
+    low = low if len(low) else np.broadcast_to(0.0, len(high))
+    gaps += low - blocks.spread(blocks.of_leaders(low))
+    if comm.any((np.abs(gaps, out=gaps) > _SAME * high).any()):
+        return None
+    del gaps
+    found = block_rates(blocks, _rows_in(arcs, blocks), skips_own=False)
+    if not found.difference <= _SAME:
+        return None
+    # The flow from I to J is that into each state of J, times |J|; it leaves |I| states.
+    sizes, between = blocks.totals(), found.ends != found.rows + np.int64(halo.first)
+    rows, sources = found.rows[between], found.ends[between]
+    needed, at = np.unique(sources, return_inverse=True)
+    ratios = sizes[rows] / halo.fetched(sizes, needed)[at]
+    quotient = replace(
+        arcs_of(comm, halo.owned, rows, sources, found.rates[between] * ratios),
+        numbers=None if arcs.numbers is None else blocks.least(arcs.numbers),
+        rate_error=ROUNDING * (found.is_rounded + 2.01 * comm.any((ratios != 1).any())),
+    )
+    return EquallyLikely(blocks, quotient, sizes, 2 * ROUNDING + 4 * _SAME * arcs.halo.total)
+
+
+def _rows_in(arcs: Arcs, blocks: Blocks) -> Rows:
+    """Name the source of each arc by its block."""
+    numbers, count = (
+        arcs.halo.answer(blocks.numbers[blocks.groups[arcs.halo.shared]]),
+        len(blocks.numbers),
+    )
+    names, places = np.unique(np.append(blocks.numbers, numbers), return_inverse=True)
+    places, ends = places.astype(np.int32), mapped_zeros(len(arcs.sources), np.int32)
+    _rename(
+        arcs.starts, arcs.sources, np.append(places[:count][blocks.groups], places[count:]), ends
+    )
+    return Rows(arcs.starts, ends, arcs.codes, arcs.rates, names)
+
+
+@kernel
+def _rename(starts: np.ndarray, sources: np.ndarray, names: np.ndarray, ends: np.ndarray) -> None:
+    """Set each arc's end to the name of its source, or to -1 for a self-loop."""
+    for row in range(len(starts) - 1):
+        for arc in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            ends[arc] = -1 if sources[arc] == row else names[np.uint32(sources[arc])]

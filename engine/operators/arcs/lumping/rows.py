@@ -1,0 +1,153 @@
+"""Checking a partition: all states of a block must have the same total rate to each block.
+
+Sums are kept in two doubles, so that equal ones compare equal whatever the order of their terms.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sojourn.cluster.comm import Comm, offsets_of
+from sojourn.cluster.memory import mapped_zeros
+from sojourn.core.jit import kernel
+from sojourn.engine.linear.equations import add_exactly
+from sojourn.engine.operators.arcs.lumping.blocks import Blocks
+from sojourn.statespace.arcs import Arcs, ArcsBuilder
+from sojourn.statespace.rowset import numbered
+
+
+class Rows(NamedTuple):
+    """Row i has the rate `rates[codes[k]]` to block `names[ends[k]]`, for its k in `starts`.
+
+    An entry with a negative end does not count.
+    """
+
+    starts: np.ndarray
+    ends: np.ndarray
+    codes: np.ndarray
+    rates: np.ndarray
+    names: np.ndarray
+
+
+class BlockRates(NamedTuple):
+    """The total rates of the first state of each owned block."""
+
+    rows: np.ndarray
+    ends: np.ndarray
+    """Global indices of blocks."""
+    rates: np.ndarray
+    difference: float
+    """The largest between two states of a block, relative. Infinite if one lacks a rate."""
+    is_rounded: bool
+
+
+def block_rates(blocks: Blocks, rows: Rows, skips_own: bool) -> BlockRates:
+    """Compare the rows within each group, then the groups of each block. Collective.
+
+    `names` must begin with the blocks of the groups. `skips_own` leaves out rates within a block.
+    """
+    comm, names = blocks.comm, rows.names
+    which, ends, sums, difference = _first_rows(rows, blocks.groups, len(blocks.firsts), skips_own)
+    if comm.size > 1:
+        del rows
+        owners = blocks.halo.owners(blocks.numbers)
+        lengths = np.bincount(which, minlength=len(owners))
+        numbers, lengths = comm.route(owners, blocks.numbers, lengths)
+        ends, sums = comm.route(owners[which], names[ends], sums)
+        places, firsts = numbered(ends[:, None])
+        names, codes = ends[firsts], np.arange(sums.size, dtype=np.uint32)
+        rows = Rows(2 * offsets_of(lengths), np.repeat(places, 2), codes, sums.ravel(), names)
+        groups = (numbers - blocks.halo.first).astype(np.int32)
+        which, ends, sums, across = _first_rows(rows, groups, blocks.halo.owned, False)
+        difference = comm.max(difference) + comm.max(across)
+    return BlockRates(which, names[ends], sums[:, 0].copy(), difference, comm.any(sums[:, 1].any()))
+
+
+def arcs_of(
+    comm: Comm, count: int, rows: np.ndarray, sources: np.ndarray, rates: np.ndarray
+) -> Arcs:
+    """Build the arcs from global `sources` into `count` owned `rows`, in any order. Collective."""
+    builder = ArcsBuilder(comm, np.bincount(rows, minlength=count))
+    by_row = np.empty(len(rows), np.int64), np.empty(len(rows))
+    _place(rows.astype(np.int32), sources, rates, builder.starts[:-1].copy(), *by_row)
+    builder.put(0, *by_row)
+    return builder.finish()
+
+
+@kernel
+def _place(
+    rows: np.ndarray,
+    sources: np.ndarray,
+    rates: np.ndarray,
+    cursors: np.ndarray,
+    placed_sources: np.ndarray,
+    placed_rates: np.ndarray,
+) -> None:
+    """Copy each arc to the cursor of its row, and advance that."""
+    for arc in range(len(rows)):
+        row = np.uint32(rows[arc])
+        at = np.uint64(cursors[row])
+        placed_sources[at], placed_rates[at] = sources[arc], rates[arc]
+        cursors[row] += 1
+
+
+def _first_rows(
+    rows: Rows, groups: np.ndarray, count: int, skips_own: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """Return the group, end and sum of each entry of the groups' first rows, and the difference."""
+    # Room for the worst case costs nothing until it is touched.
+    which, ends = mapped_zeros((2, len(rows.ends)), np.int32)
+    sums = mapped_zeros((len(rows.ends), 2), np.float64)
+    scratch = np.zeros((len(rows.names), 2)), np.empty(len(rows.names) + 1, np.uint32)
+    spans = np.full((count, 2), -1)
+    used, difference = _compare(*rows[:4], groups, skips_own, *scratch, spans, which, ends, sums)
+    return which[:used], ends[:used], sums[:used], difference
+
+
+@kernel
+def _compare(
+    starts: np.ndarray,
+    ends: np.ndarray,
+    codes: np.ndarray,
+    rates: np.ndarray,
+    groups: np.ndarray,
+    skips_own: bool,
+    totals: np.ndarray,
+    touched: np.ndarray,
+    spans: np.ndarray,
+    kept_groups: np.ndarray,
+    kept_ends: np.ndarray,
+    kept_sums: np.ndarray,
+) -> tuple[int, float]:
+    """Sum each row by end. Keep the first of each group, and compare the others with it.
+
+    Return the entries kept, and the largest relative difference.
+    """
+    used, worst = 0, 0.0
+    for row in range(len(groups)):
+        group, count = np.uint32(groups[row]), 0
+        for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            end, rate = np.uint32(ends[at]), rates[codes[at]]
+            if rate != 0 and ends[at] >= 0 and not (skips_own and end == group):
+                touched[count] = end
+                count += totals[end, 0] == 0
+                totals[end, 0], totals[end, 1] = add_exactly(totals[end, 0], totals[end, 1], rate)
+        if spans[group, 0] < 0:
+            spans[group, 0], spans[group, 1] = used, used + count
+            for k in range(count):
+                end = touched[k]
+                kept_groups[used], kept_ends[used] = group, end
+                high, low = add_exactly(totals[end, 0], 0.0, totals[end, 1])
+                kept_sums[used, 0], kept_sums[used, 1] = high, low
+                used += 1
+        if spans[group, 1] - spans[group, 0] != count:
+            return used, np.inf
+        for k in range(np.uint64(spans[group, 0]), np.uint64(spans[group, 1])):
+            end, high = np.uint32(kept_ends[k]), kept_sums[k, 0]
+            gap = abs((totals[end, 0] - high) + (totals[end, 1] - kept_sums[k, 1]))
+            if totals[end, 0] == 0:
+                return used, np.inf
+            if gap > worst * high:
+                worst = gap / high
+            totals[end, 0] = totals[end, 1] = 0.0
+    return used, worst

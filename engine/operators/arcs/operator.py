@@ -1,0 +1,147 @@
+"""The `Operator` of a chain whose transitions are all stored, as `Arcs`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sojourn.cluster.comm import Comm
+from sojourn.cluster.halo import Halo
+from sojourn.core.progress import Progress
+from sojourn.engine.operators.arcs import reachability
+from sojourn.engine.operators.operator import Exits, Lumped
+from sojourn.partition import assign
+from sojourn.statespace.arcs import Arcs
+from sojourn.statespace.chain import Weights
+
+if TYPE_CHECKING:
+    from sojourn.cluster.checkpoint import Checkpoint
+    from sojourn.cluster.snapshots import Snapshot
+    from sojourn.partition.migration import Migration
+
+
+@dataclass(frozen=True, eq=False)
+class ArcOperator:
+    """A generator on stored arcs. `Operator` says what each method does."""
+
+    arcs: Arcs
+    leak: Weights = field(default_factory=lambda: Weights.of(np.zeros(0)))
+
+    @property
+    def halo(self) -> Halo:
+        return self.arcs.halo
+
+    @property
+    def comm(self) -> Comm:
+        return self.arcs.comm
+
+    @property
+    def rows(self) -> int:
+        return self.arcs.rows
+
+    @property
+    def states(self) -> int:
+        return self.arcs.halo.total
+
+    @property
+    def entries(self) -> int:
+        return len(self.arcs.sources) + self.arcs.rows
+
+    @property
+    def rate_error(self) -> float:
+        return self.arcs.rate_error
+
+    def forward(self, x: np.ndarray, loops: bool = False) -> np.ndarray:
+        return self.arcs.inflow(x, loops)
+
+    def backward(self, v: np.ndarray | None = None, loops: bool = False) -> np.ndarray:
+        return self.arcs.outflow(v, loops)
+
+    def exit_rates(self) -> np.ndarray:
+        rates = self.backward()
+        np.add.at(rates, self.leak.indices, self.leak.values)
+        return rates
+
+    def mean_stays(self, means: np.ndarray) -> np.ndarray:
+        return replace(self.arcs, rates=self.arcs.rates * means[self.arcs.delays]).outflow()
+
+    def reaching(self, goals: np.ndarray, through: np.ndarray | None = None) -> np.ndarray:
+        return reachability.reaching(self.arcs, goals, through)
+
+    def reached(self, origins: np.ndarray, through: np.ndarray | None = None) -> np.ndarray:
+        return reachability.reached(self.arcs, origins, through)
+
+    def closed_classes(self) -> np.ndarray:
+        return reachability.closed_classes(self.arcs)
+
+    def exits(self, origins: np.ndarray, ends: np.ndarray) -> Exits:
+        arcs, halo = self.arcs, self.halo
+        positions, _ = arcs.of_rows(np.flatnonzero(ends))
+        positions = positions[halo.extended(origins)[arcs.sources[positions]]]
+        sources, codes = halo.to_global(arcs.sources[positions]), arcs.codes[positions]
+        sources, rates, delays = self.comm.route(
+            halo.owners(sources), sources, arcs.rates[codes], arcs.delays[codes]
+        )
+        return Exits(sources - halo.first, rates, delays)
+
+    def distinct_pairs(self) -> int:
+        return self.arcs.distinct_pairs()
+
+    def copy(self) -> ArcOperator:
+        return replace(self, arcs=self.arcs.copy())
+
+    def restrict(self, keep: np.ndarray, closed: np.ndarray, loops: bool = True) -> None:
+        self.arcs.restrict(keep, closed, loops)
+
+    def drop_loops(self) -> None:
+        self.arcs.drop_loops()
+
+    def make_absorbing(self, states: np.ndarray) -> None:
+        self.arcs.make_absorbing(states)
+
+    def with_leak(self, leak: Weights) -> ArcOperator:
+        return replace(self, leak=leak)
+
+    def part(self, keep: np.ndarray) -> ArcOperator:
+        part = self.arcs.copy()
+        part.restrict(keep, np.zeros(len(keep), np.bool_))
+        return ArcOperator(part)
+
+    def only_from(self, states: np.ndarray) -> ArcOperator:
+        from sojourn.engine.operators.arcs.transposition import only_from
+
+        return ArcOperator(only_from(self.arcs, states))
+
+    def lumped(
+        self,
+        leaks: Sequence[Weights],
+        values: Sequence[np.ndarray],
+        rounds: float,
+        progress: Progress,
+    ) -> Lumped | None:
+        from sojourn.engine.operators.arcs.lumping.ordinary import lumped
+
+        found = lumped(self.arcs, leaks, values, rounds, progress)
+        return found and Lumped(found.blocks, ArcOperator(found.arcs), found.leaks, found.values)
+
+    def is_small(self) -> bool:
+        return self.arcs.is_small()
+
+    def gathered(self) -> ArcOperator:
+        return ArcOperator(self.arcs.gathered(), self.leak.gathered(self.halo))
+
+    def new_owners(self, method: str, products: float, progress: Progress) -> np.ndarray | None:
+        return assign.new_owners(self.arcs, method, products, progress)
+
+    def migrated(self, move: Migration) -> ArcOperator:
+        leak = move.carry_weights(self.leak)
+        return ArcOperator(move.carry_arcs(self.arcs), leak)
+
+    def number_states(self) -> None:
+        self.arcs.numbers = self.halo.first + np.arange(self.rows)
+
+    def snapshot(
+        self, checkpoint: Checkpoint | None, name: str, vectors: int = 1
+    ) -> Snapshot | None:
+        return self.arcs.snapshot(checkpoint, name, vectors)

@@ -1,0 +1,177 @@
+"""Steps of the uniformized chain, x <- x (I + Q/q), or of a three-term recurrence in Q/q.
+
+Rows go in blocks. A block is computed only if a block that leads to it holds probability, and is
+emptied if it holds a negligible amount, which is recorded. The sums that the caller needs are taken
+while a block is still in the cache.
+
+The ranks of a node share the matrix and the vectors, and divide the blocks that hold probability
+between them. Other ghosts travel in messages while the blocks that need none are computed.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sojourn.cluster import rounds
+from sojourn.cluster.comm import Comm, mpi, wait, wait_until
+from sojourn.cluster.memory import use_huge_pages
+from sojourn.cluster.team import Shape
+from sojourn.cluster.vectors import PAD
+from sojourn.engine.operators.arcs.stepping.kernels import (
+    DROPPED,
+    MASS,
+    OBSERVED,
+    SIZE,
+    TOTAL,
+    Batch,
+    Recurrence,
+    State,
+    take_rounds,
+)
+from sojourn.engine.operators.arcs.stepping.matrix import MARGIN, STEP_SECONDS, StepMatrix
+from sojourn.statespace.chain import Weights
+
+__all__ = ["DROPPED", "MARGIN", "MASS", "OBSERVED", "SIZE", "Recurrence", "StepMatrix", "Stepper"]
+
+_CHUNK_BLOCKS, _MOST_CHUNKS = 256, 16
+"""A rank has a chunk for so many blocks, up to so many."""
+_SUM_ROWS = 1 << 12
+"""A power of 2."""
+_Run = Callable[[int, int], tuple[int, bool]]
+
+
+class Stepper:
+    """A vector, step by step. All methods are collective."""
+
+    def __init__(self, matrix: StepMatrix, has_total: bool = False) -> None:
+        """A recurrence needs a `total`."""
+        self.matrix, self.comm, self._team = matrix, matrix.comm, matrix.team.comm
+        self.width = OBSERVED + matrix.arrays.observed.shape[1]
+        self.steps, self._is_used = 0, False
+        layout, blocks, ranks = matrix.layout, len(matrix.arrays.costs), self._team.size
+        self._owned = slice(PAD + layout.first, PAD + layout.first + matrix.halo.owned)
+        self._split = int(layout.has_messages)
+        chunks = ranks * int(np.clip(blocks // (ranks * _CHUNK_BLOCKS), 1, _MOST_CHUNKS))
+        chunks = chunks if ranks > 1 or self._split else 1
+        shapes: list[Shape] = [
+            ((2 + has_total, layout.width), np.float64),
+            ((2, blocks), np.bool_),
+            ((2, blocks), np.int32),
+            ((rounds.board_size(chunks),), np.int64),
+            ((chunks + 1,), np.int64),
+            ((chunks, -(-self.width // rounds.LINE) * rounds.LINE), np.float64),
+            ((_SUM_ROWS, self.width), np.float64),
+        ]
+        self._state = State(*matrix.team.zeros(shapes))
+        for vector in self._state.vectors if ranks > 1 else ():
+            use_huge_pages(vector[self._owned])
+
+    @property
+    def vector(self) -> np.ndarray:
+        """The owned part of the current distribution."""
+        return self._state.vectors[self.steps & 1, self._owned]
+
+    @property
+    def previous(self) -> np.ndarray:
+        """Likewise, of the one before."""
+        return self._state.vectors[1 - self.steps & 1, self._owned]
+
+    @property
+    def total(self) -> np.ndarray:
+        """Likewise, of a recurrence's weighted sum. The caller may set it after `start`."""
+        return self._state.vectors[TOTAL, self._owned]
+
+    @property
+    def ranks(self) -> Comm:
+        """Those that must take the same batches of steps."""
+        return self.comm if self.comm.size > 1 else self.matrix.team.comm
+
+    def step_seconds(self) -> float:
+        """Of the next step, which skips the blocks without probability."""
+        active = self._over_teams(np.count_nonzero(self._state.due[self.steps & 1]))
+        return active / max(self.matrix.blocks, 1) * self.matrix.product_seconds + STEP_SECONDS
+
+    def start(self, weights: Weights, steps: int = 0, before: Weights | None = None) -> np.ndarray:
+        """Set the vector, as it is after `steps` steps, and the one `before`. Return its sums."""
+        self._assemble()
+        state, arrays, split = self._state, self.matrix.arrays, self._split
+        self.steps, first = steps, steps - (1 if before is None else 2)
+        if self._team.rank == 0:
+            state.filled[:], state.due[:] = False, arrays.always_due
+            state.cuts[:] = np.linspace(0, len(arrays.costs), len(state.cuts))
+            rounds.set_board(state.board, first << split)
+        if self.comm.size > 1 or self._team.rank == 0:  # of ranks with copies, one writes for all
+            if self._is_used:  # an overflow may have spread to the rows that pad this rank's
+                state.vectors[:2, self._owned.start : PAD + self.matrix.layout.last] = 0.0
+            for vector, given in ((self.vector, weights), (self.previous, before)):
+                if given is not None:
+                    np.add.at(vector, given.indices, given.values)
+        self._is_used = True
+        self._team.barrier()
+        self._reach(self._kernel(Batch(first, 0.0, split, True)), steps << split, [])
+        return self._over_teams(state.sums[[steps - first - 1]])
+
+    def advance(
+        self, steps: int, negligible: float, recurrence: Recurrence | None = None
+    ) -> np.ndarray:
+        """Take steps, dropping at most `negligible` in each. Return their sums over all ranks."""
+        if recurrence is not None and len(self._state.vectors) <= TOTAL:
+            raise ValueError("a recurrence needs a stepper with a total")
+        sums, floor = np.empty((steps, self.width)), negligible / max(self.matrix.blocks, 1)
+        batch = Batch(int(self.steps), float(floor), self._split, False)
+        for done in range(0, steps, _SUM_ROWS):
+            self._assemble()
+            run, count = self._kernel(batch, recurrence), min(steps - done, _SUM_ROWS)
+            if self._split:
+                for step in range(self.steps, self.steps + count):
+                    self._step_with_messages(run, step)
+            else:
+                self._reach(run, self.steps + count, [])
+            sums[done : done + count] = self._state.sums[:count]
+            self.steps += count
+        return self._over_teams(sums)
+
+    def _kernel(self, batch: Batch, recurrence: Recurrence | None = None) -> _Run:
+        team, chunks = self._team, len(self._state.chunk_sums)
+        own = team.rank * chunks // team.size, (team.rank + 1) * chunks // team.size
+        return partial(take_rounds, self.matrix.arrays, self._state, recurrence, batch, own)
+
+    def _step_with_messages(self, run: _Run, step: int) -> None:
+        requests = self.matrix.layout.begin_scatter(self._state.vectors[step & 1])
+        self._reach(run, 2 * step + 1, requests)
+        wait(requests)
+        self._team.barrier()  # a rank may take a block that reads another's ghosts
+        self._reach(run, 2 * step + 2, [])
+
+    def _reach(self, run: _Run, end: int, requests: list[Any]) -> None:
+        """Work until the round `end` opens. MPI moves messages only when it is called."""
+        board, chunks = self._state.board, len(self._state.chunk_sums)
+        is_moving = bool(requests)
+        while True:
+            now, must_wait = run(end, 1 if is_moving else chunks + 1)
+            if now >= end:
+                return
+            is_moving = is_moving and not mpi().Request.Testall(requests)
+            if must_wait:
+                wait_until(partial(_has_ended, board, now))
+
+    def _assemble(self) -> None:
+        """Wait until no rank reads the vectors any more. After the team has parted, copy them."""
+        if self._team is not self.matrix.team.comm:
+            self._team, shared = self.matrix.team.comm, self._state
+            self._state = State(*self.matrix.team.zeros([(a.shape, a.dtype) for a in shared]))
+            for own, array in zip(self._state, shared, strict=True):
+                own[...] = array
+        self._team.barrier()
+
+    def _over_teams(self, value: Any) -> Any:
+        """Add what all ranks of a team know alike."""
+        if self.comm.size <= self._team.size:
+            return value
+        return self.comm.sum(value if self._team.rank == 0 else np.zeros_like(value))
+
+
+def _has_ended(board: np.ndarray, now: int) -> bool:
+    return bool(board[rounds.CLOCK] > now)

@@ -1,0 +1,37 @@
+"""Whether to try lumping, and for how long. It loads no kernel."""
+
+import math
+
+from sojourn.cluster.memory import MemoryGuard
+from sojourn.engine.operators.operator import Operator
+
+_FEWEST_STATES, _LEAST_WORK = 5_000, 3e9
+"""The work is entries times multiplications."""
+_STAKE = 0.35
+"""The share of the expected work that may go into rounds."""
+_ROUND_PRODUCTS, _ROUND_ENTRIES = 4.0, 5e5
+"""What a round costs in multiplications, and in entries whatever the chain's size."""
+_FEWEST_ROUNDS = 12
+_BYTES_PER_ARC, _BYTES_PER_STATE = 30, 100
+
+
+def affordable_rounds(lump: str, operator: Operator, products: float) -> float:
+    """Return the rounds that pay before so many multiplications; 0 for no try. Collective."""
+    if lump != "auto":
+        return math.inf if lump == "always" else 0.0
+    entries = operator.comm.sum(operator.entries)
+    rounds = _STAKE * products * entries / (_ROUND_PRODUCTS * entries + _ROUND_ENTRIES)
+    if (
+        operator.states < _FEWEST_STATES
+        or products * entries < _LEAST_WORK
+        or rounds < _FEWEST_ROUNDS
+    ):
+        return 0.0
+    needed = _BYTES_PER_ARC * (operator.entries - operator.rows) + _BYTES_PER_STATE * operator.rows
+    return 0.0 if operator.comm.any(needed > MemoryGuard(operator.comm).share) else rounds
+
+
+def products_to_reach(operator: Operator, time: float) -> float:
+    """Return about how many multiplications a time costs, by the quickest method. Collective."""
+    steps = min(operator.comm.max(float(operator.exit_rates().max(initial=0.0))) * float(time), 1e7)
+    return min(steps + 7 * math.sqrt(steps), 60 * math.sqrt(steps))

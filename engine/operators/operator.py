@@ -1,0 +1,183 @@
+"""The generator Q = R - D of a distributed chain: all that a method may know of its transitions.
+
+R holds the rates between different states. D holds each state's total rate, its leak out of the
+chain included. Self-loops cancel in Q, so they count in neither. In a semi-Markov chain the rates
+are the probabilities of its jumps.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+import numpy as np
+
+from sojourn.cluster.comm import Comm
+from sojourn.cluster.halo import Halo
+from sojourn.core.progress import Progress
+from sojourn.statespace.chain import Weights
+
+if TYPE_CHECKING:
+    from sojourn.cluster.checkpoint import Checkpoint
+    from sojourn.cluster.snapshots import Snapshot
+    from sojourn.partition.migration import Migration
+    from sojourn.statespace.arcs import Arcs
+
+TRANSIENT = -1
+"""The label that `closed_classes` gives a state which the chain leaves for good."""
+
+
+class Exits(NamedTuple):
+    """Transitions out of owned states, each with its rate and its row in the table of delays."""
+
+    sources: np.ndarray
+    rates: np.ndarray
+    delays: np.ndarray
+
+
+class Blocks(Protocol):
+    """The partition of a chain's states into the blocks that lumping has merged."""
+
+    @property
+    def count(self) -> int:
+        """The number of blocks on all ranks."""
+
+    def summed(self, weights: Weights) -> Weights:
+        """Add up weights of states by block. Collective."""
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Give each state the value of its block. Collective."""
+
+
+class Lumped(NamedTuple):
+    """The chain of a partition's blocks, with the leaks and values that each block shares."""
+
+    blocks: Blocks
+    operator: Operator
+    leaks: list[Weights]
+    values: list[np.ndarray]
+
+
+class Operator(Protocol):
+    """A storage form of Q. Vectors and masks have an entry for each owned state.
+
+    All methods are collective.
+    """
+
+    @property
+    def arcs(self) -> Arcs:
+        """The stored transitions."""
+
+    @property
+    def leak(self) -> Weights:
+        """The rates out of the chain."""
+
+    @property
+    def halo(self) -> Halo:
+        """Which states each rank owns."""
+
+    @property
+    def comm(self) -> Comm:
+        """The ranks that share the states."""
+
+    @property
+    def rows(self) -> int:
+        """The number of states on this rank."""
+
+    @property
+    def states(self) -> int:
+        """The number of states on all ranks."""
+
+    @property
+    def entries(self) -> int:
+        """The number of states and transitions on this rank, which measures a product's work."""
+
+    @property
+    def rate_error(self) -> float:
+        """How far, relative, lumping may have moved each rate."""
+
+    # Products
+
+    def forward(self, x: np.ndarray, loops: bool = False) -> np.ndarray:
+        """Return x R, the flow into each state; with `loops`, that from itself too."""
+
+    def backward(self, v: np.ndarray | None = None, loops: bool = False) -> np.ndarray:
+        """Return R v: each state's rates, weighted by the values (or 1) at their ends."""
+
+    def exit_rates(self) -> np.ndarray:
+        """Return D. It is made anew each time, because the steppers cannot afford to keep it."""
+
+    def mean_stays(self, means: np.ndarray) -> np.ndarray:
+        """Return each state's mean stay in a semi-Markov chain whose delays have these `means`."""
+
+    # The graph
+
+    def reaching(self, goals: np.ndarray, through: np.ndarray | None = None) -> np.ndarray:
+        """Mask the `goals`, and the states in `through` with a path within it to a goal."""
+
+    def reached(self, origins: np.ndarray, through: np.ndarray | None = None) -> np.ndarray:
+        """Mask the `origins`, and the states in `through` that they lead to within it."""
+
+    def closed_classes(self) -> np.ndarray:
+        """Label each state with the highest global index in its closed class, or TRANSIENT."""
+
+    def exits(self, origins: np.ndarray, ends: np.ndarray) -> Exits:
+        """List the transitions from one mask of states into another."""
+
+    def distinct_pairs(self) -> int:
+        """Count the ordered pairs of states that a transition joins."""
+
+    # Other chains. To spare memory, the methods that return nothing work in place.
+
+    def copy(self) -> Operator:
+        """Return one that may be changed without changing this."""
+
+    def restrict(self, keep: np.ndarray, closed: np.ndarray, loops: bool = True) -> None:
+        """Keep only the masked states, and no transition into a `closed` one."""
+
+    def drop_loops(self) -> None:
+        """Remove self-loops, which a CTMC's distribution never feels."""
+
+    def make_absorbing(self, states: np.ndarray) -> None:
+        """Give the transitions out of the masked states rate 0."""
+
+    def with_leak(self, leak: Weights) -> Operator:
+        """Return the same R with another leak."""
+
+    def part(self, keep: np.ndarray) -> Operator:
+        """Return the R among the masked states, without a leak."""
+
+    def only_from(self, states: np.ndarray) -> Operator:
+        """Return a copy in which only the masked states move, and none has a self-loop."""
+
+    def lumped(
+        self,
+        leaks: Sequence[Weights],
+        values: Sequence[np.ndarray],
+        rounds: float,
+        progress: Progress,
+    ) -> Lumped | None:
+        """Merge states that agree in `leaks`, `values` and their rates into every other block.
+
+        Return None if so many `rounds` of refinement do not suffice.
+        """
+
+    # Ranks and checkpoints
+
+    def is_small(self) -> bool:
+        """Whether every rank can afford a copy of the whole."""
+
+    def gathered(self) -> Operator:
+        """Return the whole chain as this rank's own."""
+
+    def new_owners(self, method: str, products: float, progress: Progress) -> np.ndarray | None:
+        """Return a rank for each state, if partitioning by `method` pays in so many products."""
+
+    def migrated(self, move: Migration) -> Operator:
+        """Return the chain with its states at their new owners."""
+
+    def number_states(self) -> None:
+        """Remember the present order of the states, in which `snapshot` saves their vectors."""
+
+    def snapshot(
+        self, checkpoint: Checkpoint | None, name: str, vectors: int = 1
+    ) -> Snapshot | None:
+        """Return the place in a checkpoint for so many vectors over the states, if there is one."""

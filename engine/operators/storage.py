@@ -1,0 +1,15 @@
+"""From a chain to the `Operator` of its storage form. A new form is added here."""
+
+from sojourn.engine.operators.arcs.operator import ArcOperator
+from sojourn.engine.operators.operator import Operator
+from sojourn.statespace.chain import Chain
+
+
+def operator_of(chain: Chain) -> Operator:
+    """Return a chain's generator. It shares the chain's memory, so it must not be changed."""
+    return ArcOperator(chain.arcs)
+
+
+def changeable_operator(chain: Chain) -> Operator:
+    """Return a generator that the caller may change. A chain that is not `reusable` ends here."""
+    return ArcOperator(chain.changeable_arcs())

@@ -1,0 +1,1 @@
+"""Which chain and which method give a quantity, and what to try when they fall short."""

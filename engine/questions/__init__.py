@@ -1,0 +1,1 @@
+"""Which quantities each question needs, and how its answer is made from them."""

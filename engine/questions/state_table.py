@@ -1,0 +1,90 @@
+"""A table of the probability of every state. All functions are collective.
+
+Its chain is the model's whole one: no reduction or projection may lose a state.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sojourn.cluster.comm import Comm
+from sojourn.cluster.memory import MemoryGuard, format_bytes
+from sojourn.core.errors import LimitError
+from sojourn.core.precision import ROUNDING
+from sojourn.engine.job import Job
+from sojourn.engine.linear.solution import Solution
+from sojourn.engine.planning.chains import chain_of
+from sojourn.statespace.chain import Chain
+from sojourn.statespace.expressions import Expr, Kind
+from sojourn.statespace.model import Model
+
+_HELD_BYTES, _WRITTEN_BYTES = 40, 96
+"""For a number of the table: on every rank, and on the one that writes it out."""
+
+Columns = Mapping[str, Expr]
+"""What tells the rows of a table apart. States that agree in all share a row."""
+
+
+class StateTable(NamedTuple):
+    """The same on all ranks, and sorted by `states`."""
+
+    states: dict[str, np.ndarray]
+    probabilities: np.ndarray
+    """By row, or by time and row."""
+    error_bounds: np.ndarray
+    """By row, for all times."""
+
+
+def whole_chain(job: Job, model: Model, columns: Columns, times: int = 1) -> Chain:
+    """Return the chain, once it is clear that its table will fit."""
+    chain, comm = chain_of(job, model), job.comm
+    numbers = chain.states * (len(columns) + times + 1)
+    needed = numbers * (_HELD_BYTES + _WRITTEN_BYTES / comm.node.size)
+    share = MemoryGuard(comm).share
+    with comm.together():
+        if needed > share:
+            at, fewer = (f" at {times:,} times", "fewer `times`, or ") if times > 1 else ("", "")
+            raise LimitError(
+                f"not enough memory: `by_state` needs {format_bytes(needed)} on each rank for "
+                f"{chain.states:,} states{at}, and there is {format_bytes(share)}; ask for "
+                f"{fewer}the states that matter as `measures`"
+            )
+    return chain
+
+
+def long_run_table(chain: Chain, columns: Columns, solution: Solution) -> StateTable:
+    states, errors = owned_states(chain, columns), solution.errors + chain.model.neglected_mass
+    table = gathered_table(chain.comm, chain.model, states, solution.values[None], errors)
+    return table._replace(probabilities=table.probabilities[0])
+
+
+def owned_states(chain: Chain, columns: Columns) -> dict[str, np.ndarray]:
+    def column(name: str, expr: Expr) -> np.ndarray:
+        kinds: dict[Kind, Any] = {Kind.BOOL: np.bool_, Kind.INT: np.int64}
+        if expr.op == "variable":  # a double would not hold all its digits
+            return chain.layout.fields[expr.value].unpack(chain.keys).astype(kinds[expr.kind])
+        return chain.values(expr, name).astype(kinds.get(expr.kind, float))
+
+    return {name: column(name, expr) for name, expr in columns.items()}
+
+
+def gathered_table(
+    comm: Comm, model: Model, states: dict[str, np.ndarray], chances: np.ndarray, errors: np.ndarray
+) -> StateTable:
+    """`chances` go by time and owned state."""
+    gather, names = comm.gather_arrays, model.state_names
+    whole = list(map(gather, states.values()))
+    order = np.lexsort(whole[::-1])
+    is_new = np.arange(len(order)) == 0
+    for column in whole:
+        column[:] = column[order]
+        is_new[1:] |= column[1:] != column[:-1]
+    firsts = np.flatnonzero(is_new)
+    sums = np.add.reduceat(gather(np.ascontiguousarray(chances.T))[order], firsts).T
+    errors = np.add.reduceat(gather(errors)[order], firsts)
+    errors += ROUNDING * (np.diff(firsts, append=len(order)) - 1) * sums.max(axis=0)
+    states = {name: column[firsts] for name, column in zip(states, whole, strict=True)}
+    if names:
+        states[next(iter(states))] = np.array(names)
+    return StateTable(states, sums, errors)

@@ -1,0 +1,1 @@
+"""A smaller chain that gives the same answer, or loses a bounded part of it."""
