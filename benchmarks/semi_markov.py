@@ -18,12 +18,12 @@ from scipy import sparse
 import sojourn
 from sojourn.cluster.comm import Comm
 from sojourn.core.progress import Progress
-from sojourn.engine.delays.laws import DelayLaws
 from sojourn.engine.laplace.placement import placed_matrix
 from sojourn.engine.laplace.shift import label_arcs
 from sojourn.engine.laplace.solver import Kinds, TransformSolver
 from sojourn.engine.linear.absorbing import AbsorbingChain, absorbing_chain
 from sojourn.engine.options import LinearOptions
+from sojourn.statespace.delays.laws import DelayLaws
 from sojourn.statespace.generator.generate import generate
 from sojourn.statespace.model import Model
 

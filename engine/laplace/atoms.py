@@ -10,9 +10,9 @@ import numpy as np
 
 from sojourn.cluster.comm import offsets_of
 from sojourn.distributions.inversion import SAME_TIME
-from sojourn.engine.delays.laws import DelayLaws
 from sojourn.engine.linear.absorbing import AbsorbingChain
 from sojourn.engine.operators.arcs.reachability import reaching
+from sojourn.statespace.delays.laws import DelayLaws
 
 _MOST_STEPS, _MOST_WORK = 50_000, 2e7
 _ARRIVED = -1

@@ -13,9 +13,9 @@ from collections.abc import Callable
 import numpy as np
 from flint import acb, acb_mat, arb, ctx
 
-from sojourn.engine.delays.balls import ball_value
-from sojourn.engine.delays.laws import DelayLaws
 from sojourn.engine.linear.absorbing import AbsorbingChain
+from sojourn.statespace.delays.balls import ball_value
+from sojourn.statespace.delays.laws import DelayLaws
 
 _ORDERS = 40, 60, 90
 _BITS, _BITS_NEAR_ZERO = 512, 8192

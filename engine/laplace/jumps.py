@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.cluster.comm import offsets_of
-from sojourn.engine.delays.laws import DelayLaws
 from sojourn.engine.laplace.atoms import expand, merged
 from sojourn.engine.linear.absorbing import AbsorbingChain
+from sojourn.statespace.delays.laws import DelayLaws
 
 _MOST_STEPS, _MOST_WORK = 20_000, 2e7
 

@@ -7,11 +7,11 @@ import numpy as np
 from sojourn.core.errors import LimitError
 from sojourn.core.precision import SUMMING
 from sojourn.core.progress import Progress
-from sojourn.engine.delays.laws import DelayLaws
 from sojourn.engine.linear.absorbing import AbsorbingChain
 from sojourn.engine.linear.balance import Balance
 from sojourn.engine.linear.solution import Bounded, Solution
 from sojourn.engine.options import LinearOptions
+from sojourn.statespace.delays.laws import DelayLaws
 
 
 def used_delays(chain: AbsorbingChain, delays: DelayLaws) -> np.ndarray:

@@ -19,7 +19,6 @@ from sojourn.distributions.euler import amplification
 from sojourn.distributions.grids import COVERED, USUAL_QUANTILES
 from sojourn.distributions.inversion import FAR_SCALES, Inversion, KnownParts, attainable
 from sojourn.distributions.tails import TailTransforms
-from sojourn.engine.delays.laws import DelayLaws
 from sojourn.engine.laplace.atoms import passage_atoms
 from sojourn.engine.laplace.oscillations import CycleOscillations
 from sojourn.engine.laplace.placement import choose_group_size, placed_matrix
@@ -29,6 +28,7 @@ from sojourn.engine.laplace.shift import label_arcs
 from sojourn.engine.laplace.solver import Kinds, TransformSolver
 from sojourn.engine.linear.absorbing import AbsorbingChain
 from sojourn.engine.options import LinearOptions
+from sojourn.statespace.delays.laws import DelayLaws
 
 _SPARE_WORK, _MOST_SPARE_POINTS = 5e6, 4096
 """Arcs and states times s-points, and s-points, for the small values at one end of a curve."""

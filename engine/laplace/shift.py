@@ -14,9 +14,9 @@ import numpy as np
 from sojourn.cluster.comm import Comm
 from sojourn.cluster.gathering import Columns, merged_table
 from sojourn.core.jit import kernel
-from sojourn.engine.delays.laws import DelayLaws
 from sojourn.engine.linear.absorbing import AbsorbingChain
 from sojourn.statespace.codebook import Codebook
+from sojourn.statespace.delays.laws import DelayLaws
 
 NO_DELAY = -1
 _ROWS = 1 << 14

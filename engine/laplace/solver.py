@@ -15,11 +15,11 @@ from sojourn.cluster.halo import Halo
 from sojourn.cluster.memory import available_bytes
 from sojourn.core.errors import ConvergenceError, LimitError
 from sojourn.core.simd import LANES
-from sojourn.engine.delays.laws import DelayLaws
 from sojourn.engine.laplace import lanes
 from sojourn.engine.laplace.matrix import OrderedMatrix
 from sojourn.engine.laplace.sweeps import FLOOR, FLOW, RESIDUAL, Workspace, arrivals, gauss_seidel
 from sojourn.engine.options import LinearOptions
+from sojourn.statespace.delays.laws import DelayLaws
 
 if TYPE_CHECKING:
     from sojourn.engine.laplace.direct import Plan

@@ -8,7 +8,6 @@ import numpy as np
 from sojourn.core.errors import ConvergenceError
 from sojourn.distributions.euler import amplification
 from sojourn.distributions.inversion import attainable
-from sojourn.engine.delays.laws import DelayLaws
 from sojourn.engine.job import Job
 from sojourn.engine.laplace.jumps import measure_jumps
 from sojourn.engine.laplace.means import MeanCurves
@@ -28,6 +27,7 @@ from sojourn.engine.questions.sources import start_of
 from sojourn.engine.questions.transient import OverTime
 from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Chain, Weights
+from sojourn.statespace.delays.laws import DelayLaws
 from sojourn.statespace.model import Model
 
 _WORST_USABLE = 1e-2

@@ -116,7 +116,7 @@ def mean_stays(chain: Chain) -> np.ndarray | None:
     """Return the mean stay in each state of a semi-Markov chain, 0 in a deadlock; else None."""
     if chain.delays is None:
         return None
-    from sojourn.engine.delays.laws import DelayLaws
+    from sojourn.statespace.delays.laws import DelayLaws
 
     delays, arcs = DelayLaws(chain.delays), chain.arcs
     delays.require_means()

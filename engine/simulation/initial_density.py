@@ -76,7 +76,7 @@ def _with_delays(table: DelayTable, delays: np.ndarray, flows: np.ndarray) -> fl
 
     If a first step can take no time, later ones count too, and the density is left unknown.
     """
-    from sojourn.engine.delays.laws import DelayLaws
+    from sojourn.statespace.delays.laws import DelayLaws
 
     used, which = np.unique(delays, return_inverse=True)
     try:

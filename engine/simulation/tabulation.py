@@ -39,7 +39,7 @@ def distribution_table(one: DelayTable) -> np.ndarray:
 def _inverted(one: DelayTable) -> tuple[np.ndarray, float]:
     """Return the table and its error: the inversion's own, or that of the table's transform."""
     from sojourn.distributions.inversion import KnownParts, invert
-    from sojourn.engine.delays.laws import DelayLaws
+    from sojourn.statespace.delays.laws import DelayLaws
 
     delays = DelayLaws(one)
     least, (_, atoms, masses) = delays.least[0], delays.atoms()

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sojourn.distributions import skewed
-from sojourn.engine.delays.series import Series
+from sojourn.statespace.delays.series import Series
 
 INTEGRATED: dict[str, Callable[[float, np.ndarray], skewed.Pair]] = {
     "weibullLT": skewed.weibull_transform,

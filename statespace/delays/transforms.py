@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from sojourn.distributions.inversion import SAME_TIME
-from sojourn.engine.delays.series import Series
-from sojourn.engine.delays.standard import (
+from sojourn.statespace.delays.series import Series
+from sojourn.statespace.delays.standard import (
     INTEGRATED,
     least_delay,
     log1p,

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from sojourn.core.errors import ConvergenceError, InputError
-from sojourn.engine.delays.transforms import Formula
 from sojourn.statespace.chain import DelayTable
+from sojourn.statespace.delays.transforms import Formula
 from sojourn.statespace.evaluate import Fault, evaluate
 from sojourn.statespace.expressions import (
     TRANSFORMS,

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from flint import acb
 
-from sojourn.engine.delays.transforms import Formula
+from sojourn.statespace.delays.transforms import Formula
 from sojourn.statespace.expressions import Expr
 
 

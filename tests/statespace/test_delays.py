@@ -9,7 +9,7 @@ from semi_markov import with_delays
 
 from sojourn.cluster.comm import Comm
 from sojourn.core.errors import ConvergenceError, InputError
-from sojourn.engine.delays.laws import DelayLaws
+from sojourn.statespace.delays.laws import DelayLaws
 from sojourn.statespace.generator.generate import generate
 
 UNIFORM, ERLANG = stats.uniform(1.5, 2.5), stats.gamma(3, scale=0.5)
