@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from sojourn.core.errors import InputError
-from sojourn.engine.simulation.invariants import (
+from sojourn.statespace.evaluate import evaluate
+from sojourn.statespace.expressions import Expr, Kind, convert
+from sojourn.statespace.invariants import (
     affine_invariants,
     least_values,
     linear_conditions,
     value_bounds,
 )
-from sojourn.statespace.evaluate import evaluate
-from sojourn.statespace.expressions import Expr, Kind, convert
 from sojourn.statespace.model import Model
 
 _LARGEST = 1e7

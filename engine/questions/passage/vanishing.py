@@ -13,9 +13,9 @@ from sojourn.engine.job import Job
 from sojourn.engine.planning.chains import chain_of
 from sojourn.engine.planning.reduced import chain_to_passage, has_saved_chain
 from sojourn.engine.quantities import Passage
-from sojourn.engine.simulation.invariants import linear_conditions, value_bounds
 from sojourn.statespace.chain import Chain, Weights
 from sojourn.statespace.expressions import FALSE, Expr, Kind, apply, convert, variables_in
+from sojourn.statespace.invariants import linear_conditions, value_bounds
 from sojourn.statespace.model import Command, Model
 
 
