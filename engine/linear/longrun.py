@@ -10,11 +10,11 @@ from sojourn.core.precision import ROUNDING, SUMMING, UNDERFLOW
 from sojourn.core.progress import Progress
 from sojourn.engine.costs import STATIONARY_PRODUCTS
 from sojourn.engine.linear.balance import Balance
-from sojourn.engine.linear.classes import class_peaks, class_totals
 from sojourn.engine.linear.resume import kept_solution
 from sojourn.engine.linear.solution import Solution
 from sojourn.engine.operators.arcs.operator import ArcOperator
 from sojourn.engine.operators.arcs.reachability import TRANSIENT, closed_classes, reached, reaching
+from sojourn.engine.operators.classes import class_peaks, class_totals
 from sojourn.engine.operators.lumping import affordable_rounds
 from sojourn.engine.operators.operator import Operator
 from sojourn.engine.options import LinearOptions

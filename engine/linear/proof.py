@@ -18,9 +18,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from sojourn.core.precision import ROUNDING
-from sojourn.engine.linear.classes import class_peaks, class_totals
 from sojourn.engine.linear.iterative import FLOOR, Goal, Iteration, Stalled
 from sojourn.engine.linear.solution import LOOSEST, Solution, dot
+from sojourn.engine.operators.classes import class_peaks, class_totals
 
 _LOWEST_FLOOR = 1e-280
 """Relative to the inflow, or to all flow of a stationary vector."""

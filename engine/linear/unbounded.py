@@ -10,12 +10,12 @@ from sojourn.core.precision import SUMMING, UNDERFLOW
 from sojourn.engine.job import Job
 from sojourn.engine.linear.backward_balance import BackwardBalance
 from sojourn.engine.linear.balance import Balance
-from sojourn.engine.linear.classes import class_least
 from sojourn.engine.linear.longrun import LongRun, class_sums, long_run, normalised, part_of
 from sojourn.engine.linear.values import KEPT_DIGITS, ByState, largest
 from sojourn.engine.operators.arcs.operator import ArcOperator
 from sojourn.engine.operators.arcs.reachability import TRANSIENT, closed_classes, reaching
 from sojourn.engine.operators.arcs.transposition import leaks, sum_rounding
+from sojourn.engine.operators.classes import class_least
 from sojourn.engine.operators.operator import Operator
 from sojourn.engine.options import LinearOptions
 from sojourn.statespace.arcs import Arcs

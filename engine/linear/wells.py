@@ -11,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from sojourn.core.jit import kernel
-from sojourn.engine.linear.classes import class_peaks
 from sojourn.engine.linear.equations import Equations
 from sojourn.engine.linear.iterative import Goal, Iteration
+from sojourn.engine.operators.classes import class_peaks
 from sojourn.engine.operators.operator import Operator
 from sojourn.statespace.arcs import Arcs
 

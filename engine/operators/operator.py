@@ -33,6 +33,41 @@ class Exits(NamedTuple):
     delays: np.ndarray
 
 
+class Diagonal(NamedTuple):
+    """The exit rates D in two doubles: their rounding to one would act as a leak."""
+
+    high: np.ndarray
+    low: np.ndarray
+    """D less `high`. Empty if that is 0 throughout."""
+
+
+class SparseRows(NamedTuple):
+    """R listed by compressed rows of its transpose: row j has the transitions into state j.
+
+    A row's sources rise, and may repeat or be the row itself. The arrays must not be changed.
+    """
+
+    starts: np.ndarray
+    """int64: row j's entries are `starts[j]:starts[j + 1]`."""
+    sources: np.ndarray
+    """int32 local indices: owned states first, then the ghosts of `halo`."""
+    codes: np.ndarray
+    """Unsigned: each entry's place in `rates` and `delays`."""
+    rates: np.ndarray
+    delays: np.ndarray
+    """Rows of a semi-Markov chain's table of delays."""
+    halo: Halo
+
+    @property
+    def rows(self) -> int:
+        return len(self.starts) - 1
+
+    def transitions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the source, the end and the rate of each entry. States have local indices."""
+        ends = np.repeat(np.arange(self.rows), np.diff(self.starts))
+        return self.sources.astype(np.int64), ends, self.rates[self.codes]
+
+
 class Blocks(Protocol):
     """The partition of a chain's states into the blocks that lumping has merged."""
 
@@ -105,6 +140,9 @@ class Operator(Protocol):
     def exit_rates(self) -> np.ndarray:
         """Return D. It is made anew each time, because the steppers cannot afford to keep it."""
 
+    def diagonal(self) -> Diagonal:
+        """Return D in twice the precision of doubles."""
+
     def mean_stays(self, means: np.ndarray) -> np.ndarray:
         """Return each state's mean stay in a semi-Markov chain whose delays have these `means`."""
 
@@ -124,6 +162,12 @@ class Operator(Protocol):
 
     def distinct_pairs(self) -> int:
         """Count the ordered pairs of states that a transition joins."""
+
+    def listed(self, collect: bool = False) -> SparseRows:
+        """List the transitions into this rank's states, for a method that needs each entry.
+
+        With `collect`, rank 0 gets the whole chain as its own, and the others get no row.
+        """
 
     # Other chains. To spare memory, the methods that return nothing work in place.
 
@@ -147,6 +191,13 @@ class Operator(Protocol):
 
     def only_from(self, states: np.ndarray) -> Operator:
         """Return a copy in which only the masked states move, and none has a self-loop."""
+
+    def transposed(self, twin_rate: float = 0.0) -> Operator:
+        """Return the transpose of Q, whose forward equations are the backward ones of this chain.
+
+        R is reversed, and D stays this chain's, rounded once. With a `twin_rate`, a rank's states
+        are followed by a twin each, which flows into its state at that rate and has 0 in D.
+        """
 
     def lumped(
         self,

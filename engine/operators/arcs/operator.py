@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sojourn.cluster.comm import Comm
+from sojourn.cluster.gathering import collected
 from sojourn.cluster.halo import Halo
 from sojourn.core.progress import Progress
 from sojourn.engine.operators.arcs import reachability
-from sojourn.engine.operators.operator import Exits, Lumped
+from sojourn.engine.operators.operator import Diagonal, Exits, Lumped, SparseRows
 from sojourn.partition import assign
 from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Weights
@@ -63,6 +65,11 @@ class ArcOperator:
         np.add.at(rates, self.leak.indices, self.leak.values)
         return rates
 
+    def diagonal(self) -> Diagonal:
+        from sojourn.engine.operators.arcs.residuals import diagonal
+
+        return diagonal(self.arcs, self.leak)
+
     def mean_stays(self, means: np.ndarray) -> np.ndarray:
         return replace(self.arcs, rates=self.arcs.rates * means[self.arcs.delays]).outflow()
 
@@ -88,6 +95,10 @@ class ArcOperator:
     def distinct_pairs(self) -> int:
         return self.arcs.distinct_pairs()
 
+    def listed(self, collect: bool = False) -> SparseRows:
+        arcs = self.arcs.gathered(partial(collected, self.comm)) if collect else self.arcs
+        return SparseRows(arcs.starts, arcs.sources, arcs.codes, arcs.rates, arcs.delays, arcs.halo)
+
     def copy(self) -> ArcOperator:
         return replace(self, arcs=self.arcs.copy())
 
@@ -112,6 +123,11 @@ class ArcOperator:
         from sojourn.engine.operators.arcs.transposition import only_from
 
         return ArcOperator(only_from(self.arcs, states))
+
+    def transposed(self, twin_rate: float = 0.0) -> ArcOperator:
+        from sojourn.engine.operators.arcs.transposition import transposed
+
+        return _Transpose(transposed(self.arcs, twin_rate), original=self)
 
     def lumped(
         self,
@@ -145,3 +161,19 @@ class ArcOperator:
         self, checkpoint: Checkpoint | None, name: str, vectors: int = 1
     ) -> Snapshot | None:
         return self.arcs.snapshot(checkpoint, name, vectors)
+
+
+@dataclass(frozen=True, eq=False)
+class _Transpose(ArcOperator):
+    """The reversed arcs of a chain, with the exit rates of the chain itself."""
+
+    original: ArcOperator = field(kw_only=True)
+
+    def diagonal(self) -> Diagonal:
+        twins = self.rows - self.original.rows
+        high, low = self.original.diagonal()
+        return Diagonal(np.pad(high, (0, twins)), np.pad(low, (0, twins)) if len(low) else low)
+
+    def exit_rates(self) -> np.ndarray:
+        high, low = self.diagonal()
+        return high + low if len(low) else high

@@ -4,7 +4,7 @@ import numpy as np
 
 from sojourn.cluster.comm import offsets_of
 from sojourn.cluster.halo import Halo
-from sojourn.engine.linear.classes import class_least
+from sojourn.engine.operators.classes import class_least
 from sojourn.statespace.chain import Weights
 from sojourn.statespace.rowset import numbered
 

@@ -10,8 +10,8 @@ import numpy as np
 from sojourn.cluster.comm import Comm, offsets_of
 from sojourn.cluster.memory import mapped_zeros
 from sojourn.core.jit import kernel
-from sojourn.engine.linear.equations import add_exactly
 from sojourn.engine.operators.arcs.lumping.blocks import Blocks
+from sojourn.engine.operators.double_double import add_exactly
 from sojourn.statespace.arcs import Arcs, ArcsBuilder
 from sojourn.statespace.rowset import numbered
 
