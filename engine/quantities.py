@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,6 +57,20 @@ class Transient:
     source: Expr | None = None
     weights: str | None = None
     absorbing: Expr | None = None
+
+
+class OverTime(NamedTuple):
+    """The answer to a `Transient`. Its arrays go by measure and time."""
+
+    method: str
+    means: np.ndarray
+    variances: np.ndarray
+    errors: np.ndarray
+    """The absolute errors of the means."""
+    vector_error: float
+    """The distribution's error in the 1-norm. Infinite for a method that never finds it."""
+    is_estimate: bool
+    details: dict[str, Any]
 
 
 class Sampling(NamedTuple):

@@ -28,7 +28,7 @@ _TABLE = (
         "auto",
         "engine.planning.stepping:evolution_of",
         "engine.questions.passage.inverted:EULER",
-        "engine.laplace.transient:EULER",
+        "engine.questions.inverted:EULER",
         on_chain=True,
         trust=1,
     ),
@@ -48,13 +48,13 @@ _TABLE = (
     Method(
         "euler",
         passage="engine.questions.passage.inverted:EULER",
-        transient="engine.laplace.transient:EULER",
+        transient="engine.questions.inverted:EULER",
         on_chain=True,
     ),
     Method(
         "laguerre",
         passage="engine.questions.passage.inverted:LAGUERRE",
-        transient="engine.laplace.transient:LAGUERRE",
+        transient="engine.questions.inverted:LAGUERRE",
         on_chain=True,
     ),
     Method(

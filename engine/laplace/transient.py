@@ -18,53 +18,54 @@ from sojourn.engine.laplace.points import ORDINARY, TransformValues, band_points
 from sojourn.engine.laplace.shift import unshifted_labels
 from sojourn.engine.laplace.solver import Kinds, TransformSolver
 from sojourn.engine.linear.absorbing import AbsorbingChain
-from sojourn.engine.linear.start import StartError
-from sojourn.engine.operators.arcs.operator import ArcOperator
-from sojourn.engine.operators.operator import Exits
-from sojourn.engine.planning.reduced import chain_to_transient
-from sojourn.engine.quantities import Transient
-from sojourn.engine.questions.sources import start_of
-from sojourn.engine.questions.transient import OverTime
+from sojourn.engine.linear.start import Start, StartError
+from sojourn.engine.operators.operator import Exits, Operator
+from sojourn.engine.quantities import OverTime
 from sojourn.statespace.arcs import Arcs
-from sojourn.statespace.chain import Chain, Weights
+from sojourn.statespace.chain import DelayTable, Weights
 from sojourn.statespace.delays.laws import DelayLaws
-from sojourn.statespace.model import Model
 
 _WORST_USABLE = 1e-2
 _ROWS = 1 << 16
 
 
-def _measures(method: str, job: Job, model: Model, question: Transient) -> OverTime:
-    return inverted_measures(method, job, chain_to_transient(job, model, question), question)
+def inverted_measures(
+    series: str,
+    job: Job,
+    operator: Operator,
+    delays: DelayTable | None,
+    start: Start,
+    values: list[np.ndarray],
+    times: np.ndarray,
+) -> OverTime:
+    """Find measures over time by the "euler" or the "laguerre" `series`. Collective.
 
-
-def inverted_measures(method: str, job: Job, whole: Chain, question: Transient) -> OverTime:
-    """Collective. The errors are relative to how far a measure can stray from its first mean."""
-    comm, times = job.comm, question.times
-    values = np.column_stack([whole.values(e, name) for name, e in question.measures.items()]) + 0.0
-    start = start_of(job, whole, question.source, question.weights, lambda: [*np.abs(values.T)])
-    chain, count = _endless_passage(whole, start.weights, question), len(question.measures)
-    centres = comm.sum(start.weights.values @ values[start.weights.indices])
-    spans = comm.max(np.abs(values - centres).max(axis=0, initial=0.0))
-    scaled = (values - centres) / np.where(spans, spans, 1)
+    `values` holds each measure by owned state, and `delays` is None for a CTMC. The `operator` is
+    changed. The errors are those of the inversion and of the start's weights.
+    """
+    comm, table = operator.comm, np.column_stack(values) + 0.0
+    chain, count = _endless_passage(operator, delays, start.weights), len(values)
+    centres = comm.sum(start.weights.values @ table[start.weights.indices])
+    spans = comm.max(np.abs(table - centres).max(axis=0, initial=0.0))
+    scaled = (table - centres) / np.where(spans, spans, 1)
     # The square of a measure with two values follows from its mean.
     low, high = comm.min(scaled.min(axis=0, initial=1)), comm.max(scaled.max(axis=0, initial=-1))
     has_more = comm.max(((scaled > low) & (scaled < high)).any(axis=0).astype(np.int64)) > 0
     with job.progress.stage("solve"):
         columns = np.hstack([scaled, scaled[:, has_more] ** 2])
-        found, errors, details = _inverted(job, chain, columns, times, method)
-    _check(job, method, times, errors)
+        found, errors, details = _inverted(job, chain, columns, times, series)
+    _check(job, series, times, errors)
     means = found[:count].clip(low[:, None], high[:, None])
     squares = (low + high)[:, None] * means - (low * high)[:, None]
     squares[has_more] = found[count:]
-    errors = errors[:count] + StartError(comm, start).total + 2 * whole.model.neglected_mass
+    errors = errors[:count] + StartError(comm, start).total
     least, most = (
-        comm.min(values.min(axis=0, initial=np.inf)),
-        comm.max(values.max(axis=0, initial=-np.inf)),
+        comm.min(table.min(axis=0, initial=np.inf)),
+        comm.max(table.max(axis=0, initial=-np.inf)),
     )
     centres, spans = centres[:, None], spans[:, None]
     return OverTime(
-        method,
+        series,
         (centres + spans * means).clip(least[:, None], most[:, None]),
         spans**2 * np.maximum(squares - means**2, 0),
         spans * errors + 4e-16 * np.abs(centres),
@@ -74,21 +75,13 @@ def inverted_measures(method: str, job: Job, whole: Chain, question: Transient) 
     )
 
 
-EULER, LAGUERRE = partial(_measures, "euler"), partial(_measures, "laguerre")
-
-
-def _endless_passage(whole: Chain, start: Weights, question: Transient) -> AbsorbingChain:
+def _endless_passage(moves: Operator, delays: DelayTable | None, start: Weights) -> AbsorbingChain:
     """Return the chain as the solver takes it: no path arrives, and one that stops is lost."""
-    absorbing = whole.where(question.absorbing, "the excluded condition")
-    arcs = whole.changeable_arcs()
-    if whole.delays is None:
-        arcs.drop_loops()
-    if question.absorbing is not None:
-        arcs.make_absorbing(absorbing)
+    if delays is None:
+        moves.drop_loops()
     final = Exits(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int32))
-    return AbsorbingChain(
-        ArcOperator(arcs), start, final, Weights.of(1.0 * (arcs.outflow() == 0)), 0, whole.delays
-    )
+    stops = Weights.of(1.0 * (moves.backward(loops=True) == 0))
+    return AbsorbingChain(moves, start, final, stops, 0, delays)
 
 
 def _inverted(

@@ -16,7 +16,7 @@ from sojourn.engine.operators.arcs.operator import ArcOperator
 from sojourn.engine.operators.lumping import products_to_reach
 from sojourn.engine.planning.chains import repartition, replicates, steps_to_balance
 from sojourn.engine.planning.stepping import distributions
-from sojourn.engine.quantities import Transient
+from sojourn.engine.quantities import OverTime, Transient
 from sojourn.engine.questions.sources import start_of
 from sojourn.engine.questions.state_table import (
     Columns,
@@ -25,7 +25,7 @@ from sojourn.engine.questions.state_table import (
     owned_states,
     whole_chain,
 )
-from sojourn.engine.questions.transient import OverTime, limit_of, measures_over_time
+from sojourn.engine.questions.transient import limit_of, measures_over_time
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.expressions import apply, combine, variable
 from sojourn.statespace.model import Model
@@ -103,9 +103,9 @@ def _as_measures(
     if evolution:
         found = measures_over_time(job, chain, question, evolution)
     else:
-        from sojourn.engine.laplace.transient import inverted_measures
+        from sojourn.engine.questions.inverted import measures_by_inversion
 
-        found = inverted_measures("euler" if method == "auto" else method, job, chain, question)
+        found = measures_by_inversion("euler" if method == "auto" else method, job, chain, question)
     error = min(found.vector_error, float(found.errors.sum(axis=0).max()))
     return found._replace(means=found.means[rows], errors=found.errors[rows], vector_error=error)
 

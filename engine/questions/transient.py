@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from sojourn.engine.planning.chains import (
     sharing_steps,
     steps_to_balance,
 )
-from sojourn.engine.quantities import Transient
+from sojourn.engine.quantities import OverTime, Transient
 from sojourn.engine.questions.sources import start_of
 from sojourn.partition.migration import Migration
 from sojourn.statespace.arcs import Arcs
@@ -35,20 +35,6 @@ class Course(NamedTuple):
     neglected: float = 0.0
     is_cumulative: bool = False
     """Whether their integrals from time 0 are wanted. Variances then mean nothing."""
-
-
-class OverTime(NamedTuple):
-    """Arrays go by measure and time."""
-
-    method: str
-    means: np.ndarray
-    variances: np.ndarray
-    errors: np.ndarray
-    """Of the means."""
-    vector_error: float
-    """Of the distribution, in the 1-norm. Infinite for a method that never finds that."""
-    is_estimate: bool
-    details: dict[str, Any]
 
 
 def measures_over_time(

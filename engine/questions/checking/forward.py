@@ -18,12 +18,12 @@ from sojourn.engine.linear.longrun import LongRun, long_run, part_of, shares_of
 from sojourn.engine.linear.start import Start
 from sojourn.engine.operators.arcs.operator import ArcOperator
 from sojourn.engine.operators.arcs.reachability import reached
-from sojourn.engine.quantities import Passage, Transient, Wanted
+from sojourn.engine.quantities import OverTime, Passage, Transient, Wanted
 from sojourn.engine.questions.checking.bounds import Bounds
 from sojourn.engine.questions.checking.graph import earning_states
 from sojourn.engine.questions.passage.answer import PassageMethod, passage_time
 from sojourn.engine.questions.passage.evolved import evolved_passage
-from sojourn.engine.questions.transient import Course, OverTime, followed
+from sojourn.engine.questions.transient import Course, followed
 from sojourn.engine.reduction.projection.answer import measures_in_model, passage_in_model
 from sojourn.statespace.chain import Chain, Weights
 from sojourn.statespace.expressions import TRUE, Expr, Kind, apply, constant, variable

@@ -9,9 +9,9 @@ from sojourn.distributions.distribution import Distribution
 from sojourn.engine.evolution.problem import Evolution, Problem
 from sojourn.engine.job import Job
 from sojourn.engine.planning.reduced import chain_to_transient
-from sojourn.engine.quantities import Passage, Transient, Wanted
+from sojourn.engine.quantities import OverTime, Passage, Transient, Wanted
 from sojourn.engine.questions.passage.answer import PassageMethod, chain_for, passage_time
-from sojourn.engine.questions.transient import OverTime, measures_over_time
+from sojourn.engine.questions.transient import measures_over_time
 from sojourn.engine.reduction.projection.race import may_project, whole_or_region
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.model import Model

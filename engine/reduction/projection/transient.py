@@ -12,8 +12,8 @@ import numpy as np
 from sojourn.engine.evolution.problem import Evolution, Problem
 from sojourn.engine.job import Job
 from sojourn.engine.planning.chains import noted
-from sojourn.engine.quantities import Transient
-from sojourn.engine.questions.transient import OverTime, measures_over_time
+from sojourn.engine.quantities import OverTime, Transient
+from sojourn.engine.questions.transient import measures_over_time
 from sojourn.engine.reduction.projection.intervals import value_range
 from sojourn.engine.reduction.projection.rounds import Projection
 from sojourn.engine.reduction.projection.scout import MEASURES, Outlook
