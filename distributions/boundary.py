@@ -14,9 +14,13 @@ _NEAR_ZERO = 1e-6
 """Of the range: a smaller value is found only as closely as this one is."""
 _VAGUE = 0.25
 """Of a bracket that holds undecided values: a narrower gap in it is not split."""
+_OUT_OF_REACH = 0.02
+"""Of the range: the least width of such a bracket at an end whose trials give no number."""
 
 
 class Outcome(NamedTuple):
+    """The result of trying the test at one value."""
+
     passes: bool | None
     """None if the trial cannot tell."""
     score: float = math.nan
@@ -24,7 +28,10 @@ class Outcome(NamedTuple):
 
 
 class Boundary:
-    """Finds it on creation. `outcomes` holds all trials, in the order in which they were made."""
+    """The value between `low` and `high` at which a test turns, found on creation.
+
+    `outcomes` holds all trials, in the order in which they were made.
+    """
 
     def __init__(self, test: Callable[[float], Outcome], low: float, high: float, is_whole: bool):
         self.low, self.high, self.is_whole = low, high, is_whole
@@ -104,8 +111,11 @@ class Boundary:
             return 0.0
         before = max((v for v in self.outcomes if v < undecided[0]), default=undecided[0])
         after = min((v for v in self.outcomes if v > undecided[-1]), default=undecided[-1])
-        # One undecided end has only one gap, which would be split for ever.
-        return max(after - before, 0.0 if self._turn() else 0.02 * (self.high - self.low))
+        # An end that gave a number is near the boundary, so its one gap is split to the finest.
+        # One that gave none says nothing of the boundary, and trials near it tend to be costly.
+        has_score = any(not math.isnan(self.outcomes[value].score) for value in undecided)
+        least = 0.0 if has_score or self._turn() else _OUT_OF_REACH * (self.high - self.low)
+        return max(after - before, least)
 
     def _between(self, a: float, b: float, finest: float) -> float:
         """Bisect, or while that is quicker, step just past the root of the scores' secant."""

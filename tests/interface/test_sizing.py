@@ -2,7 +2,7 @@ import json
 import math
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import sojourn
@@ -31,6 +31,8 @@ def erlang_cdf(stages, t):
 @given(
     st.floats(-5, 60), st.sampled_from([1, -1]), st.sampled_from([0, 1e-9, 0.3, 4]), st.booleans()
 )
+@example(turn=50.0, direction=-1, doubt=1e-9, is_whole=False)
+@example(turn=1.0, direction=1, doubt=1e-9, is_whole=False)
 def test_the_boundary_is_found_from_either_side(turn, direction, doubt, is_whole):
     def test(value):
         score = direction * (value - turn)
