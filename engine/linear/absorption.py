@@ -25,7 +25,7 @@ def moments_of(job: Job, chain: AbsorbingChain, count: int) -> list[Bounded]:
         with job.progress.stage("moments"):
             if chain.delays is None:
                 return _markov_moments(chain, count, job.linear, job.progress)
-            from sojourn.engine.laplace.moments import semi_markov_moments
+            from sojourn.engine.linear.semi_markov import semi_markov_moments
 
             return semi_markov_moments(chain, count, job.linear, job.progress)
 

@@ -1,6 +1,4 @@
-"""Moments in a semi-Markov chain, by linear solves on its jump chain."""
-
-from dataclasses import replace
+"""The moments of a passage time in a semi-Markov chain, by linear solves on its jump chain."""
 
 import numpy as np
 
@@ -10,17 +8,9 @@ from sojourn.core.progress import Progress
 from sojourn.engine.linear.absorbing import AbsorbingChain
 from sojourn.engine.linear.balance import Balance
 from sojourn.engine.linear.solution import Bounded, Solution
+from sojourn.engine.operators.transforms.chain import TimedChain
 from sojourn.engine.options import LinearOptions
 from sojourn.statespace.delays.laws import DelayLaws
-
-
-def used_delays(chain: AbsorbingChain, delays: DelayLaws) -> np.ndarray:
-    """Return the delays that lie on the passage's paths. Collective."""
-    on_arcs = np.zeros(len(chain.arcs.rates), np.bool_)
-    on_arcs[chain.arcs.codes] = True
-    used = np.zeros(len(delays), np.int32)
-    used[delays.of_row[chain.arcs.delays[on_arcs]]] = used[delays.of_row[chain.final.delays]] = 1
-    return np.flatnonzero(chain.comm.max(used))
 
 
 def semi_markov_moments(
@@ -32,8 +22,9 @@ def semi_markov_moments(
     U_j holds probability times E[delay^j] / j!. No term is negative, so nothing cancels.
     """
     assert chain.delays is not None
-    delays, arcs, final = DelayLaws(chain.delays), chain.arcs, chain.final
-    used = used_delays(chain, delays)
+    delays, final = DelayLaws(chain.delays), chain.final
+    timed = TimedChain(chain.moves, chain.start, final, chain.loss, delays)
+    used = timed.used_delays()
     infinite = [Bounded(np.inf, 0.0)] * (count - delays.finite_moments(count, used))
     if not (count := count - len(infinite)):
         return infinite
@@ -43,13 +34,13 @@ def semi_markov_moments(
     moments, factorial = [], Bounded(1.0, 0.0)
     for order in range(1, count + 1):
         # Rows hold values and errors, on the scale of the largest of the earlier orders.
-        inflow, arrived = np.zeros((2, arcs.rows)), np.zeros(2)
+        inflow, arrived = np.zeros((2, chain.moves.rows)), np.zeros(2)
         top = max(int(earlier.powers) for earlier in visits)
         for power, earlier in enumerate(reversed(visits), 1):
-            weighted = replace(arcs, rates=arcs.rates * terms[arcs.delays, power])
+            weighted = timed.weighted(terms[:, power])
             for row, part in enumerate((earlier.values, earlier.errors + SUMMING * earlier.values)):
                 part = np.ldexp(part, max(int(earlier.powers) - top, -2000))
-                inflow[row] += weighted.inflow(part)
+                inflow[row] += weighted.forward(part, loops=True)
                 arrived[row] += (
                     part[final.sources] * final.rates * terms[final.delays, power]
                 ).sum()

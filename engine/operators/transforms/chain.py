@@ -1,0 +1,56 @@
+"""A chain whose transitions take time, with the weights by which paths begin and end in it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sojourn.core.errors import NotApplicable
+from sojourn.engine.operators.arcs.operator import ArcOperator
+from sojourn.engine.operators.operator import Exits, Operator
+from sojourn.statespace.arcs import Arcs
+from sojourn.statespace.chain import Weights
+from sojourn.statespace.delays.laws import DelayLaws
+
+
+def stored_arcs(operator: Operator) -> Arcs:
+    """Return the arcs of an operator, which must be of the form that stores them all."""
+    if not isinstance(operator, ArcOperator):
+        raise NotApplicable(
+            "Laplace transforms need a chain whose transitions are all stored", "leave `method` out"
+        )
+    return operator.arcs
+
+
+@dataclass(frozen=True, eq=False)
+class TimedChain:
+    """A semi-Markov chain or a CTMC, between a start and its targets. Methods are collective."""
+
+    moves: Operator
+    start: Weights
+    final: Exits
+    """The transitions into a target."""
+    loss: Weights
+    """The weight with which each state leaves the chain in any other way."""
+    delays: DelayLaws | None
+    """None for a CTMC."""
+
+    def gathered(self) -> TimedChain:
+        """Return the whole chain as this rank's own."""
+        halo, (sources, rates, rows) = self.moves.halo, self.final
+        final = Exits(*map(halo.comm.gather_arrays, (sources + halo.first, rates, rows)))
+        start, loss = self.start.gathered(halo), self.loss.gathered(halo)
+        return TimedChain(self.moves.gathered(), start, final, loss, self.delays)
+
+    def used_delays(self) -> np.ndarray:
+        """Return the numbers of the delays that some transition has."""
+        assert self.delays is not None
+        arcs, of_row = stored_arcs(self.moves), self.delays.of_row
+        on_arcs, used = np.zeros(len(arcs.rates), np.bool_), np.zeros(len(self.delays), np.int32)
+        on_arcs[arcs.codes] = True
+        used[of_row[arcs.delays[on_arcs]]] = used[of_row[self.final.delays]] = 1
+        return np.flatnonzero(arcs.comm.max(used))
+
+    def weighted(self, factors: np.ndarray) -> Operator:
+        """Return the `moves`, each times the factor of its row in the table of delays."""
+        arcs = stored_arcs(self.moves)
+        return ArcOperator(replace(arcs, rates=arcs.rates * factors[arcs.delays]))
