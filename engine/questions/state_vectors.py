@@ -25,14 +25,13 @@ from sojourn.engine.questions.state_table import (
     owned_states,
     whole_chain,
 )
-from sojourn.engine.questions.transient import limit_of, measures_over_time
+from sojourn.engine.questions.transient import limit_of
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.expressions import apply, combine, variable
 from sojourn.statespace.model import Model
 
 MOST_AS_MEASURES = 1000
 """States, where each has to be a measure of its own."""
-_STIFF_STEPS = 20_000
 
 Method = Callable[[Job, Problem], Evolution]
 
@@ -47,17 +46,15 @@ def table_over_time(
 ) -> tuple[OverTime, StateTable]:
     """Find the question's measures too. Without an `evolution`, transforms are inverted."""
     chain = whole_chain(job, model, columns, len(question.times))
-    steps = 0.0
     if not model.is_semi_markov:
         steps = products_to_reach(ArcOperator(chain.arcs), question.times.max())
         repartition(job, chain, steps_to_balance(job, steps))
     states, is_small = owned_states(chain, columns), chain.states <= MOST_AS_MEASURES
     values = [1.0 * chain.values(expr, name) for name, expr in question.measures.items()]
-    is_stiff = method == "auto" and is_small and steps > _STIFF_STEPS
-    if method in ("auto", "uniformization") and not (model.is_semi_markov or is_stiff):
-        found = _by_steps(job, chain, question)
+    if evolution and not model.is_semi_markov:
+        found = _evolved(job, chain, question)
     elif is_small:
-        found = _as_measures(job, chain, question, method, evolution)
+        found = _as_measures(job, chain, question, method)
     else:
         case = "a semi-Markov chain" if model.is_semi_markov else f"`method='{method}'`"
         advice = "ask for some as `measures`" if model.is_semi_markov else "leave `method` out"
@@ -69,7 +66,7 @@ def table_over_time(
     return _measures(job.comm, found, values), table
 
 
-def _by_steps(job: Job, chain: Chain, question: Transient) -> OverTime:
+def _evolved(job: Job, chain: Chain, question: Transient) -> OverTime:
     """Return the owned states as if they were measures."""
     start, rows = start_of(job, chain, question.source, question.weights), _own_rows(chain)
     arcs, weights = chain.changeable_arcs(), start.weights
@@ -78,19 +75,20 @@ def _by_steps(job: Job, chain: Chain, question: Transient) -> OverTime:
         weights, arcs = weights.gathered(arcs.halo), arcs.gathered()
     limit = partial(limit_of, job, arcs, weights, [])
     found = distributions(job, ArcOperator(arcs), weights, question.times, limit)
-    values = found.values.T[rows] if is_copied else found.values.T
-    absolute = found.absolute + StartError(job.comm, start).total + 2 * chain.model.neglected_mass
-    error = float((found.relative + absolute).max())
-    if (found.relative + found.absolute).max() > max(job.tolerance, FINEST_TOLERANCE):
+    values, errors = (part.T[rows] if is_copied else part.T for part in found[:2])
+    inherited = StartError(job.comm, start).total + 2 * chain.model.neglected_mass
+    error = float(found.vector_errors.max()) + inherited
+    if found.vector_errors.max() > max(job.tolerance, FINEST_TOLERANCE):
         job.progress.warn(f"the error bound is {error:.1e}, which is above the tolerance")
-    errors = values * found.relative + absolute
-    return OverTime("uniformization", values, values, errors, error, False, found.details)
+    return OverTime(
+        found.method, values, values, errors + inherited, error, found.is_estimate, found.details
+    )
 
 
-def _as_measures(
-    job: Job, chain: Chain, question: Transient, method: str, evolution: Method | None
-) -> OverTime:
-    """Likewise, by asking for each state's indicator. That serves any method, on a small chain."""
+def _as_measures(job: Job, chain: Chain, question: Transient, method: str) -> OverTime:
+    """Return the owned states as if they were measures, by inverting each one's transform."""
+    from sojourn.engine.questions.inverted import measures_by_inversion
+
     model, rows = chain.model, _own_rows(chain)
     variables = model.variables[:1] if model.numbers_its_states else model.variables
     fields = [variable(v.name, v.kind) for v in variables]
@@ -100,12 +98,7 @@ def _as_measures(
         for number, state in enumerate(listed)
     }
     question = replace(question, measures=indicators)
-    if evolution:
-        found = measures_over_time(job, chain, question, evolution)
-    else:
-        from sojourn.engine.questions.inverted import measures_by_inversion
-
-        found = measures_by_inversion("euler" if method == "auto" else method, job, chain, question)
+    found = measures_by_inversion("euler" if method == "auto" else method, job, chain, question)
     error = min(found.vector_error, float(found.errors.sum(axis=0).max()))
     return found._replace(means=found.means[rows], errors=found.errors[rows], vector_error=error)
 

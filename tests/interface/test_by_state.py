@@ -145,7 +145,7 @@ def test_refusals(monkeypatch):
         sojourn.transient(endless, times=1, by_state=True)
     long = sojourn.from_generator(queue(2000))
     with pytest.raises(LimitError, match="up to 1,000 states"):
-        sojourn.transient(long, times=1, method="rational")
+        sojourn.transient(long, times=1, method="euler")
     monkeypatch.setenv("SOJOURN_MEMORY", "1G")
     with pytest.raises(LimitError, match="2,000 states at 10,001 times"):
         sojourn.transient(long, times="0:1:0.0001")
