@@ -13,12 +13,16 @@ from sojourn.statespace.model import Activity, Choice, Command, Model, Variable
 
 Form = list[int]
 
-_MOST_VARIABLES, _MOST_FIRINGS = 200, 5000
+_MOST_VARIABLES = 200
+"""A model with more is not searched for conservation laws."""
+_MOST_FIRINGS = 5000
+"""Nor is one with more sets of commands that can fire at once."""
 _DIFFERENCES = {"ge": (1, 0), "gt": (1, -1), "le": (-1, 0), "lt": (-1, -1)}
 """A comparison of integers a and b as: sign (a - b) + offset >= 0."""
 
 
 def linear_form(root: Expr, names: Sequence[str]) -> Form | None:
+    """Return an integer expression as a form in these variables, or None if it is not linear."""
     forms: dict[Expr, Form | None] = {}
     for expr in walk(root):
         args = [form for arg in expr.args if (form := forms[arg])]

@@ -4,7 +4,11 @@ import numpy as np
 
 from sojourn.cluster.comm import Comm
 from sojourn.core.progress import Progress
+from sojourn.engine.job import Job
+from sojourn.engine.quantities import Passage, Sampling, Transient
+from sojourn.engine.questions.passage.vanishing import ending_model
 from sojourn.engine.simulation.passage import simulate_passage
+from sojourn.engine.simulation.rounds import Patience
 from sojourn.engine.simulation.transient import simulate_transient
 from sojourn.statespace.languages.dnamaca.reader import read_dnamaca
 from sojourn.statespace.languages.prism.reader import read_prism
@@ -35,25 +39,30 @@ def delay(transform, weight=1):
     return rf"\weight{{{weight}}} \sojourntimeLT{{ return {transform}; }}"
 
 
-def passage(model, target=None, avoid=None, comm=None, **options):
-    usual = {"starts": None, "last_time": None, "samples": 20_000, "seed": 1}
-    return simulate_passage(
-        comm or Comm(),
-        model,
-        target=model.parse(target, "target") if target else model.passage.target,
+def passage(
+    model,
+    target=None,
+    avoid=None,
+    comm=None,
+    starts=None,
+    samples=20_000,
+    seed=1,
+    progress=None,
+    **patience,
+):
+    asked = Passage(
+        model.parse(target, "target") if target else model.passage.target,
         avoid=avoid and model.parse(avoid, "avoid"),
-        **usual | {"progress": Progress()} | options,
     )
+    job, ending = Job(comm or Comm(), progress or Progress()), ending_model(model, asked)
+    sampling = Sampling(samples, seed)
+    return simulate_passage(job, ending, asked, starts, sampling, Patience(**patience))
 
 
-def transient(model, measures, times, comm=None, **options):
-    return simulate_transient(
-        comm or Comm(),
-        model,
-        measures=[model.parse(text, "measure") for text in measures],
-        times=np.array(times, float),
-        **{"starts": None, "samples": 20_000, "seed": 1, "progress": Progress()} | options,
-    )
+def transient(model, measures, times, comm=None, samples=20_000, absorbing=None):
+    parsed = {text: model.parse(text, "measure") for text in measures}
+    question = Transient(parsed, np.array(times, float), absorbing=absorbing)
+    return simulate_transient(Job(comm or Comm()), model, question, None, Sampling(samples, 1))
 
 
 def assert_in_band(found, times, cdf):

@@ -10,10 +10,13 @@ from sojourn.statespace.languages.network.reader import network_from_dict
 from sojourn.statespace.networks.network import Timing
 
 
-def simulate(stations, *timing, job_class=None, samples=10_000, seed=0, comm=None, **others):
+def simulate(
+    stations, *timing, job_class=None, samples=10_000, seed=0, comm=None, max_steps=None, **others
+):
     network = network_from_dict({"stations": stations, **others})
     asked = Timing(*timing, job_class=job_class)
-    return simulated_timing(Job(comm or Comm()), network, asked, Wanted(), Sampling(samples, seed))
+    job, sampling = Job(comm or Comm()), Sampling(samples, seed)
+    return simulated_timing(job, network, asked, Wanted(), sampling, max_steps=max_steps)
 
 
 def fixed(time):

@@ -9,13 +9,18 @@ import numpy as np
 from sojourn.engine.simulation.empirical import Empirical
 
 _CELLS = 16
+"""The equal parts of a window, in which samples are counted."""
 _FEWEST = 16
 """The narrowest window reaches this many samples, or the square root of their number."""
-_WIDENING, _WINDOWS = 1.4, 48
+_WINDOWS = 48
+_WIDENING = 1.4
+"""The ratio of each window to the one before."""
 _DEVIATIONS = 3.5
+"""The half-width of an estimate's confidence interval, in standard errors."""
 _STEPS_BACK = 3
 """Windows to step back from the last that agrees, which is already biased."""
 _BATCH = 256
+"""The times that are estimated at once."""
 
 _CENTRES = (2 * np.arange(_CELLS) + 1) / _CELLS - 1
 _ROOT_WEIGHTS = np.sqrt(1 - _CENTRES**2)
@@ -24,9 +29,11 @@ _FIT = np.linalg.pinv(np.vander(_CENTRES, 3) * _ROOT_WEIGHTS[:, None]) * _ROOT_W
 
 
 class Density:
-    """The density of the times that are no atoms, within `first..last`."""
+    """The density of a sample's times that are no atoms, up to its horizon."""
 
-    def __init__(self, sample: Empirical, from_zero: bool, horizon: float) -> None:
+    def __init__(self, sample: Empirical, from_zero: bool, at_zero: float | None = None) -> None:
+        """It begins at the least time, or else `from_zero`. Its value `at_zero` may be known."""
+        self._at_zero, horizon = at_zero, sample.horizon
         inside = sample.knots <= horizon
         counts = (np.where(sample.at == 1, 1, 0) + sample.between)[inside]
         self._knots, self._samples = sample.knots[inside][counts > 0], sample.samples
@@ -41,6 +48,8 @@ class Density:
             inside = np.flatnonzero((times >= self._first) & (times <= self._last))
             for batch in np.split(inside, range(_BATCH, len(inside), _BATCH)):
                 values[batch] = self._estimate(times[batch])
+        if self._at_zero is not None:
+            values[times == 0] = self._at_zero
         return values
 
     def _count(self, times: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.core.errors import InputError, LimitError, NotApplicable
+from sojourn.core.errors import NotApplicable
 from sojourn.core.jit import inline
 from sojourn.engine.simulation.delays import DelaySampler
 from sojourn.statespace.chain import DelayTable
@@ -91,42 +91,42 @@ def value_of(rules: Rules, function: int, states: np.ndarray, row: int) -> float
 
 
 class Dynamics:
-    """What kernels need to move a path, and the messages for their errors."""
+    """What the kernel needs to move a path, and the words for its errors."""
 
     rules: Rules
     delays: DelaySampler
     name: str
     words: int
+    """The length of a state's key."""
     room: int
-    """The arcs of one state, but for products of choices."""
+    """The most arcs of one state, but for products of choices."""
 
     def new_moves(self, size: int, info: np.ndarray) -> Moves:
+        """Return room for so many arcs of one state."""
         keys = np.empty((size, self.words), np.int64)
         return Moves(keys, np.empty(size), np.empty(size, np.int32), info)
 
     def describe(self, key: np.ndarray) -> str:
-        raise NotImplementedError
+        """Name a state in a message."""
+        return "one of its states"
 
-    def explain_value(self, key: np.ndarray) -> Exception:
-        """Say why a function has no finite value."""
-        return InputError(f"{self.name}: a measure is not finite in {self.describe(key)}")
-
-    def too_many_arcs(self, key: np.ndarray, limit: int) -> Exception:
-        return LimitError(f"{self.name}: {self.describe(key)} has more than {limit:,} transitions")
+    def check_values(self, key: np.ndarray) -> None:
+        """Raise the error of a function that cannot be evaluated in a state, if there is one."""
 
 
 class MatrixDynamics(Dynamics):
+    """Moves paths by the rows of a stored chain's matrix."""
+
     def __init__(self, matrix: SuccessorMatrix, delays: DelayTable | None) -> None:
         self.rules = Rules(0, 0, 0, False, np.zeros(len(matrix.values), np.int64), matrix)
         self.delays = DelaySampler(delays)
         self.name, self.words = "the chain", 1
         self.room = int(np.diff(matrix.firsts).max(initial=1))
 
-    def describe(self, key: np.ndarray) -> str:
-        return "one of its states"
-
 
 class ModelDynamics(Dynamics):
+    """Moves paths by a model's machine code. `observe` or `end_at` says what to look at."""
+
     def __init__(self, model: Model, stop: Expr | None = None) -> None:
         """A path stays for ever in a state where `stop` holds."""
         if model.has_choices:
@@ -141,13 +141,16 @@ class ModelDynamics(Dynamics):
 
     @functools.cached_property
     def expander(self) -> Expander:
+        """The generator's view of the same code, which resolves vanishing states."""
         return Expander(self.native)
 
     def observe(self, measures: Sequence[Expr]) -> None:
+        """Compile the measures of a transient."""
         self._asked = [(convert(measure, Kind.REAL), "a measure") for measure in measures]
         self._compile(measures)
 
     def end_at(self, target: Expr, avoid: Expr | None) -> None:
+        """Compile the ends of a passage."""
         self.target, self.avoid = convert(target, Kind.BOOL), convert(avoid or FALSE, Kind.BOOL)
         self._asked = [(self.target, "the target"), (self.avoid, "the states to avoid")]
         self._compile([apply("if", self.target, ARRIVED, apply("if", self.avoid, LOST, ONWARD))])
@@ -165,10 +168,6 @@ class ModelDynamics(Dynamics):
     def describe(self, key: np.ndarray) -> str:
         return f"the state ({self.layout.describe(key)})"
 
-    def explain_value(self, key: np.ndarray) -> Exception:
-        try:
-            for expr, what in self._asked:
-                self.layout.evaluate(expr, key[None], what)
-        except InputError as error:
-            return error
-        return super().explain_value(key)
+    def check_values(self, key: np.ndarray) -> None:
+        for expr, what in self._asked:
+            self.layout.evaluate(expr, key[None], what)

@@ -10,12 +10,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from sojourn.cluster.comm import Comm
-from sojourn.engine.simulation.paths import SIMULTANEOUS
 
+SIMULTANEOUS = 1 + 1e-12
+"""Times within this ratio are the same: delays of 0.1 and 0.2 have passed at t = 0.3."""
 KEPT = 1 << 18
 """The times that are kept one by one."""
 _KNOTS_PER_DOUBLING = 256
 _DOUBLINGS_BEYOND = 40
+"""How far the knots in equal ratios reach past the kept times, on each side."""
 
 
 class ArrivalCounter:
@@ -28,6 +30,7 @@ class ArrivalCounter:
         self._least, self._most = math.inf, 0.0
 
     def add(self, times: np.ndarray) -> None:
+        """Take this rank's times of a round."""
         comm = self._comm
         self._least = min(self._least, times.min(initial=math.inf))
         self._most = max(self._most, times.max(initial=0.0))
@@ -46,16 +49,21 @@ class ArrivalCounter:
         return {"kept": self._kept, "knots": knots, "counts": comm.sum(self._counts), "ends": ends}
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        """Go on from a `state`."""
         self._kept, self._knots = state["kept"], state["knots"] if len(state["knots"]) else None
         self._counts = state["counts"] * (self._comm.rank == 0)
         self._least, self._most = state["ends"].tolist()
 
-    def finish(self, samples: int) -> Empirical:
+    def finish(self, samples: int, cut_off: int = 0, horizon: float = math.inf) -> Empirical:
+        """Return the distribution of the times, which were those of some of `samples` paths."""
+        return Empirical(*self._counted(), samples, cut_off, horizon)
+
+    def _counted(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the knots, and how many times lie below each and no later than each."""
         comm = self._comm
         if self._knots is None:
             knots = np.unique(self._kept)
-            below, through = _count(knots, self._kept)
-            return Empirical(knots, below, through, samples)
+            return knots, *_count(knots, self._kept)
         below, through = comm.sum(self._counts)
         first, last = np.flatnonzero(through)[0], np.argmax(through)
         knots = self._knots[first : last + 1].copy()
@@ -66,7 +74,7 @@ class ArrivalCounter:
             knots, below, through = np.r_[least, knots], np.r_[0, below], np.r_[1, through]
         if most < knots[-1]:
             knots[-1], below[-1] = most, below[-1] - 1
-        return Empirical(knots, below, through, samples)
+        return knots, below, through
 
 
 def _geometric_knots(times: np.ndarray) -> np.ndarray:
@@ -86,16 +94,26 @@ def _count(knots: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 
 class Empirical:
-    """Of `samples` paths, `below[k]` arrived before `knots[k]`, and `through[k]` no later."""
+    """Of `samples` paths, `below[k]` arrived before `knots[k]`, and `through[k]` no later.
+
+    Another `cut_off` were under way at the `horizon`. The rest are `lost`: they never arrive.
+    """
 
     def __init__(
-        self, knots: np.ndarray, below: np.ndarray, through: np.ndarray, samples: int
+        self,
+        knots: np.ndarray,
+        below: np.ndarray,
+        through: np.ndarray,
+        samples: int,
+        cut_off: int,
+        horizon: float,
     ) -> None:
-        self.knots, self.samples = knots, samples
+        self.knots, self.samples, self.cut_off, self.horizon = knots, samples, cut_off, horizon
         self.at = through - below
         self.between = below - np.r_[0, through[:-1]][: len(below)]
         """The times between each knot and the one before, which are taken as evenly spread."""
         self.arrived = int(through[-1]) if len(knots) else 0
+        self.lost = samples - self.arrived - cut_off
         self._through, self._spread = through, self.between.cumsum()
         self._exact = np.r_[0, self.at.cumsum()]
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from sojourn.core.errors import SojournError
-from sojourn.engine.linear.absorbing import AbsorbingChain
-from sojourn.engine.simulation.dynamics import ModelDynamics
+from sojourn.engine.simulation.dynamics import ARRIVED, LOST, ModelDynamics, SuccessorMatrix
+from sojourn.engine.simulation.starts import ListedStarts
 from sojourn.statespace.chain import DelayTable
 from sojourn.statespace.expressions import variables_in
 
@@ -60,15 +60,18 @@ def _under_way(
     return keys[~ended], weights[~ended]
 
 
-def chain_initial_density(chain: AbsorbingChain) -> float | None:
-    """The same for a whole chain on one rank."""
-    arcs, final, start = chain.arcs, chain.final, chain.start.dense(chain.arcs.rows)
-    flows = chain.atom.rest * start[final.sources] * final.rates
-    if chain.delays is None:
-        return math.fsum(flows)
-    onward = np.unique(arcs.delays[arcs.codes[start[arcs.sources] > 0]])
-    delays = np.r_[final.delays[flows > 0], onward]
-    return _with_delays(chain.delays, delays, np.r_[flows[flows > 0], np.zeros(len(onward))])
+def matrix_initial_density(
+    matrix: SuccessorMatrix, delays: DelayTable | None, starts: ListedStarts
+) -> float | None:
+    """Return the density of a stored chain's passage; None if it can only be estimated."""
+    degrees = np.diff(matrix.firsts)
+    weights = np.repeat(np.bincount(starts.keys[:, 0], starts.weights, len(degrees)), degrees)
+    entered = matrix.values[0, matrix.ends]
+    flows = weights * matrix.rates * (entered == ARRIVED)
+    if delays is None:
+        return math.fsum(flows[flows > 0])
+    first = (weights > 0) & (entered != LOST)
+    return _with_delays(delays, matrix.delays[first], flows[first])
 
 
 def _with_delays(table: DelayTable, delays: np.ndarray, flows: np.ndarray) -> float | None:

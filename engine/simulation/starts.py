@@ -2,6 +2,7 @@
 
 import functools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -22,16 +23,16 @@ _FEW = 1 << 16
 """Start states that every rank may hold."""
 
 
-class StartSampler:
+class StartSampler(ABC):
     """An initial distribution. All methods are collective, and so is making one."""
 
+    @abstractmethod
     def draw(self, key: int, paths: np.ndarray) -> np.ndarray:
         """Return the start of each of this rank's paths."""
-        raise NotImplementedError
 
+    @abstractmethod
     def listed(self) -> Weighted | None:
         """Give every rank all the states, if they are few."""
-        raise NotImplementedError
 
     def typical(self, key: int) -> Weighted:
         """Give every rank the distribution itself if it is small, or else a sample of it."""

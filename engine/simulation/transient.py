@@ -1,30 +1,32 @@
-"""Transient measures by simulation."""
+"""The means and variances of measures over time, from independent paths."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.cluster.comm import Comm
-from sojourn.core.errors import InputError
-from sojourn.core.progress import Progress
+from sojourn.engine.job import Job
+from sojourn.engine.operators.operator import Operator
+from sojourn.engine.quantities import Sampling, Transient
+from sojourn.engine.simulation.confidence import student, wilson_half_width
 from sojourn.engine.simulation.dynamics import ModelDynamics
 from sojourn.engine.simulation.matrices import transient_matrix
-from sojourn.engine.simulation.paths import Simulator
-from sojourn.engine.simulation.starts import StartSampler, Weighted, model_starts
-from sojourn.statespace.chain import Chain, Weights
-from sojourn.statespace.expressions import Expr, Kind
+from sojourn.engine.simulation.simulator import Simulator
+from sojourn.engine.simulation.starts import Weighted, model_starts
+from sojourn.statespace.chain import DelayTable, Weights
+from sojourn.statespace.expressions import Kind
 from sojourn.statespace.model import Model
 
-__all__ = ["Estimates", "simulate_chain_transient", "simulate_transient"]
-
 _LARGEST_BLOCK = 4096
+"""The paths whose values are summed in one run of the kernel."""
 _BLOCKS_PER_ROUND = 16
+"""The most that a rank follows between two meetings of the ranks."""
 _VALUES_PER_ROUND = 1 << 16
+"""A round has fewer blocks, if each rank would otherwise send more means than this."""
 
 
 class Estimates(NamedTuple):
-    """By measure and time. The half-widths are of 95% intervals for each mean on its own."""
+    """Arrays by measure and time. The half-widths are of 95% intervals for each mean on its own."""
 
     means: np.ndarray
     variances: np.ndarray
@@ -32,108 +34,77 @@ class Estimates(NamedTuple):
 
 
 def simulate_transient(
-    comm: Comm,
-    model: Model,
-    *,
-    starts: Weighted | None,
-    measures: Sequence[Expr],
-    times: np.ndarray,
-    samples: int,
-    seed: int,
-    progress: Progress,
-    absorbing: Expr | None = None,
+    job: Job, model: Model, question: Transient, starts: Weighted | None, sampling: Sampling
 ) -> Estimates:
     """Simulate a model without its state space. Collective.
 
-    `starts` is as for a passage. No path leaves a state where `absorbing` holds.
+    `starts` is this rank's share of variable values and weights, or None for the model's own start.
     """
-    with progress.stage("compile"), comm.together():
-        dynamics = ModelDynamics(model, absorbing)
+    measures = list(question.measures.values())
+    with job.progress.stage("compile"), job.comm.together():
+        dynamics = ModelDynamics(model, question.absorbing)
         dynamics.observe(measures)
-    with progress.stage("simulate"):
-        sampler = model_starts(comm, model, dynamics.layout, starts)
-        moments = _moments(comm, Simulator(dynamics, seed), sampler, times, samples, progress)
-        return _estimates(*moments, [measure.kind == Kind.BOOL for measure in measures], samples)
+    with job.progress.stage("simulate"):
+        sampler = model_starts(job.comm, model, dynamics.layout, starts)
+        simulator = Simulator(job, dynamics, sampler, sampling)
+        return _estimates(simulator, question.times, [m.kind == Kind.BOOL for m in measures])
 
 
 def simulate_chain_transient(
-    chain: Chain,
+    job: Job,
+    moves: Operator,
+    delays: DelayTable | None,
     start: Weights,
     measures: Sequence[np.ndarray],
     times: np.ndarray,
-    samples: int,
-    seed: int,
-    progress: Progress,
+    sampling: Sampling,
 ) -> Estimates:
-    """Simulate a matrix, given the measures' values in the owned states. Collective."""
-    with progress.stage("simulate"):
-        dynamics, sampler = transient_matrix(chain, start, measures)
-        moments = _moments(chain.comm, Simulator(dynamics, seed), sampler, times, samples, progress)
-        return _estimates(*moments, [values.dtype == np.bool_ for values in measures], samples)
+    """Simulate a stored chain, given the measures' values in the owned states. Collective."""
+    with job.progress.stage("simulate"):
+        simulator = Simulator(job, *transient_matrix(moves, delays, start, measures), sampling)
+        return _estimates(simulator, times, [values.dtype == np.bool_ for values in measures])
 
 
-def _moments(
-    comm: Comm,
-    simulator: Simulator,
-    sampler: StartSampler,
-    times: np.ndarray,
-    samples: int,
-    progress: Progress,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return means and sums of squared deviations.
+def _estimates(simulator: Simulator, times: np.ndarray, is_truth: Sequence[bool]) -> Estimates:
+    """Give each mean Student's interval, or Wilson's if the measure is true or false."""
+    rising, places = np.unique(np.asarray(times, float), return_inverse=True)
+    means, squares = _sums(simulator, rising)[..., places]
+    samples, truths = simulator.samples, np.flatnonzero(is_truth)
+    variances = squares / max(samples - 1, 1)
+    half_widths = np.full(means.shape, np.inf)
+    if samples > 1:
+        half_widths = student(samples) * np.sqrt(variances / samples)
+    means[truths] = np.round(means[truths] * samples) / samples
+    half_widths[truths] = wilson_half_width(means[truths], samples)
+    return Estimates(means, variances, half_widths)
+
+
+def _sums(simulator: Simulator, times: np.ndarray) -> np.ndarray:
+    """Return the means and the sums of squared deviations, by measure and rising time.
 
     Paths form blocks, which are merged in order (Chan, Golub and LeVeque), so that rounding too is
     the same on any number of ranks.
     """
-    if samples < 1:
-        raise InputError(f"samples must be at least 1, not {samples}")
-    rising, places = np.unique(np.asarray(times, float), return_inverse=True)
-    shape = (2, len(simulator.dynamics.rules.functions), len(rising))
-    means, squares = np.zeros(shape)
-    if not means.size:
-        return means[:, places], squares[:, places]
+    comm, samples = simulator.job.comm, simulator.samples
+    means, squares = sums = np.zeros((2, len(simulator.dynamics.rules.functions), len(times)))
+    if not sums.size:
+        return sums
     block = min(max(samples // 256, 1), _LARGEST_BLOCK)
     share = block * min(max(_VALUES_PER_ROUND // means.size, 1), _BLOCKS_PER_ROUND)
     for done in range(0, samples, share * comm.size):
         first = done + share * comm.rank
         numbers = np.arange(first, min(first + share, samples))
-        starts, cuts = sampler.draw(simulator.key, numbers), range(0, len(numbers), block)
-        sums = np.empty((len(cuts), *shape))
+        starts = simulator.starts.draw(simulator.key, numbers)
+        parts = [slice(at, at + block) for at in range(0, len(numbers), block)]
         with comm.together():
-            for at in cuts:
-
-                def report_done(paths: int, done: int = done, at: int = at) -> None:
-                    progress.advance(
-                        min(done + (at + paths) * comm.size, samples), samples, "paths"
-                    )
-
-                part = slice(at, at + block)
-                sums[at // block] = simulator.observations(
-                    numbers[part], starts[part], rising, report_done
-                )
-                report_done(block)
-        for position, (block_means, block_squares) in enumerate(comm.gather_arrays(sums)):
+            own = [simulator.observe(numbers[part], starts[part], times) for part in parts]
+        blocks = comm.gather_arrays(np.reshape(own, (-1, *sums.shape)))
+        for position, (block_means, block_squares) in enumerate(blocks):
             before = done + position * block
             count = min(block, samples - before)
             shift = block_means - means
             means += shift * (count / (before + count))
             squares += block_squares + shift**2 * (before * count / (before + count))
-    simulator.report_dropped(comm, progress)
-    return means[:, places], squares[:, places]
-
-
-def _estimates(
-    means: np.ndarray, squares: np.ndarray, is_truth: Sequence[bool], samples: int
-) -> Estimates:
-    """Use Student's interval; for a probability Wilson's, which does not vanish at 0 and 1."""
-    from scipy.special import ndtri, stdtrit
-
-    variances = squares / max(samples - 1, 1)
-    half_widths = np.full(means.shape, np.inf)
-    if samples > 1:
-        half_widths = stdtrit(samples - 1, 0.975) * np.sqrt(variances / samples)
-    rows, weight = np.flatnonzero(is_truth), ndtri(0.975) ** 2 / samples
-    p = means[rows] = np.round(means[rows] * samples) / samples
-    reach = np.sqrt(weight * p * (1 - p) + weight**2 / 4)
-    half_widths[rows] = (reach + weight * np.abs(0.5 - p)) / (1 + weight)
-    return Estimates(means, variances, half_widths)
+        simulator.report(before + count)
+    simulator.warn_of_dropped_arcs()
+    return sums

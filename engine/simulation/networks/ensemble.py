@@ -19,11 +19,15 @@ from sojourn.engine.simulation.networks.blueprint import Blueprint
 from sojourn.engine.simulation.networks.replication import Replication
 
 MOST_NODES = 1 << 22
-"""In all replications together. They take 600 MB."""
-_FIRST_SLICE, _LONGEST_SLICE = 1 << 18, 1 << 22
-"""The steps of all replications between two meetings of the ranks."""
+"""The jobs, tasks and timings that all replications together may hold. They take 600 MB."""
+_FIRST_SLICE = 1 << 18
+"""The steps of all replications between two meetings of the ranks, early in a window."""
+_LONGEST_SLICE = 1 << 22
+"""The most steps between two meetings."""
 _SHARES = 1 / (1 + np.exp(-np.linspace(-12, 12, 97)))
+"""The quantiles of the window before, at which replications are compared."""
 _RATIOS = np.exp2(np.arange(-80, 81) / 2)
+"""Further times at which they are compared, as multiples of a window's unit."""
 _SETTINGS = (
     "number",
     "kept_share",
@@ -34,7 +38,9 @@ _SETTINGS = (
     "grid",
     "_orders",
 )
+"""The attributes of a window that a checkpoint keeps, under these names."""
 _OPEN = ("ended", "through", "powers", "outlasted", "offers")
+"""A checkpoint's names for the sums of the part under way."""
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -61,6 +67,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def total(cls, parts: Sequence[Tally]) -> Tally:
+        """Add up consecutive stretches."""
         return cls(*(np.sum(field, axis=0) for field in zip(*parts, strict=True)))
 
     @property
@@ -70,7 +77,7 @@ class Tally(NamedTuple):
 
     @property
     def queue_variances(self) -> np.ndarray:
-        """By handling, over time and replications. None is lost in rounding, or 0."""
+        """By handling, the variance of its jobs over time and replications. It is never 0."""
         span = max(self.span.sum(), np.finfo(float).tiny)
         means, squares = self.area.sum(axis=0) / span, self.square_area.sum(axis=0) / span
         return np.maximum(squares - means**2, 1e-12 * (1 + squares))
@@ -82,7 +89,7 @@ class Tally(NamedTuple):
 
 
 class Ensemble:
-    """All methods are collective."""
+    """Independent runs of one network, each on one rank. All methods are collective."""
 
     def __init__(self, job: Job, blueprint: Blueprint, size: int, seed: int) -> None:
         self.job, self.blueprint, self.size, self.steps = job, blueprint, size, 0
@@ -96,6 +103,7 @@ class Ensemble:
         return [row for theirs in self.job.comm.gather_objects(rows) for row in theirs]
 
     def count(self, name: str) -> int:
+        """Add up one of the `records.COUNTERS` over all replications."""
         return int(self.job.comm.sum(sum(run.count(name) for run in self.own)))
 
     def advance(self, steps: int, kept_share: float) -> list[np.ndarray]:
@@ -137,7 +145,7 @@ def _offers(run: Replication) -> np.ndarray:
 
 
 class Window:
-    """Measures from now on, in parts. All before was its warm-up. All methods are collective."""
+    """The timings of a stretch of steps, all before which was warm-up. Methods are collective."""
 
     def __init__(
         self,
@@ -161,8 +169,8 @@ class Window:
         self._open = self._new_part()
         """By replication, the `_OPEN` sums of the part under way, and the offers before it."""
 
-    def extend(self, parts: int, steps: int, pause: Callable[[], None]) -> None:
-        """Go on until it has so many parts, of so many steps each. `pause` may save it."""
+    def extend(self, parts: int, steps: int, pause: Callable[[Window], None]) -> None:
+        """Go on until the window has so many parts, of so many steps each. `pause` may save it."""
         ensemble = self.ensemble
         while len(self.parts) < parts:
             last = self.warm_up + (len(self.parts) + 1) * steps
@@ -176,7 +184,7 @@ class Window:
             self._counter.add(durations[durations < math.inf])
             if ensemble.steps == last:
                 self._close_part()
-            pause()
+            pause(self)
 
     def _new_part(self) -> list[list]:
         return [[*self._sums(np.empty(0), 0.0), _offers(run)] for run in self.ensemble.own]
@@ -200,7 +208,7 @@ class Window:
         ]
 
     def restore(self, shared: Arrays, own: Sequence[Arrays]) -> None:
-        """Put the ensemble back too."""
+        """Put the window and its replications back to a `state`."""
         vars(self).update({name: shared[name].tolist() for name in _SETTINGS}, grid=shared["grid"])
         self._counter.restore(shared)
         self.parts = list(map(Tally, *(shared[name] for name in Tally._fields)))
@@ -219,15 +227,17 @@ class Window:
 
     @property
     def tally(self) -> Tally:
+        """The sums over all finished parts."""
         return Tally.total(self.parts)
 
     def halves(self) -> tuple[Tally, Tally]:
+        """Return the sums over the earlier and over the later half of the parts."""
         half = len(self.parts) // 2
         return Tally.total(self.parts[:half]), Tally.total(self.parts[half:])
 
     @property
     def timings(self) -> int:
-        """Those that were kept."""
+        """The number of timings that have ended and were kept."""
         return int(self.tally.ended.sum())
 
     def overdue(self) -> int:
@@ -237,4 +247,5 @@ class Window:
         return int(self.tally.outlasted.sum() + under_way * self.kept_share)
 
     def sample(self) -> Empirical:
+        """Return the empirical distribution of the kept timings."""
         return self._counter.finish(self.timings)

@@ -1,32 +1,35 @@
-"""Telling whether a window shows the equilibrium, and whether there is one."""
+"""Whether a window of a network's simulation shows the equilibrium, and whether there is one."""
 
 import math
 from collections.abc import Mapping
 
 import numpy as np
 
+from sojourn.engine.simulation.confidence import independent_half_width, student
+from sojourn.engine.simulation.networks.band import ratio_and_error
 from sojourn.engine.simulation.networks.blueprint import Blueprint
-from sojourn.engine.simulation.networks.confidence import (
-    independent_half_width,
-    ratio_and_error,
-    student,
-)
 from sojourn.engine.simulation.networks.ensemble import Window
 from sojourn.statespace.networks.network import Station
 from sojourn.statespace.networks.traffic import Unstable, onward, open_flows
 
 _FALSE_ALARM = 1e-4
+"""The chance that noise alone passes for a change."""
 _LEAST_DRIFT = 0.05
-"""Of a queue's mean, in its standard deviations. Fixed service times leave no noise to go by."""
+"""A smaller change of a mean queue, in standard deviations, is none, even if there is no noise."""
 _MOST_MEMORY = 0.5
 """The share of a queue's variance that may be left in its means over spans like the warm-up."""
 _FEWEST_WARM_UPS = 2.5
 """A shorter window is held to the same share, as its memory cannot be seen to outlast it."""
 _RESIDUAL_SERVICES = 3
+"""The warm-up lasts at least so many mean residual service times."""
 _LEAST_GROWTH = 0.3
+"""A smaller relative rise of the queues from one window to the next raises no doubt."""
 _LINEAR = 0.8
 """The power of time from which growth is steady. A stable queue fills as its square root."""
-_LONG_QUEUE, _VERY_LONG_QUEUE = 100, 2000
+_LONG_QUEUE = 100
+"""The jobs from which steady growth is suspect."""
+_VERY_LONG_QUEUE = 2000
+"""The jobs from which steady growth ends the run before its last window."""
 
 
 class Prospects:
@@ -40,9 +43,9 @@ class Prospects:
         branches = [to for s in network.stations if s.quorum < len(s.fork) for to in s.fork]
         left_behind = {name: onward(network, name, branches, True) for name in network.population}
         self.jobs = float(network.jobs)
-        """Roughly how many it holds."""
+        """Roughly how many jobs the network holds."""
         self.warm_up_time, self.slowest = 0.0, ""
-        """What its longest services and rarest visits need, and their station."""
+        """The time that the longest services and rarest visits need, and their station."""
         self.unbounded = np.zeros(len(blueprint.visits), bool)
         """By handling, whether its queue could grow for ever."""
         for row, (station, name) in enumerate(blueprint.visits):
@@ -118,18 +121,20 @@ class GrowthWatch:
         self._totals = np.zeros(1)
         """By replication, their mean sum in the window before."""
         self.suspicion: Unstable | None = None
-        """Set while they grow in step with time."""
+        """The error to raise, while the queues grow in step with time."""
 
     def state(self) -> dict[str, np.ndarray]:
+        """Return what a checkpoint must keep of the earlier windows."""
         found = {"time": self._time, "totals": self._totals, "suspicion": str(self.suspicion or "")}
         return {name: np.array(value) for name, value in found.items()}
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        """Go on from a `state`."""
         self._time, self._totals = float(state["time"]), state["totals"]
         self.suspicion = Unstable(text) if (text := str(state["suspicion"])) else None
 
     def doubt(self, window: Window) -> str | None:
-        """Say if they have grown since the window before. Its halves may be too close to tell."""
+        """Say if the queues have grown since the last window. A window's halves may not show it."""
         if not self._time:
             return None
         queues = window.tally.queues * self._prospects.unbounded

@@ -1,4 +1,4 @@
-"""The kernel: events, and the moves of jobs between stations that follow from them at once."""
+"""The kernel of a network's simulation: events, and the moves of jobs that follow at once."""
 
 import numpy as np
 

@@ -10,7 +10,7 @@ import numpy as np
 
 
 def _integers(start: int, stop: int) -> list[int]:
-    """They are NumPy's: numba compiles a helper anew for each plain constant that it is given."""
+    """Return NumPy integers: numba compiles a helper anew for each Python constant it is given."""
     return list(np.arange(start, stop))
 
 
@@ -28,7 +28,7 @@ FIXED, UNIFORM, GAMMA, LOGNORMAL, WEIBULL, MEASURED, PHASES = _integers(0, 7)
 
 
 def _record(instants: str = "", reals: str = "", integers: str = "") -> np.dtype:
-    """The order puts all that a heap reads of a node side by side."""
+    """Return a record type with these fields. All that a heap reads of a node lies side by side."""
     kinds = (instants, np.complex128), (integers, np.int64), (reals, np.float64)
     return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
 

@@ -1,7 +1,6 @@
 """One run of a network, which can be continued at any time."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,28 +9,25 @@ from sojourn.engine.simulation.networks.records import NODE, Floor
 
 _FEWEST_NEW_NODES = 64
 _DURATIONS = 1 << 14
+"""The timings that may end in one call of the kernel."""
 _CHANGING = ("counters", "nodes", "stations", "handlings", "stream")
-
-
-class Occupancy(NamedTuple):
-    """Over a span of time: by handling, the integrals of its number of jobs and of the square."""
-
-    span: float
-    area: np.ndarray
-    square_area: np.ndarray
+"""The fields of a `Floor` that a checkpoint keeps."""
 
 
 class Replication:
+    """Drives the kernel on one `Floor`, and gives it more room whenever it stops for that."""
+
     def __init__(self, floor: Floor) -> None:
         self._floor, self._read_at = floor, 0.0
 
     def state(self) -> dict[str, np.ndarray]:
-        """Return all that changes as it runs."""
+        """Return all that changes as the replication runs."""
         return {name: getattr(self._floor, name) for name in _CHANGING} | {
             "read_at": np.array(self._read_at)
         }
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        """Go on from a `state`."""
         floor, self._read_at = self._floor, float(state["read_at"])
         self._floor = floor._replace(
             **{name: state[name].view(getattr(floor, name).dtype) for name in _CHANGING}
@@ -43,15 +39,17 @@ class Replication:
 
     @property
     def now(self) -> float:
+        """The simulated time."""
         return float(self._floor.counters["now"][0].real)
 
     @property
     def nodes_in_use(self) -> int:
+        """The number of nodes that are not spare."""
         return len(self._floor.nodes) - self.count("spare")
 
     @property
     def jobs(self) -> np.ndarray:
-        """By handling."""
+        """The number of jobs present, by handling."""
         return self._floor.handlings["jobs"]
 
     def advance(self, last_step: int, kept_share: float) -> np.ndarray:
@@ -76,12 +74,12 @@ class Replication:
         counters["free"], counters["spare"] = len(old), counters["spare"] + added
         self._floor = self._floor._replace(nodes=nodes)
 
-    def take_occupancy(self) -> Occupancy:
-        """Return that since the last call."""
+    def take_occupancy(self) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return a `Tally`'s span, area and square area since the last call."""
         handlings, now = self._floor.handlings, self._floor.counters["now"][0]
         waited = now - handlings["updated"]
         open_area = self.jobs * (waited.real + waited.imag)
-        found = Occupancy(
+        found = (
             self.now - self._read_at,
             handlings["area"] + open_area,
             handlings["square_area"] + open_area * self.jobs,

@@ -45,11 +45,12 @@ class SavedSimulation:
         checkpoint.restore(_PIECE, read)
 
     def offer(self, window: Window) -> None:
-        """Save if it is time to."""
+        """Save the window if a checkpoint is due."""
         if self.checkpoint and self.checkpoint.due():
             self.save(window)
 
     def save(self, window: Window) -> None:
+        """Save the window, if there is a checkpoint."""
         if self.checkpoint is None:
             return
         from sojourn.cluster.checked_files import Share

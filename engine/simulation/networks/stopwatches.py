@@ -12,7 +12,7 @@ from sojourn.engine.simulation.streams import uniform
 
 @inline
 def new_node(counters: np.ndarray, nodes: np.ndarray) -> int:
-    """Take a node from the pool. It is not timed."""
+    """Take a node from the pool, without a timing."""
     count = counters[0]
     node = count.free
     count.free, count.spare = nodes[node].next, count.spare - 1
@@ -40,7 +40,7 @@ def begin_timing(floor: Floor, job: int) -> None:
 
 @inline
 def write_duration(floor: Floor, duration: float) -> None:
-    """Keep it, or pass it over at random: a fixed stride could fall in step with the jobs."""
+    """Keep a share of the durations, at random: a fixed stride could fall in step with the jobs."""
     count = floor.counters[0]
     if count.kept_share == 1 or uniform(floor.stream) < count.kept_share:
         floor.durations[count.ended] = duration

@@ -6,47 +6,65 @@ at equilibrium and accurate enough gives the answer, or else the one that ends a
 
 import math
 
-from sojourn.core.errors import InputError, LimitError, NotApplicable
+from sojourn.core.errors import LimitError, NotApplicable
 from sojourn.distributions.distribution import Distribution, Unsettled
 from sojourn.engine.job import Job
 from sojourn.engine.quantities import Sampling, Wanted
+from sojourn.engine.simulation.confidence import check_samples, independent_half_width
+from sojourn.engine.simulation.networks.band import ShareLimits
 from sojourn.engine.simulation.networks.blueprint import Blueprint
-from sojourn.engine.simulation.networks.confidence import ShareLimits, independent_half_width
 from sojourn.engine.simulation.networks.ensemble import MOST_NODES, Crowded, Ensemble, Window
 from sojourn.engine.simulation.networks.equilibrium import GrowthWatch, Prospects, doubt
-from sojourn.engine.simulation.networks.estimate import estimated_distribution
+from sojourn.engine.simulation.networks.estimate import window_distribution
 from sojourn.engine.simulation.networks.resume import SavedSimulation
 from sojourn.statespace.networks.network import Network, Timing
 from sojourn.statespace.networks.traffic import check_loads, timed_classes
 
-_STEPS_PER_SAMPLE, _LEAST_CAP = 512, 16_000_000
-"""The cap on the steps of all replications. A visit to a station takes about two."""
+_STEPS_PER_SAMPLE = 512
+"""The usual cap on the steps of all replications. A visit to a station takes about two."""
+_LEAST_CAP = 16_000_000
+"""The steps that are allowed however few samples are asked for."""
 _STEPS_PER_JOB = 160
+"""What a replication needs for all its jobs to get round."""
 _USUAL_SAMPLES = 100_000
 _SHORTEST_WARM_UP = 512
+"""The fewest steps of a replication before its first window."""
 _KEPT_PER_SAMPLE = 20
 """More timings than this are so correlated that sorting them all would be a waste."""
-_NEAR_ENOUGH, _TOO_WIDE = 1.15, 1.25
+_NEAR_ENOUGH = 1.15
+"""A band that is this many times as wide as asked is not worth another window."""
+_TOO_WIDE = 1.25
+"""A band that is this many times as wide as asked draws a warning."""
 
 
 def simulated_timing(
-    job: Job, network: Network, timing: Timing, wanted: Wanted, sampling: Sampling
+    job: Job,
+    network: Network,
+    timing: Timing,
+    wanted: Wanted,
+    sampling: Sampling,
+    *,
+    max_steps: int | None = None,
 ) -> Distribution:
     """Simulate until the band is as narrow as that of `sampling.samples` independent timings.
 
-    The result warns if the cap on work comes first. It raises `Unstable` if a queue grows for
-    ever. Of `wanted`, only the number of moments matters. Collective.
+    The result warns if the cap on work comes first: `max_steps` of all replications, by default in
+    proportion to the samples. It raises `Unstable` if a queue grows for ever. Of `wanted`, only the
+    number of moments matters. Collective.
     """
+    samples, orders = sampling.samples, max(wanted.moments, 2)
     with job.progress.stage("simulate"):
-        _check(network, timing, sampling.samples)
+        _check(network, timing, samples)
         blueprint = Blueprint(network, timing, timed_classes(network, timing))
         check_loads(network)
-        prospects = Prospects(blueprint, sampling.samples)
-        size = _replications(prospects.jobs, sampling.samples)
+        prospects = Prospects(blueprint, samples)
+        size = _replications(prospects.jobs, samples)
+        most = (max_steps or max(_STEPS_PER_SAMPLE * samples, _LEAST_CAP)) / size
         ensemble, watch = Ensemble(job, blueprint, size, sampling.seed), GrowthWatch(prospects)
-        saved = SavedSimulation(job.checkpoint, watch, *sampling, max(wanted.moments, 2))
+        saved = SavedSimulation(job.checkpoint, watch, *sampling, orders)
         try:
-            window, why = _measure(ensemble, prospects, saved, sampling.samples, wanted.moments)
+            cap = _affordable_steps(most, prospects.jobs)
+            window, why = _measure(ensemble, prospects, saved, samples, orders, cap)
         except Crowded as error:
             raise watch.suspicion or error from None
         if not window.timings:
@@ -55,14 +73,13 @@ def simulated_timing(
                 "simulated events: its jobs are very rare, or are never served, or block each "
                 "other for good. If they are rare, raise `samples`"
             )
-        found = estimated_distribution(window, sampling.seed)
-    found.warnings += _warnings(found, why, sampling.samples)
+        found = window_distribution(window, sampling.seed)
+    found.warnings += _warnings(found, why, samples)
     return found
 
 
 def _check(network: Network, timing: Timing, samples: int) -> None:
-    if samples < 1:
-        raise InputError(f"`samples` must be at least 1, not {samples}")
+    check_samples(samples)
     if network.has_only_demands:
         raise NotApplicable(
             "simulation needs rates and routing, but the stations have only demands"
@@ -79,43 +96,41 @@ def _check(network: Network, timing: Timing, samples: int) -> None:
 
 
 def _replications(jobs: float, samples: int) -> int:
-    """Each must be filled and warmed up, so a large network has few. More work allows more."""
+    """Count the replications. Each must be filled and warmed up, so a large network has few."""
     most = min(32 * math.isqrt(max(samples // _USUAL_SAMPLES, 1)), 1024)
     return int(max(min(most, 1000 * most / max(jobs, 1)), 8 if jobs < 30_000 else 4))
 
 
-def _most_steps(jobs: float, replications: int, samples: int) -> int:
-    """For each replication. A step takes longer among many jobs, but they must all get round."""
-    most = max(_STEPS_PER_SAMPLE * samples, _LEAST_CAP) / replications
+def _affordable_steps(most: float, jobs: float) -> int:
+    """Lower a replication's cap, as a step takes longer among many jobs. All must get round."""
     affordable = most / (1 + math.log2(1 + jobs / 16) / 6)
     return int(min(most, max(affordable, _STEPS_PER_JOB * jobs)))
 
 
 def _measure(
-    ensemble: Ensemble, prospects: Prospects, saved: SavedSimulation, samples: int, moments: int
+    ensemble: Ensemble,
+    prospects: Prospects,
+    saved: SavedSimulation,
+    samples: int,
+    orders: int,
+    cap: int,
 ) -> tuple[Window, str | None]:
     """Return the window that answers, and any reason to doubt that it shows the equilibrium."""
-    cap, watch = _most_steps(prospects.jobs, ensemble.size, samples), saved.watch
-    windows = int(math.log(cap / _SHORTEST_WARM_UP, 4))
+    watch, windows = saved.watch, int(math.log(cap / _SHORTEST_WARM_UP, 4))
     # Few replications know their spread poorly, and need more timings for the same band.
     kept = _KEPT_PER_SAMPLE * max(samples, _USUAL_SAMPLES) * max(16 / ensemble.size, 1)
     window = Window(ensemble, None, 0, 1.0)
     saved.restore(window)
-
-    def pause() -> None:
-        saved.offer(window)
-
     if not window.number:
-        window.extend(1, cap // 4**windows, pause)
+        window.extend(1, cap // 4**windows, saved.offer)
     for number in range(max(window.number, 1), windows + 1):
         if window.number < number:
             share = min(kept * window.kept_share / (4 * max(window.timings, 1)), 1.0)
-            window = Window(ensemble, window.sample(), max(moments, 2), share, number)
-        # A window that is nearly accurate enough is not worth one of four times the work.
+            window = Window(ensemble, window.sample(), orders, share, number)
         for parts, slack in ((2, 1.0), (4, 1.0), (6, _NEAR_ENOUGH)):
             if ensemble.steps > window.warm_up + parts * (window.warm_up // 2):
                 continue  # it was judged before it was saved
-            window.extend(parts, window.warm_up // 2, pause)
+            window.extend(parts, window.warm_up // 2, saved.offer)
             limits = ShareLimits(window.tally)
             is_narrow = limits.half_width <= slack * independent_half_width(samples)
             why = doubt(window, prospects, samples, limits.bunching) or watch.doubt(window)

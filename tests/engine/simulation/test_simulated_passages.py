@@ -9,8 +9,7 @@ from simulated import assert_in_band, chain_model, delay, dnamaca, passage, pris
 import sojourn
 from sojourn.core.errors import InputError, LimitError
 from sojourn.core.progress import Progress
-from sojourn.engine.simulation import rounds
-from sojourn.engine.simulation.passage import pinned_state
+from sojourn.engine.simulation.pinning import pinned_state
 from sojourn.statespace.languages.network.reader import network_from_dict
 from sojourn.statespace.networks.lowering import network_model
 from sojourn.statespace.networks.network import Timing
@@ -117,13 +116,12 @@ def test_paths_that_never_arrive(trap):
     assert len(progress.warnings) == (bool(trap) and trap[0][1] != "")
 
 
-def test_a_drift_that_nothing_proves_is_given_up_aloud(monkeypatch):
-    monkeypatch.setattr(rounds, "_EFFORT", 1 << 20)
+def test_a_drift_that_nothing_proves_is_given_up_aloud():
     model = dnamaca(
         ("x>0", "next->x=x+1;", r"\rate{2}"), ("x>0", "next->x=x-1;", r"\rate{1}"), initial="x=1;"
     )
     progress = Progress()
-    found = passage(model, "x==0", progress=progress, samples=2000, least_time=3000)
+    found = passage(model, "x==0", progress=progress, samples=2000, least_time=3000, effort=1 << 20)
     assert "given up" in progress.warnings[0]
     assert 3000 < found.horizon < math.inf and found.arrival_probability is None
     assert_in_band(found, [3000], [0.5])
@@ -132,11 +130,10 @@ def test_a_drift_that_nothing_proves_is_given_up_aloud(monkeypatch):
             unknown()
 
 
-def test_long_paths_are_waited_for(monkeypatch):
-    monkeypatch.setattr(rounds, "_EFFORT", 1 << 20)
+def test_long_paths_are_waited_for():
     model = prism("module m x:[0..5000]; [] x<5000 -> 1:(x'=x+1); endmodule")
     progress = Progress()
-    found = passage(model, "x=5000", samples=1000, progress=progress)
+    found = passage(model, "x=5000", samples=1000, progress=progress, effort=1 << 20)
     assert_in_band(found, np.arange(4800, 5200), stats.gamma(5000).cdf)
     assert not progress.warnings and found.details["steps"] == 5_000_000
 

@@ -8,9 +8,12 @@ from simulated import assert_in_band, chain_model, delay, dnamaca, passage, pris
 import sojourn
 from sojourn.cluster.comm import Comm
 from sojourn.core.errors import InputError, LimitError
-from sojourn.core.progress import Progress
+from sojourn.engine.job import Job
 from sojourn.engine.linear.absorbing import absorbing_chain
+from sojourn.engine.operators.storage import operator_of
+from sojourn.engine.quantities import Sampling
 from sojourn.engine.simulation.passage import simulate_chain_passage
+from sojourn.engine.simulation.rounds import Patience
 from sojourn.engine.simulation.transient import simulate_chain_transient
 from sojourn.statespace.generator.generate import generate
 from sojourn.statespace.networks.lowering import network_model
@@ -42,9 +45,12 @@ def matrix_passage(comm, model, target):
     chain = generate(comm, model)
     targets = chain.where(model.parse(target, ""), "")
     absorbing = absorbing_chain(chain, chain.initial, targets, chain.where(None, ""))
-    return simulate_chain_passage(
-        absorbing, last_time=None, samples=20_000, seed=1, progress=Progress()
-    )
+    return simulate_chain_passage(Job(comm), absorbing, Sampling(20_000, 1), Patience())
+
+
+def matrix_transient(chain, values, samples):
+    job, moves, sampling = Job(chain.comm), operator_of(chain), Sampling(samples, 1)
+    return simulate_chain_transient(job, moves, None, chain.initial, values, TIMES, sampling)
 
 
 @pytest.mark.parametrize("samples", [2, 700_000])
@@ -97,7 +103,7 @@ def test_transients(comm, monkeypatch):
     def by_matrix(comm):
         chain = generate(comm, model)
         values = [chain.values(model.parse("x/3", ""), "")]
-        return simulate_chain_transient(chain, chain.initial, values, TIMES, 9001, 1, Progress())
+        return matrix_transient(chain, values, 9001)
 
     for run in (by_matrix, lambda comm: transient(model, ["x/3"], TIMES, comm, samples=9001)):
         found = run(comm)
@@ -107,7 +113,7 @@ def test_transients(comm, monkeypatch):
     chain = generate(comm, model)
     monkeypatch.setenv("SOJOURN_MEMORY", "100")
     with pytest.raises(LimitError, match="each rank needs all of it"):
-        simulate_chain_transient(chain, chain.initial, [], TIMES, 10, 1, Progress())
+        matrix_transient(chain, [], 10)
 
 
 def test_an_error_on_one_path_ends_all_ranks(comm):

@@ -1,6 +1,7 @@
 """Warm-up, stopping, bands, and the networks that have no equilibrium to show."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,16 +10,11 @@ from simulated_networks import assert_cdf, assert_mean, simulate
 
 from sojourn.cluster.comm import Comm
 from sojourn.core.errors import InputError, LimitError, NotApplicable
-from sojourn.engine.simulation.networks import ensemble, timing
+from sojourn.engine.simulation.networks import ensemble
 from sojourn.statespace.networks.traffic import Unstable
 
 BUSY = {"q": {"arrivals": 0.8, "rate": 1}}
-
-
-@pytest.fixture
-def low_cap(monkeypatch):
-    monkeypatch.setattr(timing, "_STEPS_PER_SAMPLE", 1)
-    monkeypatch.setattr(timing, "_LEAST_CAP", 1_100_000)
+simulate_briefly = partial(simulate, max_steps=1_100_000)
 
 
 @pytest.mark.mpi
@@ -41,10 +37,10 @@ def test_what_a_result_offers():
     assert found.mean() != simulate(BUSY, "response", "q", seed=-1).mean()
 
 
-def test_bands_hold_far_into_the_tail_of_correlated_timings(low_cap):
+def test_bands_hold_far_into_the_tail_of_correlated_timings():
     times, held = np.linspace(0, 150, 600), 0
     for seed in range(10):
-        found = simulate({"q": {"arrivals": 0.9, "rate": 1}}, "response", "q", seed=seed)
+        found = simulate_briefly({"q": {"arrivals": 0.9, "rate": 1}}, "response", "q", seed=seed)
         (lower, upper), cdf = found.band(times), -np.expm1(-times / 10)
         held += ((lower <= cdf) & (cdf <= upper)).all()
     assert held >= 9
@@ -78,8 +74,8 @@ def test_long_timings_are_not_cut_off():
         ({"arrivals": {"x": 0.5, "y": 1e-9}, "rate": {"x": 1, "y": 1e-7}}, "too long or too rare"),
     ],
 )
-def test_a_run_that_is_too_short_says_so(low_cap, keys, doubt):
-    warning = simulate({"q": keys}, "response", "q").warnings[0]
+def test_a_run_that_is_too_short_says_so(keys, doubt):
+    warning = simulate_briefly({"q": keys}, "response", "q").warnings[0]
     assert "may not have reached equilibrium" in warning and doubt in warning
 
 
@@ -104,20 +100,20 @@ def test_tasks_that_nobody_waits_for_can_pile_up():
         simulate(stations, "response", "f", population=2)
 
 
-def test_a_class_that_never_shows_up_ends_the_run(low_cap):
+def test_a_class_that_never_shows_up_ends_the_run():
     stations = {"q": {"arrivals": {"usual": 0.5, "rare": 1e-12}, "rate": 1}}
     with pytest.raises(LimitError, match="no timing ended"):
-        simulate(stations, "response", "q", job_class="rare")
+        simulate_briefly(stations, "response", "q", job_class="rare")
 
 
-def test_a_deadlock_ends_the_run(low_cap):
+def test_a_deadlock_ends_the_run():
     stations = {
         "a": {"rate": 1, "capacity": 1, "routing": {"x": {"b": 1}, "y": {"c": 1}}},
         "b": {"rate": 1, "capacity": 1, "routing": {"a": 1}},
         "c": {"rate": 1, "routing": {"y": {"b": 1}}},
     }
     with pytest.raises(LimitError, match="block each other"):
-        simulate(stations, "response", "a", population={"x": 1, "y": 1})
+        simulate_briefly(stations, "response", "a", population={"x": 1, "y": 1})
 
 
 def test_timings_that_never_end_do_not_exhaust_memory(monkeypatch):
@@ -144,27 +140,27 @@ def test_what_cannot_be_simulated_is_refused():
         simulate({"q": {"arrivals": 0.1, "service": law}}, "response", "q")
 
 
-def test_the_band_allows_for_bursts_that_were_never_seen(low_cap):
+def test_the_band_allows_for_bursts_that_were_never_seen():
     """One job in 3,500 waits, in bursts of dozens, so a short run often sees none."""
     lost = stats.poisson.pmf(400, 335) / stats.poisson.cdf(400, 335)
     waits = lost / (1 - 335 / 400 * (1 - lost))
     for seed in range(3):
         stations = {"q": {"arrivals": 335, "rate": 1, "servers": 400}}
-        lower, upper = simulate(stations, "waiting", "q", seed=seed).band(0.0)
+        lower, upper = simulate_briefly(stations, "waiting", "q", seed=seed).band(0.0)
         assert lower < 1 - waits < upper
 
 
-def test_patient_jobs_among_many_that_will_give_up_are_not_called_unstable(low_cap):
+def test_patient_jobs_among_many_that_will_give_up_are_not_called_unstable():
     keys = {"arrivals": {"patient": 0.8, "hasty": 3}, "rate": 1, "abandonment": {"hasty": 1e-5}}
-    assert "still changing" in simulate({"q": keys}, "response", "q").warnings[0]
+    assert "still changing" in simulate_briefly({"q": keys}, "response", "q").warnings[0]
 
 
-def test_priorities_can_make_a_queue_swing_ever_wider_at_loads_below_one(low_cap):
+def test_priorities_can_make_a_queue_swing_ever_wider_at_loads_below_one():
     def crossing(rate):
         a = {"arrivals": {"x": 1}, "rate": {"x": 10, "y": rate}, "routing": {"x": {"b": 1}}}
         b = {"arrivals": {"y": 1}, "rate": {"x": rate, "y": 10}, "routing": {"y": {"a": 1}}}
         stations = {"a": a | {"discipline": "preemptive"}, "b": b}
-        return simulate(stations, "end_to_end", classes={"y": {"priority": 1}})
+        return simulate_briefly(stations, "end_to_end", classes={"y": {"priority": 1}})
 
     with pytest.raises(Unstable, match="grows steadily"):
         crossing(1.15)

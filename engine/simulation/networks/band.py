@@ -7,23 +7,19 @@ So the worth of a timing is never taken to rise again from the median outwards, 
 replications have seen none, a burst is taken to last as long as the memory of the slowest queue.
 """
 
-import math
-
 import numpy as np
-from scipy.special import betaincinv, ndtri, stdtrit
+from scipy.special import betaincinv, ndtri
 
+from sojourn.engine.simulation.confidence import student
+from sojourn.engine.simulation.empirical import SIMULTANEOUS, Empirical
 from sojourn.engine.simulation.networks.ensemble import Tally
 
-CONFIDENCE = 0.95
 _MISS = 1e-3
-"""For each limit at one time. All then hold at once with at least the `CONFIDENCE`."""
+"""The chance that one limit fails at one time. All then hold at once with at least 95%."""
 _LEVELS = 401
+"""The shares at which the limits are tabulated."""
 _FEWEST_WITNESSES = 4
-
-
-def student(replications: int, miss: float) -> float:
-    """Return the number of standard errors that a mean exceeds with this chance."""
-    return -float(stdtrit(replications - 1, miss))
+"""The replications that must have timings on both sides of a time, for their spread to count."""
 
 
 def ratio_and_error(sums: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -32,17 +28,6 @@ def ratio_and_error(sums: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, n
     ratio = sums.sum(axis=0) / total
     residuals = sums - np.multiply.outer(counts, ratio)
     return ratio, np.sqrt((residuals**2).sum(axis=0) * rows / (rows - 1)) / total
-
-
-def mean_and_margin(sums: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Likewise, with the half-width of an interval at the `CONFIDENCE`."""
-    ratio, error = ratio_and_error(sums, counts)
-    return ratio, student(len(counts), (1 - CONFIDENCE) / 2) * error
-
-
-def independent_half_width(samples: int) -> float:
-    """Return that of the band of Dvoretzky, Kiefer and Wolfowitz."""
-    return math.sqrt(math.log(2 / (1 - CONFIDENCE)) / (2 * samples))
 
 
 class ShareLimits:
@@ -74,12 +59,37 @@ class ShareLimits:
         self._upper = np.minimum.accumulate(upper[::-1])[::-1]
 
     def lower(self, shares: np.ndarray) -> np.ndarray:
+        """Return the least that the true CDF may be where the sample's has these values."""
         return np.interp(shares, self._shares, self._lower)
 
     def upper(self, shares: np.ndarray) -> np.ndarray:
+        """Return the most that the true CDF may be where the sample's has these values."""
         return np.interp(shares, self._shares, self._upper)
 
     @property
     def half_width(self) -> float:
-        """The widest, at any share."""
+        """The furthest that a limit lies from its share."""
         return float(np.max([self._shares - self._lower, self._upper - self._shares]))
+
+
+class ReplicatedBand:
+    """The `Band` of correlated timings: limits from each knot of their sample until the next."""
+
+    method = "independent replications"
+
+    def __init__(self, sample: Empirical, limits: ShareLimits) -> None:
+        self._knots = sample.knots
+        through = np.r_[0, (sample.at + sample.between).cumsum()] / sample.samples
+        before_next = through + np.r_[sample.between, 0] / sample.samples
+        self._lower, self._upper = limits.lower(through), limits.upper(before_next)
+        self.half_width = float(np.max([before_next - self._lower, self._upper - through]))
+
+    def __call__(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        at = np.searchsorted(self._knots, np.asarray(times, float) * SIMULTANEOUS, "right")
+        return self._lower[at], self._upper[at]
+
+    def quantile_interval(self, share: float) -> list[float | None]:
+        """Return when each limit reaches a share; None if it never does."""
+        times = np.r_[0.0, self._knots]
+        places = (np.searchsorted(limit, share) for limit in (self._upper, self._lower))
+        return [float(times[at]) if at < len(times) else None for at in places]
