@@ -33,8 +33,12 @@ class CostModel(NamedTuple):
     """Orthogonalising a new Krylov vector; by entries of the basis."""
     krylov_check: Cost = Cost(8e-3, 3e-7)
     """Estimating the error of a Krylov space; by the cube of its dimension."""
-    iteration: Cost = Cost(each=3e-9)
+    iteration: Cost = Cost(3e-5, 3e-9)
     """One iteration of a linear solve; by states and transitions."""
+    multigrid_step: Cost = Cost(each=3e-8)
+    """One iteration with PETSc's multigrid; by states and transitions."""
+    lumping_round: Cost = Cost(2e-4, 1.6e-9)
+    """One round of refining a partition; by states and transitions."""
     analysis: Cost = Cost(each=1.5e-6)
     """Gathering a chain and finding the pattern of its factors; by transitions."""
     level_order: Cost = Cost(1e-3, 3e-7)
@@ -47,7 +51,7 @@ class CostModel(NamedTuple):
     """Elimination's memory traffic; by entries of the factors."""
     update: Cost = Cost(each=3.7e-10)
     """Elimination's arithmetic; by multiplications."""
-    substitution: Cost = Cost(each=3e-9)
+    substitution: Cost = Cost(3e-4, 3e-9)
     """One solve with finished factors; by their entries."""
 
 

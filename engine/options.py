@@ -1,4 +1,4 @@
-"""What users can choose about linear solves, and what a solve returns."""
+"""What users can choose about linear solves."""
 
 import math
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ SOLVERS = ("auto", "direct", "krylov", "petsc")
 
 @dataclass(frozen=True)
 class LinearOptions:
+    """How the linear systems of a job are solved, and within what limits."""
+
     solver: str = "auto"
     tolerance: float = 1e-10
     """Relative: of the solution in the 1-norm, and of each sum that is asked for."""
@@ -26,9 +28,5 @@ class LinearOptions:
     """A rank's share of its node's memory, for when all solve a copy of the chain each."""
 
     def __post_init__(self) -> None:
-        if self.solver == "petsc":
-            from sojourn.engine.linear.petsc import check_options
-
-            check_options(self.petsc_options)
-        elif self.petsc_options:
+        if self.petsc_options and self.solver != "petsc":
             raise InputError("`petsc_options` needs `linear_solver='petsc'`")

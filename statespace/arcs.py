@@ -67,6 +67,10 @@ class Arcs:
         _add_rows(self.starts, self.sources, self.codes, self.rates, extended, loops, totals)
         return totals
 
+    def degrees(self) -> np.ndarray:
+        """Count the arcs out of each owned state. Collective."""
+        return replace(self, rates=np.ones(len(self.rates))).outflow().astype(np.int64)
+
     def distinct_pairs(self) -> int:
         """Count the ordered pairs of states that an arc joins. Collective."""
         return self.comm.sum(_count_distinct(self.starts, self.sources))

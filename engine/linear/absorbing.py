@@ -10,9 +10,8 @@ from sojourn.core.progress import Progress
 from sojourn.distributions.atom import Atom
 from sojourn.engine.linear.solution import Bounded, Solution
 from sojourn.engine.linear.start import StartError
-from sojourn.engine.operators.arcs.operator import ArcOperator
-from sojourn.engine.operators.arcs.reachability import reached, reaching
 from sojourn.engine.operators.operator import Exits, Operator
+from sojourn.engine.operators.storage import changeable_operator
 from sojourn.partition.migration import Migration
 from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Chain, DelayTable, Weights
@@ -27,9 +26,10 @@ class AbsorbingChain:
     """
 
     moves: Operator
-    """The transitions among its states."""
+    """The transitions among these states."""
     start: Weights
     final: Exits
+    """The transitions into the targets."""
     loss: Weights
     """The rate into states from which no target can be reached any more."""
     lost_at_start: float
@@ -53,11 +53,11 @@ class AbsorbingChain:
 
     @property
     def comm(self) -> Comm:
-        return self.arcs.comm
+        return self.moves.comm
 
     @property
     def states(self) -> int:
-        return self.arcs.halo.total
+        return self.moves.states
 
     @property
     def arrival(self) -> Weights:
@@ -65,7 +65,7 @@ class AbsorbingChain:
         return Weights(self.final.sources, self.final.rates)
 
     def always_arrives(self) -> bool:
-        """Collective."""
+        """Whether every path reaches a target. Collective."""
         return not self.comm.any(len(self.loss.indices) or self.lost_at_start > 0)
 
     def operator(self) -> Operator:
@@ -76,15 +76,16 @@ class AbsorbingChain:
 
     def inflow(self) -> Solution:
         """Return the start, with its errors, as a linear solve takes it."""
-        return Solution(self.start.dense(self.arcs.rows), self.start_errors.dense(self.arcs.rows))
+        rows = self.moves.rows
+        return Solution(self.start.dense(rows), self.start_errors.dense(rows))
 
     def leak(self) -> np.ndarray:
         """Return the operator's leak for each owned state."""
-        return self.operator().leak.dense(self.arcs.rows)
+        return self.operator().leak.dense(self.moves.rows)
 
     def migrate(self, owners: np.ndarray) -> None:
         """Move each owned state to the rank that `owners` names. Collective."""
-        move, final = Migration(self.arcs.halo, owners), self.final
+        move, final = Migration(self.moves.halo, owners), self.final
         self.start, self.loss = move.carry_weights(self.start), move.carry_weights(self.loss)
         self.start_errors = move.carry_weights(self.start_errors)
         self.final = Exits(*move.carry_items(final.sources, final.rates, final.delays))
@@ -102,14 +103,14 @@ class AbsorbingChain:
         return found and self.states
 
     def gathered(self) -> AbsorbingChain:
-        """Return a copy that `replicate` has been called on. Collective."""
+        """Return a copy of the whole small chain, as this rank's own. Collective."""
         whole = replace(self)
         whole.replicate()
         return whole
 
     def replicate(self) -> None:
         """Give every rank the whole as a chain of its own. For small chains only. Collective."""
-        gather, halo, final = self.comm.gather_arrays, self.arcs.halo, self.final
+        gather, halo, final = self.comm.gather_arrays, self.moves.halo, self.final
         self.start, self.loss = self.start.gathered(halo), self.loss.gathered(halo)
         self.start_errors = self.start_errors.gathered(halo)
         self.final = Exits(*map(gather, (final.sources + halo.first, final.rates, final.delays)))
@@ -127,31 +128,26 @@ def absorbing_chain(
 
     Every path makes a transition before it ends; `time_zero` takes out those that do not.
     """
-    arcs = chain.changeable_arcs()
-    halo, comm = arcs.halo, arcs.comm
-    closed, is_source = target | avoid, np.zeros(arcs.rows, np.bool_)
+    moves = changeable_operator(chain)
+    comm, closed, is_source = moves.comm, target | avoid, np.zeros(moves.rows, np.bool_)
     is_source[start.indices[start.values > 0]] = True
     if start_errors is not None:  # a weight may have been rounded to 0
         is_source[start_errors.indices] = True
-    live = reaching(arcs, target, ~closed) & ~closed
+    live = moves.reaching(target, ~closed) & ~closed
     # Otherwise the generator found these states from the sources.
     if chain.stop is None or start is not chain.initial:
-        live &= reached(arcs, is_source, live)
+        live &= moves.reached(is_source, live)
     dead = ~(live | target)
     if comm.any((closed & is_source).any()):
-        live |= closed & is_source & (arcs.outflow() > 0)
-    loss = Weights.of(arcs.outflow(dead) * live if comm.any(dead.any()) else np.zeros(0))
-
-    positions, _ = arcs.of_rows(np.flatnonzero(target))
-    positions = positions[halo.extended(live)[arcs.sources[positions]]]
-    sources, codes = halo.to_global(arcs.sources[positions]), arcs.codes[positions]
-    sources, rates, delays = comm.route(
-        halo.owners(sources), sources, arcs.rates[codes], arcs.delays[codes]
+        live |= closed & is_source & (moves.backward(loops=True) > 0)
+    loss = Weights.of(
+        moves.backward(dead, loops=True) * live if comm.any(dead.any()) else np.zeros(0)
     )
+    final = moves.exits(live, target)
 
     lost_at_start = comm.sum(start.values[~live[start.indices]].sum())
     new_index = np.cumsum(live, dtype=np.int32) - 1
-    arcs.restrict(live, closed, loops=chain.delays is not None)
+    moves.restrict(live, closed, loops=chain.delays is not None)
     release_free_memory()
 
     def kept(weights: Weights) -> Weights:
@@ -159,9 +155,9 @@ def absorbing_chain(
         return Weights(new_index[weights.indices[stays]].astype(np.int64), weights.values[stays])
 
     return AbsorbingChain(
-        ArcOperator(arcs),
+        moves,
         kept(start),
-        Exits(new_index[sources - halo.first].astype(np.int64), rates, delays),
+        final._replace(sources=new_index[final.sources].astype(np.int64)),
         kept(loss),
         lost_at_start,
         chain.delays,

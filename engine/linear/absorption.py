@@ -37,7 +37,7 @@ def moments_of(job: Job, chain: AbsorbingChain, count: int) -> list[Bounded]:
 def _markov_moments(
     chain: AbsorbingChain, count: int, options: LinearOptions, progress: Progress
 ) -> list[Bounded]:
-    """Return k! a (D - R)^-k 1."""
+    """Return the raw moments of a passage in a CTMC: k! a (D - R)^-k 1, for the start a."""
     balance = Balance(chain.operator(), options, progress)
     weights = balance.solve(chain.inflow())
     moments, factorial = [weights.total(chain.comm)], Bounded(1.0, 0.0)
@@ -56,7 +56,7 @@ def arrival_probability(
     if chain.arrives is None:
 
         def solve() -> list[Bounded]:
-            ends = [part.dense(chain.arcs.rows) for part in (chain.arrival, chain.loss)]
+            ends = [part.dense(chain.moves.rows) for part in (chain.arrival, chain.loss)]
             times = Balance(chain.operator(), options, progress, ends).solve(chain.inflow())
             return [times.total(chain.comm, weights) for weights in (*ends, None)]
 

@@ -10,14 +10,14 @@ from sojourn.cluster.vectors import PAD, Vector
 from sojourn.core import simd
 from sojourn.core.jit import kernel
 from sojourn.core.simd import LANES
-from sojourn.engine.linear.sweeps import Sweeps, weights_at
-from sojourn.statespace.arcs import Arcs
+from sojourn.engine.linear.equations import Equations
+from sojourn.engine.operators.sweeps import weights_at
 
 _SHADOW_SLICES = 2039
 """The shadow vector repeats, so it stays in the cache; a prime period matches no model's."""
 _BYTES_PER_STATE = 112
 """Seven vectors here, three for the proof, and four while the true residual is found."""
-_DAMPING = 0.95
+DAMPING = 0.95
 """Undamped sweeps can oscillate for ever on a periodic chain that spans ranks."""
 _LEAST_COSINE = 0.7
 """Sleijpen and van der Vorst's floor, which keeps the method going when drift dominates."""
@@ -25,18 +25,20 @@ _ONES = np.ones(2 * LANES)
 
 
 class Bicgstab:
-    """Finds corrections d with d (D - R) = residual. All methods are collective."""
+    """The built-in Krylov method. `Corrector` says what each method does."""
 
     name = "bicgstab"
 
-    def __init__(self, arcs: Arcs, exit_rates: np.ndarray) -> None:
-        self.comm, self.exit_rates = arcs.comm, exit_rates
-        guard = MemoryGuard(self.comm)
+    def __init__(self, equations: Equations) -> None:
+        operator = equations.operator
+        self.comm, self.exit_rates = operator.comm, equations.exit_rates
+        guard, transitions = MemoryGuard(self.comm), operator.entries - operator.rows
         with self.comm.together():
-            guard.require(_BYTES_PER_STATE * arcs.rows + 2 * len(arcs.sources), "the linear solve")
-        self.sweeps = Sweeps(arcs, exit_rates)
+            guard.require(_BYTES_PER_STATE * operator.rows + 2 * transitions, "the linear solve")
+        self.sweeps = operator.sweeps(self.exit_rates)
         self._random = np.random.default_rng(self.comm.rank)
-        self._y, self._r, self._p, self._v, self._t, self._weights = Vector.zeros(arcs.halo, 6)
+        vectors = Vector.zeros(operator.halo, 6)
+        self._y, self._r, self._p, self._v, self._t, self._weights = vectors
 
     def scaling(self) -> Bicgstab:
         return self
@@ -46,32 +48,27 @@ class Bicgstab:
         self.sweeps.solve_lower(self._r, self._r)
 
     def relax(self, residual: np.ndarray, sweeps: int) -> np.ndarray:
-        """Return the correction that plain sweeps make. They are slow, but cannot diverge."""
         self._load(residual)
         self._y.padded[:] = 0.0
         for remaining in reversed(range(sweeps)):
             if remaining:
                 self.sweeps.apply(self._r, self._t, _ONES, _ONES)
-            _relax(self._y.padded, self._r.padded, self._t.padded, _DAMPING)
+            _relax(self._y.padded, self._r.padded, self._t.padded, DAMPING)
         return self.correction()
 
     def correction(self) -> np.ndarray:
-        """Return the correction so far. It is valid until the iteration goes on."""
         self.sweeps.solve_upper(self._y, self._t)
         return self._t.owned
 
     def iterate(
         self, residual: np.ndarray, scale: np.ndarray | None, enough: Callable[[float], bool]
     ) -> None:
-        """Take steps until `enough(relative size of the remaining residual)`, or a breakdown.
-
-        The sweeps and all rounding are blind to a scaling of the states, so to measure residuals
-        against `scale` takes only weights in the inner products.
-        """
         comm, apply = self.comm, self.sweeps.apply
         y, r, p, v, t = (x.padded for x in (self._y, self._r, self._p, self._v, self._t))
         self._load(residual)
         del residual
+        # The sweeps and all rounding are blind to a scaling of the states, so to measure residuals
+        # against `scale` takes only weights in the inner products.
         weights = _ONES
         if scale is not None:
             np.divide(self.exit_rates, scale, out=self._weights.owned)

@@ -6,7 +6,6 @@ get theirs of the solution.
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,25 +13,26 @@ import numpy as np
 from sojourn.cluster.comm import Comm
 from sojourn.cluster.gathering import Columns, collected, dealt
 from sojourn.cluster.memory import MemoryGuard
-from sojourn.core.precision import ROUNDING
+from sojourn.core.precision import ROUNDING, UNDERFLOW
 from sojourn.core.progress import Progress
-from sojourn.engine.linear.solution import Solution
-from sojourn.engine.operators.operator import Operator
+from sojourn.engine.costs import COSTS
+from sojourn.engine.linear.solution import ByState, Solution
+from sojourn.engine.operators.operator import Operator, SparseRows
 from sojourn.engine.options import LinearOptions
-from sojourn.statespace.arcs import Arcs
 
 if TYPE_CHECKING:
     from sojourn.engine.linear.elimination.factors import Factors
     from sojourn.engine.linear.elimination.pattern import Pattern
     from sojourn.engine.linear.elimination.wide import Wide
 
-_GATHERED_ARCS = 12_000_000
-_COPY_BYTES, _ENTRY_BYTES = 100, 32
-"""For an arc while it is copied, if all rates differ, and for an entry of the factors."""
-_ORDERING_SECONDS = 1.5e-6
-"""For each arc."""
-_SOLVING_SECONDS = 3e-9
-"""For each entry of the factors."""
+MOST_TRANSITIONS = 12_000_000
+"""Of a chain that is gathered for elimination."""
+ENTRY_BYTES = 32
+"""For an entry of the factors."""
+_COPY_BYTES = 100
+"""For a transition while it is copied, if all rates differ."""
+_STATE_ENTRIES = 20
+"""A state costs a solve as much as so many entries of the factors."""
 
 
 class Plan(NamedTuple):
@@ -44,21 +44,20 @@ class Plan(NamedTuple):
 
 
 class Elimination:
-    """All methods are collective. One plan serves every leak."""
+    """Plans the elimination of a chain, for any leak. All methods are collective."""
 
-    _whole: Arcs
+    _whole: SparseRows
     _pattern: Pattern
     """These two are on rank 0 only."""
 
     def __init__(self, operator: Operator, options: LinearOptions, progress: Progress) -> None:
-        arcs = operator.arcs
-        self.arcs, self.comm, self.progress = arcs, arcs.comm, progress
-        self.count = self.comm.sum(len(arcs.sources))
-        self.ordering_seconds = _ORDERING_SECONDS * self.count
+        self.operator, self.comm, self.progress = operator, operator.comm, progress
+        self.transitions = self.comm.sum(operator.entries - operator.rows)
+        self.ordering_seconds = COSTS.analysis.of(self.transitions)
         self.plan: Plan | None = None
         self.is_chosen = False
         """Whether a solve has found it the better way."""
-        self._work_tried = 0.0 if self.count <= _GATHERED_ARCS else math.inf
+        self._work_tried = 0.0 if self.transitions <= MOST_TRANSITIONS else math.inf
         self._rank_bytes = options.rank_bytes
 
     def planned(self, most_work: float) -> Plan | None:
@@ -66,7 +65,7 @@ class Elimination:
         if self.plan is None and most_work > self._work_tried:
             self._work_tried, room = most_work, _on_first(self.comm, self._room)
             if room > 0:
-                whole = self.arcs.gathered(partial(collected, self.comm))
+                whole = self.operator.listed(collect=True)
                 self.plan = _on_first(self.comm, lambda: self._analysed(whole, most_work, room))
         return self.plan
 
@@ -75,25 +74,25 @@ class Elimination:
         on_node = MemoryGuard(Comm()).share
         if self.comm.size == 1:
             return min(on_node, self._rank_bytes) / 2
-        return (on_node - _COPY_BYTES * self.count) / 2
+        return (on_node - _COPY_BYTES * self.transitions) / 2
 
-    def _analysed(self, whole: Arcs, most_work: float, room: float) -> Plan | None:
+    def _analysed(self, whole: SparseRows, most_work: float, room: float) -> Plan | None:
         from sojourn.engine.linear.elimination.pattern import analyse
 
-        if (pattern := analyse(whole, most_work, room / _ENTRY_BYTES)) is None:
+        if (pattern := analyse(whole, most_work, room / ENTRY_BYTES)) is None:
             return None
         self._whole, self._pattern = whole, pattern
         return Plan(pattern.entries, pattern.seconds, pattern.relative_error)
 
     def factors(self, leak: np.ndarray) -> Factors:
-        """Not collective: for rank 0, with the leak of all states."""
+        """Factor with the leak of all states. Not collective: only rank 0 may call it."""
         from sojourn.engine.linear.elimination.factors import Factors
 
         return Factors(self._pattern, self._whole, leak, self.progress)
 
 
 class DirectSolver:
-    """The factors of one operator. All methods are collective."""
+    """The solves of `Balance`, by the factors of one operator. All methods are collective."""
 
     _factors: Factors
     """On rank 0 only."""
@@ -109,14 +108,16 @@ class DirectSolver:
 
         forwards, backwards = _on_first(self.comm, factor)
         elimination.is_chosen, self.factoring_seconds = True, plan.seconds
-        self.solving_seconds = _SOLVING_SECONDS * (plan.entries + 20 * operator.halo.total + 1e5)
+        entries = plan.entries + _STATE_ENTRIES * operator.states
+        self.solving_seconds = COSTS.substitution.of(entries)
         # Each sum of a state's leaks was rounded, which changes that row.
         added = len(operator.leak.indices) - len(np.unique(operator.leak.indices))
         self.error = forwards + 2 * ROUNDING * self.comm.sum(added)
-        self.error += 2.01 * operator.arcs.rate_error * operator.halo.total
+        self.error += 2.01 * operator.rate_error * operator.states
         self.transposed_error = self.error + 1.01 * (backwards - forwards)
 
     def solve(self, inflow: Solution) -> Solution:
+        """Return the time spent in each state, for an inflow that is not negative."""
         from sojourn.engine.linear.elimination.wide import Wide
 
         def solved(values: np.ndarray, errors: np.ndarray, powers: np.ndarray) -> Columns:
@@ -130,20 +131,23 @@ class DirectSolver:
         return _solution(*self._on_whole(solved, 3, inflow.values, inflow.errors, powers))
 
     def estimate(self, given: np.ndarray) -> np.ndarray:
+        """Solve for an inflow of any sign, without a bound."""
         return self._on_whole(lambda whole: [self._factors.solve_signed(whole)], 1, given)[0]
 
     def stationary(self) -> Solution:
+        """Return a stationary vector, on a scale of its own in each closed class."""
         return _solution(*self._on_whole(lambda: self._scaled(self._factors.stationary()), 3))
 
-    def solve_transposed(self, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return what each state gains until it leaks, and whether that is more than 0."""
+    def values(self, gains: np.ndarray) -> ByState:
+        """Return what each state gains until it leaks, at rates that are not negative."""
 
         def solved(whole: np.ndarray) -> Columns:
             found = self._factors.solve_transposed(whole)
-            return found.scaled(0), found.fractions
+            values = found.scaled(0)
+            return values, self.transposed_error * values + UNDERFLOW * (found.fractions > 0)
 
-        values, fractions = self._on_whole(solved, 2, gains)
-        return values, fractions > 0
+        values, errors = self._on_whole(solved, 2, gains)
+        return ByState(values, errors)
 
     def _on_whole(self, solve: Callable[..., Columns], count: int, *vectors: np.ndarray) -> Columns:
         """Have rank 0 make `count` vectors of doubles from these. Return their owned entries."""

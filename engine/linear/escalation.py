@@ -16,9 +16,10 @@ from sojourn.cluster.comm import node_cpus
 from sojourn.cluster.memory import MemoryGuard
 from sojourn.core.errors import InputError, LimitError
 from sojourn.core.progress import Progress
+from sojourn.engine.costs import COSTS
 from sojourn.engine.linear.bicgstab import Bicgstab
 from sojourn.engine.linear.equations import Equations
-from sojourn.engine.linear.iterative import Corrector
+from sojourn.engine.linear.iteration import Corrector
 from sojourn.engine.options import LinearOptions
 
 MULTIGRID = (
@@ -27,28 +28,30 @@ MULTIGRID = (
 )
 """PETSc's own defaults for it suit symmetric matrices only."""
 
-_MULTIGRID_COST = 10
-"""Of a step, in steps of the built-in method."""
 _MULTIGRID_BYTES = 150
 """For each arc and each state, while it is being set up."""
-_STEPS_BEFORE_MULTIGRID, _TRIAL_STEPS = 600, 25
-_SLOW, _HOPELESS = 0.012, 0.03
-"""Digits gained per step, by the built-in method and by multigrid."""
+STEPS_BEFORE_MULTIGRID = 600
+"""The least that the built-in method takes before it counts as slow."""
+SLOW_PACE = 0.012
+"""The digits gained per step below which it does."""
+_TRIAL_STEPS = 25
+"""The least that multigrid takes before it is judged."""
+_HOPELESS_PACE = 0.03
+"""The digits gained per step below which multigrid is always given up."""
 
 
 def method_for(equations: Equations, options: LinearOptions, progress: Progress) -> Corrector:
-    """Collective."""
-    arcs, exit_rates = equations.arcs, equations.exit_rates
+    """Set up the Krylov method that the options ask for. Collective."""
     if options.solver == "petsc":
         from sojourn.engine.linear.petsc import Petsc
 
-        return Petsc(arcs, exit_rates, equations.is_singular, options.petsc_options, progress)
-    return (
-        Escalating(equations, progress) if options.solver == "auto" else Bicgstab(arcs, exit_rates)
-    )
+        return Petsc(equations, options.petsc_options, progress)
+    return Escalating(equations, progress) if options.solver == "auto" else Bicgstab(equations)
 
 
 class _Trial:
+    """A method, with the steps that it has taken and the digits that they have gained."""
+
     def __init__(self, method: Corrector) -> None:
         self.method, self.steps, self.digits = method, 0, 0.0
 
@@ -58,16 +61,16 @@ class _Trial:
 
 
 class Escalating:
-    """All methods are collective. It counts steps, never seconds, so that runs repeat exactly."""
+    """A `Corrector` that changes its method by counts of steps, so that runs repeat exactly."""
 
     def __init__(self, equations: Equations, progress: Progress) -> None:
-        self._equations, self._progress, arcs = equations, progress, equations.arcs
+        self._equations, self._progress, operator = equations, progress, equations.operator
         # A chain that drifts gains nothing until the steps have crossed it, and then all at once.
-        self._steps_before_multigrid = max(_STEPS_BEFORE_MULTIGRID, math.isqrt(arcs.halo.total))
-        self._built_in = self._current = _Trial(Bicgstab(arcs, equations.exit_rates))
+        self._steps_before_multigrid = max(STEPS_BEFORE_MULTIGRID, math.isqrt(operator.states))
+        self._built_in = self._current = _Trial(Bicgstab(equations))
         self._last = self._built_in.method
         self.name = self._last.name
-        self._may_try = arcs.comm.min(int(_petsc_is_at_hand())) == 1
+        self._may_try = operator.comm.min(int(_petsc_is_at_hand())) == 1
 
     def relax(self, residual: np.ndarray, sweeps: int) -> np.ndarray:
         return self._built_in.method.relax(residual, sweeps)
@@ -107,23 +110,25 @@ class Escalating:
             return (
                 self._may_try
                 and record.steps >= self._steps_before_multigrid
-                and record.pace < _SLOW
+                and record.pace < SLOW_PACE
             )
-        to_beat = max(_MULTIGRID_COST * self._built_in.pace, _HOPELESS)
+        dearer = COSTS.multigrid_step.each / COSTS.iteration.each
+        to_beat = max(dearer * self._built_in.pace, _HOPELESS_PACE)
         return record.steps >= _TRIAL_STEPS and record.pace < to_beat
 
     def _multigrid(self) -> _Trial | None:
         from sojourn.engine.linear.petsc import Petsc, check_options
 
-        equations, arcs = self._equations, self._equations.arcs
-        if arcs.comm.any(arcs.comm.node.size > node_cpus(arcs.comm)):
+        operator = self._equations.operator
+        comm = operator.comm
+        if comm.any(comm.node.size > node_cpus(comm)):
             return None  # PETSc holds its core while it waits
-        guard = MemoryGuard(arcs.comm)
+        guard = MemoryGuard(comm)
         with suppress(InputError, LimitError):
-            with arcs.comm.together():
-                guard.require(_MULTIGRID_BYTES * (len(arcs.sources) + arcs.rows), "multigrid")
+            with comm.together():
+                guard.require(_MULTIGRID_BYTES * operator.entries, "multigrid")
                 check_options(MULTIGRID)
-            method = Petsc(arcs, equations.exit_rates, equations.is_singular, MULTIGRID, Progress())
+            method = Petsc(self._equations, MULTIGRID, Progress())
             self._progress.note("the chain mixes slowly; trying PETSc's multigrid")
             return _Trial(method)
         return None

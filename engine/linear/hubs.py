@@ -11,32 +11,43 @@ Markov chains").
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from sojourn.cluster.comm import Comm
+from sojourn.cluster.comm import Comm, offsets_of
+from sojourn.cluster.halo import Halo
 from sojourn.core.precision import SUMMING, UNDERFLOW
 from sojourn.engine.linear.elimination.factors import Factors
 from sojourn.engine.linear.elimination.pattern import analyse
 from sojourn.engine.linear.equations import Equations
-from sojourn.engine.linear.iterative import Iteration
-from sojourn.engine.linear.proof import proven_solve
-from sojourn.engine.linear.solution import LOOSEST, Solution, dot
-from sojourn.engine.operators.arcs.reachability import reached
-from sojourn.engine.operators.operator import Operator
-from sojourn.statespace.arcs import ArcsBuilder
+from sojourn.engine.linear.iteration import Iteration
+from sojourn.engine.linear.proof import proven_solve, proven_values
+from sojourn.engine.linear.solution import LOOSEST, ByState, Solution, dot
+from sojourn.engine.operators.operator import SparseRows
 
 if TYPE_CHECKING:
     from sojourn.cluster.snapshots import Snapshot
 
+_TOO_RARE = "has a well that is left with a chance below 1e-280"
+
+
+class _Excursions(NamedTuple):
+    """What follows a visit to each hub, until the next hub or a leak."""
+
+    times: list[Solution]
+    factors: Factors
+    """Of the chain among the hubs."""
+    error: float
+    """The relative error of the counts that those give."""
+
 
 class Hubs:
-    """All methods are collective."""
+    """The solves of `IterativeSolver`, by excursions between hubs. All methods are collective."""
 
     def __init__(
         self,
-        operator: Operator,
         equations: Equations,
         hubs: Sequence[int],
         new_iteration: Callable[[Equations], Iteration],
@@ -45,90 +56,130 @@ class Hubs:
         sums: Sequence[np.ndarray],
     ) -> None:
         """`hubs` are global indices. Solutions are right relative to their products with `sums`."""
-        self.comm, self.sums, self.snapshot = operator.comm, sums, snapshot
-        self.tolerance = tolerance / (4 * len(hubs) + 4)
+        operator = equations.operator
+        self.equations, self.comm, self.sums = equations, operator.comm, sums
+        self._new_iteration, self._snapshot = new_iteration, snapshot
+        self.tolerance, self._parts = tolerance, 4 * len(hubs) + 4
         index = operator.halo.first + np.arange(operator.rows)
-        self.is_hub = np.isin(index, hubs)
-        self.places = [np.flatnonzero(index == hub) for hub in hubs]
-        self.iteration = new_iteration(equations.without_inflow(self.is_hub))
-        self.ends = [operator.backward(index == hub) for hub in hubs]
+        self.is_hub, self.masks = np.isin(index, hubs), [index == hub for hub in hubs]
+        self.ends = [*map(operator.backward, self.masks), operator.leak.dense(operator.rows)]
         """Each state's rate into each hub, and last its leak."""
-        self.ends.append(operator.leak.dense(operator.rows))
-        found = [self._excursion(1.0 * (index == hub), None, k) for k, hub in enumerate(hubs)]
-        self.excursions = [excursion for excursion, _, _ in found]
-        self.factors = hub_factors(np.array([chances for _, chances, _ in found]))
-        self.error = math.expm1(sum(2.01 * error for _, _, error in found))
-        self.error += (1 + self.error) * self.factors.relative_error
-
-    def _excursion(
-        self, inflow: np.ndarray, inflow_errors: np.ndarray | None, own: int = -1
-    ) -> tuple[Solution, np.ndarray, float]:
-        """Return the times until a hub or a leak, the flow to each, and their relative error."""
-        equations = self.iteration.equations
-        seen = reached(equations.arcs, inflow > 0 if inflow_errors is None else inflow_errors > 0)
-        ends = [rates * (seen & (k != own)) for k, rates in enumerate(self.ends)]
-        sums = [*ends, *(weights * seen for weights in self.sums)]
-        guess = inflow / equations.exit_rates
-        self.iteration.keep(guess, self.snapshot(f"excursion-{own}"))
-        found = proven_solve(
-            self.iteration, guess, inflow, self.tolerance, sums, inflow_errors=inflow_errors
-        )
-        found.values[~seen] = found.errors[~seen] = 0.0
-        flows = [found.total(self.comm, rates) for rates in ends]
-        error = max(flow.error for flow in flows)
-        if not error <= max(self.tolerance, LOOSEST):
-            raise self.iteration.failure("has a well that is left with a chance below 1e-280")
-        return found, np.array([flow.value for flow in flows]), error
-
-    def _at_hubs(self, values: np.ndarray) -> np.ndarray:
-        return self.comm.sum(np.array([values[place].sum() for place in self.places]))
 
     def solve(self, inflow: np.ndarray, inflow_errors: np.ndarray | None) -> Solution:
-        first, error = None, 0.0
+        """Return the time spent in each state, for an inflow that is not negative."""
+        excursions, first, error = self._excursions, None, 0.0
         if inflow_errors is None and not self.comm.any(inflow[~self.is_hub].any()):
             entering = self._at_hubs(inflow)
         else:
             first, flows, error = self._excursion(inflow, inflow_errors)
             entering = flows[:-1]
-        counts = self.factors.solve(entering)
-        power = max(counts.top(), 0)
-        found = self._combined(counts.scaled(power), (1 + error) * (1 + self.error) - 1, power)
+        counts = excursions.factors.solve(entering)
+        power, error = max(counts.top(), 0), (1 + error) * (1 + excursions.error) - 1
+        found = self._combined(counts.scaled(power), error, power)
         if first is not None:
             found.values[:] += np.ldexp(first.values, -power)
             found.errors[:] += np.ldexp(first.errors, -power)
         return found
 
     def estimate(self, given: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-        x = self.iteration.refined(given, allowed)
+        """Solve for an inflow of any sign, to an `allowed` residual."""
+        times, factors, _ = self._excursions
+        x = self._forward.refined(given, allowed)
         entering = np.array([dot(self.comm, rates, x) for rates in self.ends[:-1]])
-        for count, excursion in zip(
-            self.factors.solve_signed(entering), self.excursions, strict=True
-        ):
+        for count, excursion in zip(factors.solve_signed(entering), times, strict=True):
             x += count * excursion.values
         return x
 
     def stationary(self, classes: np.ndarray) -> Solution:
-        counts, labels = self.factors.stationary(), self._at_hubs(classes)
+        """Return a stationary vector, on a scale of its own in each closed class."""
+        counts, labels = self._excursions.factors.stationary(), self._at_hubs(classes)
         logs = counts.log2()
         tops = np.array([logs[labels == label].max() for label in labels]).astype(np.int64)
-        return self._combined(counts.scaled(tops), self.error, 0)
+        return self._combined(counts.scaled(tops), self._excursions.error, 0)
+
+    def values(self, gains: np.ndarray, name: str) -> ByState:
+        """Return what each state gains until it leaks. `name` is the solve's in a checkpoint.
+
+        That is what it gains before the next hub, plus the value of that hub.
+        """
+        operator, inner, parts = self.equations.operator, ~self.is_hub, []
+        iteration = self._new_iteration(self.equations.transposed.without_inflow(self.is_hub))
+        tolerance, rounding = self.tolerance / self._parts / 2, operator.backward_error()
+        # From each hub: the flow to each hub, to the leak, and of gains.
+        flows, errors = np.zeros((2, len(self.masks), len(self.masks) + 2))
+        for k, rates in enumerate([*self.ends, gains]):
+            positive = operator.reaching(inner & (rates > 0), inner)
+            snapshot = self._snapshot(f"{name}-{k}")
+            parts.append(proven_values(iteration, rates * inner, positive, tolerance, snapshot))
+            flows[:, k] = self._at_hubs(rates + operator.backward(parts[k].values))
+            errors[:, k] = self._at_hubs(operator.backward(parts[k].errors))
+        np.fill_diagonal(flows, 0.0)
+        np.fill_diagonal(errors, 0.0)
+        with np.errstate(all="ignore"):
+            shares = np.where(errors > 0, errors / flows, 0.0) + 2 * rounding
+        error = float(2.01 * shares[:, :-1].max(axis=1).sum() + shares[:, -1].max())
+        if not error <= max(self.tolerance, LOOSEST):
+            raise iteration.failure(_TOO_RARE)
+        factors = _hub_factors(flows[:, :-1])
+        error = math.expm1(error + factors.transposed_error) + rounding + SUMMING
+        values, errors, _ = parts[-1]
+        at_hubs = factors.solve_transposed(flows[:, -1]).scaled(0)
+        for value, hub, part in zip(at_hubs, self.masks, parts, strict=False):
+            values += value * (part.values + hub)
+            errors += value * (1 + error) * part.errors
+        return ByState(values, errors + error * values + UNDERFLOW)
+
+    @cached_property
+    def _forward(self) -> Iteration:
+        return self._new_iteration(self.equations.without_inflow(self.is_hub))
+
+    @cached_property
+    def _excursions(self) -> _Excursions:
+        found = [self._excursion(1.0 * hub, None, k) for k, hub in enumerate(self.masks)]
+        times, chances, errors = map(list, zip(*found, strict=True))
+        factors, error = _hub_factors(np.array(chances)), math.expm1(2.01 * sum(errors))
+        return _Excursions(times, factors, error + (1 + error) * factors.relative_error)
+
+    def _excursion(
+        self, inflow: np.ndarray, inflow_errors: np.ndarray | None, own: int = -1
+    ) -> tuple[Solution, np.ndarray, float]:
+        """Return the times until a hub or a leak, the flow to each, and their relative error."""
+        iteration, tolerance = self._forward, self.tolerance / self._parts
+        origins = (inflow if inflow_errors is None else inflow_errors) > 0
+        seen = iteration.equations.operator.reached(origins)
+        ends = [rates * (seen & (k != own)) for k, rates in enumerate(self.ends)]
+        sums = [*ends, *(weights * seen for weights in self.sums)]
+        guess = inflow / self.equations.exit_rates
+        iteration.keep(guess, self._snapshot(f"excursion-{own}"))
+        found = proven_solve(iteration, guess, inflow, tolerance, sums, inflow_errors)
+        found.values[~seen] = found.errors[~seen] = 0.0
+        flows = [found.total(self.comm, rates) for rates in ends]
+        error = max(flow.error for flow in flows)
+        if not error <= max(tolerance, LOOSEST):
+            raise iteration.failure(_TOO_RARE)
+        return found, np.array([flow.value for flow in flows]), error
+
+    def _at_hubs(self, values: np.ndarray) -> np.ndarray:
+        """Give every rank the value at each hub."""
+        return self.comm.sum(np.array([values[hub].sum() for hub in self.masks]))
 
     def _combined(self, counts: np.ndarray, error: float, power: int) -> Solution:
-        values, errors = np.zeros((2, len(self.is_hub)))
-        for count, excursion in zip(counts, self.excursions, strict=True):
+        """Add up so many excursions from each hub. The counts have this relative error."""
+        times, (values, errors) = self._excursions.times, np.zeros((2, len(self.is_hub)))
+        for count, excursion in zip(counts, times, strict=True):
             values += count * excursion.values
             errors += (count + UNDERFLOW) * (1 + error) * excursion.errors + UNDERFLOW
             errors += (count * (error + SUMMING) + UNDERFLOW) * excursion.values
-        residual = max(excursion.residual for excursion in self.excursions)
-        return Solution(values, errors, power, residual, self.excursions[0].solver)
+        residual = max(excursion.residual for excursion in times)
+        return Solution(values, errors, power, residual, times[0].solver)
 
 
-def hub_factors(chances: np.ndarray) -> Factors:
+def _hub_factors(chances: np.ndarray) -> Factors:
     """Eliminate the chain whose row h has hub h's chances of each hub, and last of a leak."""
-    ends, origins = np.nonzero(chances[:, :-1].T)
-    builder = ArcsBuilder(Comm(), np.bincount(ends, minlength=len(chances)))
-    builder.put(0, origins, chances[origins, ends])
-    arcs = builder.finish()
-    pattern = analyse(arcs, math.inf, math.inf)
+    hubs, (ends, origins) = len(chances), np.nonzero(chances[:, :-1].T)
+    starts, codes = offsets_of(np.bincount(ends, minlength=hubs)), np.arange(len(ends))
+    rates, halo = chances[origins, ends], Halo(Comm(), hubs)
+    matrix = SparseRows(starts, origins.astype(np.int32), codes, rates, 0 * codes, halo)
+    pattern = analyse(matrix, math.inf, math.inf)
     assert pattern is not None
-    return Factors(pattern, arcs, chances[:, -1].copy())
+    return Factors(pattern, matrix, chances[:, -1].copy())

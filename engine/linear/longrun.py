@@ -12,19 +12,16 @@ from sojourn.engine.costs import STATIONARY_PRODUCTS
 from sojourn.engine.linear.balance import Balance
 from sojourn.engine.linear.resume import kept_solution
 from sojourn.engine.linear.solution import Solution
-from sojourn.engine.operators.arcs.operator import ArcOperator
-from sojourn.engine.operators.arcs.reachability import TRANSIENT, closed_classes, reached, reaching
 from sojourn.engine.operators.classes import class_peaks, class_totals
 from sojourn.engine.operators.lumping import affordable_rounds
-from sojourn.engine.operators.operator import Operator
+from sojourn.engine.operators.operator import TRANSIENT, Operator
 from sojourn.engine.options import LinearOptions
-from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Weights
 
 
 @dataclass(frozen=True, eq=False)
 class LongRun:
-    """A question about the long run. The arcs' values are taken as rates."""
+    """A question about the long run. A semi-Markov chain's probabilities count as rates."""
 
     operator: Operator
     start: Weights
@@ -35,10 +32,6 @@ class LongRun:
     sums: Sequence[np.ndarray] = ()
     """Weights >= 0, whose products with the solution must be right relative to their own size."""
     lump: str = "never"
-
-    @property
-    def arcs(self) -> Arcs:
-        return self.operator.arcs
 
 
 def long_run(
@@ -53,33 +46,39 @@ def long_run(
     def solve(guess: np.ndarray | None) -> Solution:
         if not _is_irreducible(question):
             return _over_classes(question, options, progress)
-        arcs, holding = question.arcs, question.holding_times
+        holding = question.holding_times
         if guess is None or holding is not None:
-            guess = np.ones(arcs.rows)
+            guess = np.ones(question.operator.rows)
         return _times(_stationary(question, guess, options, progress), holding)
 
-    return kept_solution(question.arcs, options, name, solve, question.sums)
+    return kept_solution(question.operator, options, name, solve, question.sums)
 
 
 def _stationary(
     question: LongRun, guess: np.ndarray, options: LinearOptions, progress: Progress
 ) -> Solution:
     """Solve an irreducible chain, over blocks of equally likely states if it has any."""
-    arcs, sums, alike = question.arcs, question.sums, None
-    if rounds := affordable_rounds(question.lump, ArcOperator(arcs), STATIONARY_PRODUCTS):
-        from sojourn.engine.operators.arcs.lumping.exact import equally_likely
-
+    operator, sums, alike = question.operator, question.sums, None
+    if rounds := affordable_rounds(question.lump, operator, STATIONARY_PRODUCTS):
         with progress.stage("lump"):
-            alike = equally_likely(arcs, rounds, progress)
-    if alike is not None:
-        progress.note(f"the long run has {alike.blocks.count:,} blocks of equally likely states")
-        arcs, guess = alike.arcs, alike.blocks.totals(guess)
-        sums = [alike.blocks.totals(weights) / alike.sizes for weights in sums]
-        if alike.blocks.count == 1:
-            return alike.of_states(Solution(alike.sizes, 0 * alike.sizes))
-    balance = Balance(ArcOperator(arcs), options, progress, sums)
-    found = balance.stationary(np.broadcast_to(np.int64(0), arcs.rows), guess)
-    return found if alike is None else alike.of_states(found)
+            alike = operator.equally_likely(rounds, progress)
+
+    def solved(chain: Operator, sums: Sequence[np.ndarray], guess: np.ndarray) -> Solution:
+        one_class = np.broadcast_to(np.int64(0), chain.rows)
+        return Balance(chain, options, progress, sums).stationary(one_class, guess)
+
+    if alike is None:
+        return solved(operator, sums, guess)
+    blocks, quotient, error = alike
+    progress.note(f"the long run has {blocks.count:,} blocks of equally likely states")
+    sizes = blocks.totals()
+    found = Solution(sizes, 0 * sizes)
+    if blocks.count > 1:
+        found = solved(quotient, [blocks.totals(f) / sizes for f in sums], blocks.totals(guess))
+    errors = (found.errors + error * found.values) * (1 + error) / sizes
+    values, errors = blocks.spread(found.values / sizes), blocks.spread(errors + UNDERFLOW)
+    powers = blocks.spread(found.powers) if isinstance(found.powers, np.ndarray) else found.powers
+    return replace(found, values=values, errors=errors, powers=powers)
 
 
 def shares_of(comm: Comm, found: Solution) -> Solution:
@@ -92,6 +91,7 @@ def shares_of(comm: Comm, found: Solution) -> Solution:
 
 
 def _times(found: Solution, factors: np.ndarray | None) -> Solution:
+    """Multiply a solution by a factor for each state, if there are any."""
     if factors is None:
         return found
     values = found.values * factors
@@ -99,38 +99,38 @@ def _times(found: Solution, factors: np.ndarray | None) -> Solution:
 
 
 def _is_irreducible(question: LongRun) -> bool:
-    arcs, comm, indices = question.arcs, question.arcs.comm, question.start.indices
-    starts = indices + arcs.halo.first
-    first = comm.min(int(starts.min(initial=arcs.halo.total)))
-    origin = np.zeros(arcs.rows, np.bool_)
+    chain, comm, indices = question.operator, question.operator.comm, question.start.indices
+    starts = indices + chain.halo.first
+    first = comm.min(int(starts.min(initial=chain.states)))
+    origin = np.zeros(chain.rows, np.bool_)
     origin[indices[starts == first]] = True
-    if arcs.halo.total == 1 or comm.any(not reaching(arcs, origin).all()):
+    if chain.states == 1 or comm.any(not chain.reaching(origin).all()):
         return False
     surely_reached = question.all_reached and not comm.any((starts != first).any())
-    return surely_reached or not comm.any(not reached(arcs, origin).all())
+    return surely_reached or not comm.any(not chain.reached(origin).all())
 
 
 def _over_classes(question: LongRun, options: LinearOptions, progress: Progress) -> Solution:
     """Weight the stationary vector of each closed class by the chance of ending in it."""
-    arcs, comm, holding = question.arcs, question.arcs.comm, question.holding_times
-    classes, start = closed_classes(arcs), question.start.dense(arcs.rows)
-    seen = np.ones(arcs.rows, np.bool_) if question.all_reached else reached(arcs, start > 0)
+    chain, comm, holding = question.operator, question.operator.comm, question.holding_times
+    classes, start = chain.closed_classes(), question.start.dense(chain.rows)
+    seen = np.ones(chain.rows, np.bool_) if question.all_reached else chain.reached(start > 0)
     recurrent = seen & (classes != TRANSIENT)
     highest = comm.max(int(classes.max(initial=TRANSIENT, where=recurrent)))
     if comm.any((classes[recurrent] != highest).any()):
         found = _endings(question, classes, seen & ~recurrent, recurrent, options, progress)
     else:
         classes, found = np.zeros_like(classes), Solution(1.0 * recurrent, SUMMING * recurrent)
-    moving = recurrent & (arcs.outflow(loops=False) > 0)
+    moving = recurrent & (chain.backward() > 0)
     if not comm.any(moving.any()):
         return found
     sums, classes = [weights[moving] for weights in question.sums], classes[moving]
-    balance = Balance(ArcOperator(part_of(arcs, moving)), options, progress, sums)
+    balance = Balance(chain.part(moving), options, progress, sums)
     within = balance.stationary(classes, np.ones(len(classes)))
     within = normalised(
         comm, classes, _times(within, holding if holding is None else holding[moving])
     )
-    values, errors, powers = found.values, found.errors, np.zeros(arcs.rows, np.int64)
+    values, errors, powers = found.values, found.errors, np.zeros(chain.rows, np.int64)
     errors[moving] = (
         errors[moving] * (within.values + within.errors) + values[moving] * within.errors
     )
@@ -153,8 +153,8 @@ def normalised(comm: Comm, classes: np.ndarray, found: Solution) -> Solution:
     peaks = class_peaks(comm, classes, powers)
     tops[peaks] = powers[peaks]
     powers = powers - class_totals(comm, classes, tops).astype(np.int64)
-    plain = replace(found, powers=powers).on_one_scale(comm)
-    totals, spread = class_sums(comm, classes, plain.values, plain.errors)
+    scaled = replace(found, powers=powers).on_one_scale(comm)
+    totals, spread = class_sums(comm, classes, scaled.values, scaled.errors)
     values = found.values / totals
     return replace(
         found,
@@ -183,34 +183,25 @@ def _endings(
     progress: Progress,
 ) -> Solution:
     """Give each recurrent state the chance that the chain ends in its class."""
-    arcs, comm, labels = question.arcs, question.arcs.comm, classes[recurrent]
-    start, leak = question.start.dense(arcs.rows), arcs.outflow(recurrent)[transient]
+    chain, comm, labels = question.operator, question.operator.comm, classes[recurrent]
+    start, leak = question.start.dense(chain.rows), chain.backward(recurrent)[transient]
     sums = [leak]
     for weights in question.sums:
         matters = recurrent.copy()
         matters[recurrent] = class_totals(comm, labels, 1.0 * (weights[recurrent] > 0)) > 0
-        sums.append(arcs.outflow(matters)[transient])
-    balance = Balance(
-        ArcOperator(part_of(arcs, transient), Weights.of(leak)), options, progress, sums
-    )
+        sums.append(chain.backward(matters)[transient])
+    balance = Balance(chain.part(transient).with_leak(Weights.of(leak)), options, progress, sums)
     times = balance.solve(start[transient]).on_one_scale(comm, leak > 0)
 
     def entering(of_transient: np.ndarray) -> np.ndarray:
-        spread = np.zeros(arcs.rows)
+        spread = np.zeros(chain.rows)
         spread[transient] = of_transient
-        return np.ldexp(arcs.inflow(spread)[recurrent], max(int(times.powers), -2000))
+        return np.ldexp(chain.forward(spread)[recurrent], max(int(times.powers), -2000))
 
     entries = start[recurrent] + entering(times.values)
     # Rounding the leaks changed their rows, and an entry is a sum over a row.
     rounding = SUMMING + 8 * ROUNDING * comm.sum(np.count_nonzero(leak))
     errors = entering(times.errors) + rounding * entries + UNDERFLOW
-    chances = np.zeros((2, arcs.rows))
+    chances = np.zeros((2, chain.rows))
     chances[:, recurrent] = class_sums(comm, labels, entries, errors)
     return replace(times, values=chances[0], errors=chances[1], powers=0)
-
-
-def part_of(arcs: Arcs, keep: np.ndarray) -> Arcs:
-    """Return the arcs among the masked states."""
-    part = arcs.copy()
-    part.restrict(keep, np.zeros(len(keep), np.bool_))
-    return part

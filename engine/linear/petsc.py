@@ -23,8 +23,8 @@ from sojourn.cluster.memory import MemoryGuard
 from sojourn.core.errors import ConvergenceError, InputError, LimitError
 from sojourn.core.jit import kernel
 from sojourn.core.progress import Progress
-from sojourn.engine.linear.bicgstab import Bicgstab
-from sojourn.statespace.arcs import Arcs
+from sojourn.engine.linear.bicgstab import DAMPING, Bicgstab
+from sojourn.engine.linear.equations import Equations
 
 _PREFIX = "sojourn_"
 """Keeps our options apart from those of a program that uses PETSc itself."""
@@ -32,8 +32,8 @@ _DEFAULTS = {"ksp_type": "bcgs", "pc_type": "bjacobi"}
 _TWO_SIDED = ("bcgs", "bcgsl", "gmres", "lgmres")
 _SHIFT = 1e-12
 """On the diagonal, so that a singular matrix can be factorised. Later rounds make up for it."""
-_DAMPING = 0.95
 _OUT_OF_MEMORY = 55
+"""PETSc's error code."""
 _INSTALL = (
     "run `make petsc` in Sojourn's source folder, or `pip install petsc petsc4py` with your "
     "site's MPI loaded (either compiles it)"
@@ -113,7 +113,7 @@ class _Options:
         cause = cause.replace(_PREFIX, "")
         if self.given:
             return InputError(f"`petsc_options`: PETSc rejects '{self.text}': {cause}")
-        return ConvergenceError(f"PETSc failed: {cause}; leave `linear_solver` out")
+        return ConvergenceError(f"PETSc failed: {cause}", "leave `linear_solver` out")
 
 
 def _parsed(text: str) -> dict[str, str | None]:
@@ -149,24 +149,16 @@ def _printing_to_stderr() -> Iterator[None]:
 
 
 class Petsc:
-    """Finds corrections d with d (D - R) = residual. All methods are collective."""
+    """A Krylov method and preconditioner of PETSc. `Corrector` says what each method does."""
 
     name = "petsc"
 
-    def __init__(
-        self,
-        arcs: Arcs,
-        exit_rates: np.ndarray,
-        is_singular: bool,
-        options: str,
-        progress: Progress,
-    ) -> None:
+    def __init__(self, equations: Equations, options: str, progress: Progress) -> None:
         self._petsc = petsc = started_petsc()
-        self._exit_rates, self._options, self._progress = exit_rates, _Options(options), progress
-        self._arcs, self._comm, self._running = arcs, arcs.comm, False
-        self._is_singular = is_singular
+        self._equations, self._options, self._progress = equations, _Options(options), progress
+        self._running = False
         with self._options.in_force():
-            self._matrix = _matrix(petsc, arcs, exit_rates)
+            self._matrix = _matrix(petsc, equations)
             self._flow, self._given = self._matrix.createVecs()
             self._ksp = petsc.KSP().create(self._matrix.comm)
             self._ksp.setOperators(self._matrix)
@@ -175,12 +167,11 @@ class Petsc:
             raise InputError("`petsc_options`: the method must compute a norm; see -ksp_norm_type")
 
     def scaling(self) -> Bicgstab:
-        built_in = Bicgstab(self._arcs, self._exit_rates)
+        built_in = Bicgstab(self._equations)
         built_in.name = self.name
         return built_in
 
     def relax(self, residual: np.ndarray, sweeps: int) -> np.ndarray:
-        """Return the correction that damped symmetric Gauss-Seidel sweeps make."""
         kind = self._petsc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP
         kind |= self._petsc.Mat.SORType.ZERO_INITIAL_GUESS
         step, product = self._flow.duplicate(), self._flow.duplicate()
@@ -188,9 +179,9 @@ class Petsc:
         self._flow.zeroEntries()
         for _ in range(sweeps):
             self._matrix.SOR(self._given, step, sortype=kind)
-            self._flow.axpy(_DAMPING, step)
+            self._flow.axpy(DAMPING, step)
             self._matrix.mult(step, product)
-            self._given.axpy(-_DAMPING, product)
+            self._given.axpy(-DAMPING, product)
         step.destroy()
         product.destroy()
         return self.correction()
@@ -213,7 +204,7 @@ class Petsc:
                 stop, failure = True, error
             return reasons.CONVERGED_RTOL if stop else reasons.ITERATING
 
-        self._given.array[:] = self._solvable(residual) if self._is_singular else residual
+        self._given.array[:] = self._solvable(residual) if self._equations.is_singular else residual
         self._ksp.setConvergenceTest(test)
         with self._options.in_force():
             self._running = True
@@ -237,7 +228,7 @@ class Petsc:
     def _solvable(self, residual: np.ndarray) -> np.ndarray:
         """Without a leak it must add up to 0: a factorisation would magnify what rounding left."""
         sizes = np.abs(residual)
-        excess, whole = self._comm.sum(np.array([residual.sum(), sizes.sum()]))
+        excess, whole = self._equations.operator.comm.sum(np.array([residual.sum(), sizes.sum()]))
         return residual - sizes * (excess / whole) if whole else residual
 
     def _true_residual(self) -> float:
@@ -249,33 +240,33 @@ class Petsc:
         return size / given if given else 0.0
 
     def correction(self) -> np.ndarray:
-        """Return the correction so far."""
         if not self._running:
-            return self._flow.array_r / self._exit_rates
+            return self._flow.array_r / self._equations.exit_rates
         so_far = self._ksp.buildSolution(self._flow.duplicate())
-        correction = so_far.array_r / self._exit_rates
+        correction = so_far.array_r / self._equations.exit_rates
         so_far.destroy()
         return correction
 
 
-def _matrix(petsc: Any, arcs: Arcs, exit_rates: np.ndarray) -> Any:
-    comm, halo, entries = arcs.comm, arcs.halo, len(arcs.sources) + arcs.rows
+def _matrix(petsc: Any, equations: Equations) -> Any:
+    operator = equations.operator
+    comm, entries, rows = operator.comm, operator.entries, operator.rows
     guard, index = MemoryGuard(comm), np.dtype(petsc.IntType)
     with comm.together():
-        if max(halo.total, entries) > np.iinfo(index).max:
+        if max(operator.states, entries) > np.iinfo(index).max:
             raise LimitError(
                 "the chain is too large for PETSc's indices; build it --with-64-bit-indices, "
                 "or leave `linear_solver` out"
             )
-        guard.require(2 * (8 + index.itemsize) * entries + 120 * arcs.rows, "PETSc")
-    starts, columns = np.empty(arcs.rows + 1, index), np.empty(entries, index)
-    values = np.empty(entries)
-    names = halo.to_global(np.arange(halo.extent))
-    holds = halo.extended(1 / exit_rates)
-    _fill(arcs.starts, arcs.sources, arcs.codes, arcs.rates, holds, names, starts, columns, values)
+        guard.require(2 * (8 + index.itemsize) * entries + 120 * rows, "PETSc")
+    starts, columns = np.empty(rows + 1, index), np.empty(entries, index)
+    values, listed = np.empty(entries), operator.listed()
+    names = listed.halo.to_global(np.arange(listed.halo.extent))
+    holds = listed.halo.extended(1 / equations.exit_rates)
+    _fill(*listed[:4], holds, names, starts, columns, values)
     matrix = petsc.Mat().create(mpi().COMM_SELF if comm.raw is None else comm.raw)
     petsc.garbage_cleanup(matrix.comm)  # earlier solves' objects can only be freed collectively
-    matrix.setSizes(((arcs.rows, halo.total),) * 2)
+    matrix.setSizes(((rows, operator.states),) * 2)
     matrix.setType("aij")
     matrix.setPreallocationCSR((starts, columns[: starts[-1]], values[: starts[-1]]))
     return matrix

@@ -10,25 +10,36 @@ shows as a state in which w falls short. The scale is the flow x D, plus a floor
 flow of the rarest states that matter, so those keep their digits too.
 
 For a stationary vector, one likely state of each class is pinned, and to leave is to reach it.
+A backward solve is the same on the transpose of A, where every state matters. There w / x is about
+the number of jumps of a path, so each value is right relative to its own size.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sojourn.core.precision import ROUNDING
-from sojourn.engine.linear.iterative import FLOOR, Goal, Iteration, Stalled
-from sojourn.engine.linear.solution import LOOSEST, Solution, dot
+from sojourn.engine.linear.iteration import FLOOR, Goal, Iteration, Stalled
+from sojourn.engine.linear.solution import KEPT_DIGITS, LOOSEST, ByState, Solution, dot, largest
 from sojourn.engine.operators.classes import class_peaks, class_totals
 
+if TYPE_CHECKING:
+    from sojourn.cluster.snapshots import Snapshot
+
 _LOWEST_FLOOR = 1e-280
-"""Relative to the inflow, or to all flow of a stationary vector."""
+"""Forwards it is relative to the inflow, or to all flow of a stationary vector."""
+_WIDEST_RANGE = 1e-270
+"""The lowest floor of a backward solve, relative to its largest value."""
 _FLOOR_STEP = 1e-9
+"""The most by which the floor sinks at once."""
 _RARE = 1e-6
 """The share of all flow below which states need a lower floor."""
 _SHORTFALL = 0.5
 """Of the supersolution: c = 1 - this."""
+_LEAST_RESIDUAL = 1e-23
+"""The smallest k that is aimed for."""
 _MOST_JUMPS = 1e11
 """Of a mean passage. Beyond, a residual of 1e-16 of the flow is too large a part of the inflow."""
 
@@ -39,7 +50,6 @@ def proven_solve(
     inflow: np.ndarray | None,
     tolerance: float,
     sums: Sequence[np.ndarray] = (),
-    *,
     inflow_errors: np.ndarray | None = None,
     classes: np.ndarray | None = None,
 ) -> Solution:
@@ -48,120 +58,156 @@ def proven_solve(
     x's products with each of `sums`, which are not negative, come out right relative to their own
     size. Collective.
     """
-    allowance, began = iteration.allowance, iteration.allowance.used
-    iteration.relax(x, inflow, 4)
-    iteration.improve(x, inflow, Goal(max(min(1e-3 * tolerance, 1e-9), FLOOR)))
-    residual, effort = iteration.size, allowance.used - began
-    proof = _Proof(iteration, x, inflow, classes)
-    proof.lower_floor(sums)
-    proof.find_supersolution(most=100 + 2 * (allowance.used - began))
-    sums = [np.broadcast_to(1.0, len(x)), *sums]
-    errors = proof.errors(tolerance, sums, most=200 + 2 * effort)
+    comm, equations = iteration.comm, iteration.equations
+    proof = _Proof(iteration, x, inflow, tolerance, classes)
+    residual, states = iteration.size, equations.operator.states
+    flow = comm.sum(equations.flows(x).sum())
+    unit = flow if inflow is None else comm.sum(inflow.sum())
+    if inflow is not None and not flow < _MOST_JUMPS * unit:
+        raise iteration.failure("has passages of too many jumps", Stalled)
+    tops = [(weights, top) for weights in sums if (top := largest(comm, weights))]
+
+    def rarest_flow() -> float:
+        flows = equations.flows(x)
+        return min((dot(comm, f, flows) / top for f, top in tops), default=math.inf) / states
+
+    proof.lower_floor(flow / states, _LOWEST_FLOOR * unit, rarest_flow, _RARE)
+    w = proof.supersolution()
+    pairs = [(dot(comm, f, x), dot(comm, f, w)) for f in (np.broadcast_to(1.0, len(x)), *sums)]
+    room = min((abs(own) / spread for own, spread in pairs if spread > 0), default=math.inf)
+    errors = proof.errors(w, tolerance / 2 * room)
+    if not comm.sum(errors.sum()) <= max(tolerance, LOOSEST) * comm.sum(x.sum()):
+        raise iteration.ill_conditioned()
     if inflow_errors is not None:
-        errors += proof.inherited(inflow_errors, tolerance)
+        errors += proof.inherited(w, inflow_errors, tolerance)
     np.maximum(x, 0.0, out=x)
     return Solution(x, errors, residual=residual, solver=iteration.method.name)
 
 
+def proven_values(
+    iteration: Iteration,
+    gains: np.ndarray,
+    positive: np.ndarray,
+    tolerance: float,
+    snapshot: Snapshot | None,
+) -> ByState:
+    """Solve transposed equations, whose solution is 0 outside the mask `positive`. Collective."""
+    comm, exits = iteration.comm, iteration.equations.exit_rates
+    v = gains / exits
+    if not comm.any(gains.any()):
+        return ByState(v, np.zeros(len(v)))
+    iteration.keep(v, snapshot)
+    proof = _Proof(iteration, v, gains, tolerance)
+    if not 0 < (top := largest(comm, np.abs(v))) < math.inf:
+        raise iteration.ill_conditioned()
+
+    def least_value() -> float:
+        return comm.min(float(v.min(initial=math.inf, where=positive)))
+
+    proof.lower_floor(top, max(_WIDEST_RANGE * top, _LOWEST_FLOOR), least_value, 0.1, exits)
+    w = proof.supersolution()
+    jumps = largest(comm, np.abs(w) * exits / proof.scale)
+    errors = proof.errors(w, min(tolerance, KEPT_DIGITS) / 4 / jumps) * positive
+    if not largest(comm, errors) <= max(tolerance, LOOSEST) * largest(comm, v):
+        raise iteration.ill_conditioned()
+    return ByState(np.maximum(v, 0.0) * positive, errors)
+
+
 class _Proof:
+    """The steps of a proof, in the order in which they are taken. They improve x in place."""
+
+    scale: np.ndarray
+
     def __init__(
         self,
         iteration: Iteration,
         x: np.ndarray,
         inflow: np.ndarray | None,
-        classes: np.ndarray | None,
+        tolerance: float,
+        classes: np.ndarray | None = None,
     ) -> None:
-        self.iteration, self.equations, self.comm = iteration, iteration.equations, iteration.comm
+        """Make x right relative to all flow, and pin a state of each of the `classes`."""
+        self.iteration, self.comm, self.flows = iteration, iteration.comm, iteration.equations.flows
         self.x, self.inflow, self.classes = x, inflow, classes
-        self.pins = np.zeros(0, np.int64)
-        flows = self.equations.flows(x)
-        self.flow = self.unit = self.comm.sum(flows.sum())
+        self._began = iteration.allowance.used
+        iteration.relax(x, inflow, 4)
+        iteration.improve(x, inflow, Goal(max(min(1e-3 * tolerance, 1e-9), FLOOR)))
+        self._effort = iteration.allowance.used - self._began
+        self._pins = np.zeros(0, np.int64)
         if classes is not None:
-            self.pins = class_peaks(self.comm, classes, flows)
+            self._pins = class_peaks(self.comm, classes, self.flows(x))
             x *= np.sign(self._at_pins(x))
-        elif inflow is not None:
-            self.unit = self.comm.sum(inflow.sum())
-            if not self.flow < _MOST_JUMPS * self.unit:
-                raise iteration.failure("has passages of too many jumps", Stalled)
-        self.states = self.equations.arcs.halo.total
-        self.floor = self.flow / self.states
-        self.scale = np.add(flows, self.floor, out=flows)
-        self.w = np.zeros(len(x))
+
+    def lower_floor(
+        self,
+        floor: float,
+        lowest: float,
+        smallest: Callable[[], float],
+        margin: float,
+        unit: np.ndarray | float = 1.0,
+    ) -> None:
+        """Make x right relative to its own size, down to the `smallest` of what matters.
+
+        The floor sinks until that is at least `margin` times it. The scale is x D + floor * unit.
+        """
+        iteration = self.iteration
+        while floor > lowest and (least := smallest()) < margin * floor:
+            floor = max(least, _FLOOR_STEP * floor, lowest)
+            self.scale = self.flows(self.x) + floor * unit
+            iteration.method = iteration.method.scaling()
+            iteration.improve(self.x, self.inflow, self._goal(1e-3 * _FLOOR_STEP))
+        self.scale = self.flows(self.x) + floor * unit
+
+    def supersolution(self) -> np.ndarray:
+        """Return w with w A >= (1 - _SHORTFALL) s."""
+        iteration, given, adjust = self.iteration, self.scale, None
+        if self.classes is not None:
+            # The whole, singular system converges faster than the pinned one. Its inflow must add
+            # up to 0, and its solutions differ by multiples of x.
+            given, adjust = given.copy(), self._zero_at_pins
+            given[self._pins] -= class_totals(self.comm, self.classes, self.scale)[self._pins]
+        w, self._patience = np.zeros(len(given)), 100 + 2 * (iteration.allowance.used - self._began)
+        iteration.improve(w, given, self._goal(0.9 * _SHORTFALL), self._patience, adjust)
+        if not iteration.bound < _SHORTFALL:
+            raise iteration.failure("has a well that is too deep to iterate over", Stalled)
+        return w
+
+    def errors(self, w: np.ndarray, allowed: float) -> np.ndarray:
+        """Refine x until its errors are within `allowed` times w, if it can, and return the bounds.
+
+        The residual of doubles cannot fall below 1e-16 of the flow. That of x + d can.
+        """
+        iteration, x = self.iteration, self.x
+        goal = self._goal(max((1 - _SHORTFALL) * allowed, _LEAST_RESIDUAL))
+        residual = iteration.residual(x, self.inflow, goal)
+        if (size := iteration.bound) > goal.size:
+            size, correction = iteration.uncertainty, np.zeros(len(x))
+            iteration.improve(correction, residual, goal, self._patience + 100 + self._effort)
+            size += iteration.bound
+            x += correction
+        del residual
+        errors = np.abs(w) * (size / (1 - _SHORTFALL))
+        errors += 2 * ROUNDING * np.abs(x)
+        return errors
+
+    def inherited(self, w: np.ndarray, inflow_errors: np.ndarray, tolerance: float) -> np.ndarray:
+        """Bound `inflow_errors` A^-1, by a rough solve if w alone would be too loose."""
+        iteration, spread = self.iteration, np.zeros(len(w))
+        room = self.comm.sum(self.x.sum()) / self.comm.sum(w.sum())
+        iteration.improve(spread, inflow_errors, self._goal(tolerance / 8 * room))
+        return np.abs(spread) + np.abs(w) * (iteration.bound / (1 - _SHORTFALL))
 
     def _goal(self, size: float) -> Goal:
-        return Goal(size, self.scale, self.pins)
+        return Goal(size, self.scale, self._pins)
 
     def _at_pins(self, values: np.ndarray) -> np.ndarray:
         """Give each state the value at the pin of its class."""
         assert self.classes is not None
         pinned = np.zeros(len(values))
-        pinned[self.pins] = values[self.pins]
+        pinned[self._pins] = values[self._pins]
         return class_totals(self.comm, self.classes, pinned)
-
-    def lower_floor(self, sums: Sequence[np.ndarray]) -> None:
-        """Make x right relative to its own size, down to the rarest of the `sums`."""
-        iteration, lowest = self.iteration, _LOWEST_FLOOR * self.unit
-        tops = [self.comm.max(float(weights.max(initial=0))) for weights in sums]
-        while self.floor > lowest:
-            flows = self.equations.flows(self.x)
-            rarest = min(
-                (dot(self.comm, f, flows) / top for f, top in zip(sums, tops, strict=True) if top),
-                default=math.inf,
-            )
-            if rarest >= _RARE * self.floor * self.states:
-                return
-            self.floor = max(rarest / self.states, _FLOOR_STEP * self.floor, lowest)
-            self.scale = np.add(flows, self.floor, out=flows)
-            iteration.method = iteration.method.scaling()
-            iteration.improve(self.x, self.inflow, self._goal(1e-3 * _FLOOR_STEP))
-            self.scale = self.equations.flows(self.x) + self.floor
-
-    def find_supersolution(self, most: float) -> None:
-        """Find w with w A >= (1 - _SHORTFALL) s."""
-        given, adjust = self.scale, None
-        if self.classes is not None:
-            # The whole, singular system converges faster than the pinned one. Its inflow must add
-            # up to 0, and its solutions differ by multiples of x.
-            given, adjust = given.copy(), self._zero_at_pins
-            given[self.pins] -= class_totals(self.comm, self.classes, self.scale)[self.pins]
-        iteration = self.iteration
-        iteration.improve(self.w, given, self._goal(0.9 * _SHORTFALL), most=most, adjust=adjust)
-        if not iteration.size + iteration.uncertainty < _SHORTFALL:
-            raise iteration.failure("has a well that is too deep to iterate over", Stalled)
 
     def _zero_at_pins(self, w: np.ndarray) -> None:
         with np.errstate(all="ignore"):
             w -= np.nan_to_num(self._at_pins(w) / self._at_pins(self.x)) * self.x
-        w[self.pins] = 0.0
-
-    def errors(self, tolerance: float, sums: Sequence[np.ndarray], most: float) -> np.ndarray:
-        """Refine x until the `sums` are within the tolerance, and return the bounds.
-
-        The residual of doubles cannot fall below 1e-16 of the flow. That of x + d can.
-        """
-        iteration, x = self.iteration, self.x
-        pairs = [(dot(self.comm, f, x), dot(self.comm, f, self.w)) for f in sums]
-        room = min((abs(own) / spread for own, spread in pairs if spread > 0), default=math.inf)
-        goal = self._goal(max((1 - _SHORTFALL) * tolerance / 2 * room, 1e-23))
-        residual = iteration.residual(x, self.inflow, goal)
-        size = iteration.size + iteration.uncertainty
-        if size > goal.size:
-            size, correction = iteration.uncertainty, np.zeros(len(x))
-            iteration.improve(correction, residual, goal, most=most)
-            size += iteration.size + iteration.uncertainty
-            x += correction
-        del residual
-        errors = np.abs(self.w) * (size / (1 - _SHORTFALL))
-        errors += 2 * ROUNDING * np.abs(x)
-        spread, whole = self.comm.sum(np.array([errors.sum(), x.sum()]))
-        if not spread <= max(tolerance, LOOSEST) * whole:
-            raise iteration.failure("is too ill-conditioned to iterate on", Stalled)
-        return errors
-
-    def inherited(self, inflow_errors: np.ndarray, tolerance: float) -> np.ndarray:
-        """Bound `inflow_errors` A^-1, by a rough solve if w alone would be too loose."""
-        iteration, spread = self.iteration, np.zeros(len(self.x))
-        room = self.comm.sum(self.x.sum()) / self.comm.sum(self.w.sum())
-        iteration.improve(spread, inflow_errors, self._goal(tolerance / 8 * room))
-        size = iteration.size + iteration.uncertainty
-        return np.abs(spread) + np.abs(self.w) * (size / (1 - _SHORTFALL))
+        w[self._pins] = 0.0

@@ -11,7 +11,6 @@ from sojourn.core.errors import ConvergenceError
 from sojourn.core.progress import Progress
 from sojourn.engine.linear.balance import Balance
 from sojourn.engine.linear.direct import Elimination
-from sojourn.engine.operators.arcs.operator import ArcOperator
 from sojourn.engine.operators.operator import Operator
 from sojourn.engine.options import LinearOptions
 from sojourn.statespace.chain import Weights
@@ -25,7 +24,7 @@ class OutOfTime(Exception):
 
 
 class Resolvent:
-    """All methods are collective."""
+    """Applies (I / g - Q)^-1 for a shift g, within a limit on time. Methods are collective."""
 
     def __init__(
         self,
@@ -42,14 +41,15 @@ class Resolvent:
 
         About so many `solves` are to come.
         """
-        self.comm, self.shift, self.states = operator.comm, shift, operator.halo.total
+        self.comm, self.shift, self.states = operator.comm, shift, operator.states
         leak = Weights.of(operator.leak.dense(operator.rows) + 1 / shift)
-        shifted = ArcOperator(operator.arcs, leak)
+        shifted = operator.with_leak(leak)
         self.balance = Balance(shifted, options, progress, sums, elimination, solves)
         self._count_work = count_work
 
     @property
     def accuracy(self) -> float:
+        """The relative residual of a solve."""
         return _ELIMINATED if self.balance.direct else self.balance.options.tolerance / 10
 
     def times(self, start: np.ndarray) -> np.ndarray:

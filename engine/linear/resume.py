@@ -8,8 +8,8 @@ import numpy as np
 
 from sojourn.cluster.comm import Comm
 from sojourn.engine.linear.solution import Bounded, Solution
+from sojourn.engine.operators.operator import Operator
 from sojourn.engine.options import LinearOptions
-from sojourn.statespace.arcs import Arcs
 
 if TYPE_CHECKING:
     from sojourn.cluster.snapshots import Snapshot
@@ -19,15 +19,18 @@ _BEGUN_FROM = {"stationary": ("uniformization.h5", "s-points.bin")}
 """The curves that the first release began from source weights which it had not proven."""
 
 
-def iteration_snapshot(arcs: Arcs, options: LinearOptions, name: str) -> Snapshot | None:
-    """Ranks with a copy each of a small chain need not iterate in step, so they save nothing."""
-    if options.checkpoint is None or arcs.comm.size < options.checkpoint.comm.size:
+def iteration_snapshot(operator: Operator, options: LinearOptions, name: str) -> Snapshot | None:
+    """Return the place in the checkpoint for an unfinished solve, if there is one. Collective.
+
+    Ranks with a copy each of a small chain need not iterate in step, so they save nothing.
+    """
+    if options.checkpoint is None or operator.comm.size < options.checkpoint.comm.size:
         return None
-    return arcs.snapshot(options.checkpoint, _UNFINISHED.replace("*", name))
+    return operator.snapshot(options.checkpoint, _UNFINISHED.replace("*", name))
 
 
 def kept_solution(
-    arcs: Arcs,
+    operator: Operator,
     options: LinearOptions,
     name: str,
     solve: Callable[[np.ndarray | None], Solution],
@@ -37,10 +40,10 @@ def kept_solution(
 
     Of the solution, its products with the `sums` matter.
     """
-    snapshot = arcs.snapshot(options.checkpoint, name)
+    snapshot = operator.snapshot(options.checkpoint, name)
     if snapshot is None:
         return solve(None)
-    checkpoint = snapshot.checkpoint
+    checkpoint, comm = snapshot.checkpoint, operator.comm
     errors, powers = (snapshot.beside(f"{name}-{part}") for part in ("errors", "powers"))
     saved = snapshot.restore()
     if saved and "proof" in (facts := saved.facts):
@@ -55,16 +58,14 @@ def kept_solution(
         checkpoint.resumed(f"the finished {name} distribution, as a guess that has to be proven")
     found = solve(guess)
     if curves := checkpoint.among(_BEGUN_FROM.get(name, ())):
-        both = (
-            None if guess is None else _covering(arcs.comm, found, guess, sums, options.tolerance)
-        )
+        both = None if guess is None else _covering(comm, found, guess, sums, options.tolerance)
         if both is None:  # before the proof is saved, which would vouch for them
             checkpoint.discard(curves, "its source weights were not proven to the tolerance")
         found = both or found
     # The three pieces are of use only together, so each says which solution it belongs to.
-    mark = {"proof": arcs.comm.sum(float(found.errors.sum()))}
+    mark = {"proof": comm.sum(float(found.errors.sum()))}
     errors.save(found.errors, mark)
-    powers.save(np.broadcast_to(1.0 * found.powers, arcs.rows), mark)
+    powers.save(np.broadcast_to(1.0 * found.powers, operator.rows), mark)
     facts = {"residual": found.residual, "solver": found.solver, "iterations": found.iterations}
     snapshot.save(found.values, facts | mark, supersedes=_UNFINISHED)
     return found
@@ -75,10 +76,10 @@ def _covering(
 ) -> Solution | None:
     """Widen the bounds so that they hold for the guess too, unless that misses the tolerance."""
     matters = np.any([weights > 0 for weights in sums], axis=0)
-    plain, guess = found.on_one_scale(comm, matters), guess * matters
+    scaled, guess = found.on_one_scale(comm, matters), guess * matters
     with np.errstate(all="ignore"):
-        gaps = np.abs(guess * comm.sum(plain.values.sum()) / comm.sum(guess.sum()) - plain.values)
-        errors = found.errors + np.ldexp(gaps, plain.powers - found.powers)
+        gaps = np.abs(guess * comm.sum(scaled.values.sum()) / comm.sum(guess.sum()) - scaled.values)
+        errors = found.errors + np.ldexp(gaps, scaled.powers - found.powers)
     if comm.any(not np.isfinite(errors).all() or errors[found.errors == 0].any()):
         return None
     both = replace(found, errors=errors)

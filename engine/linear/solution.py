@@ -11,7 +11,10 @@ from sojourn.core.precision import SUMMING, UNDERFLOW
 
 LOOSEST = 1e-6
 """Where rounding keeps a solution from its tolerance, this much is accepted, and reported."""
+KEPT_DIGITS = 1e-7
+"""The relative error that a small value should keep within."""
 _BATCH = 1 << 18
+"""The entries of a product that are summed at once."""
 
 
 class Bounded(NamedTuple):
@@ -29,19 +32,23 @@ class Bounded(NamedTuple):
             return math.inf
 
     def times(self, other: Bounded) -> Bounded:
+        """Return the product of two numbers, with the bound of that."""
         value, power = math.frexp(self.value * other.value)
         error = self.error + other.error + self.error * other.error + SUMMING
         return Bounded(value, error, self.power + other.power + power)
 
     def text(self) -> str:
-        """Write it in decimal, whatever its size."""
+        """Write the number in decimal, whatever its size."""
         decades, rest = divmod(math.log10(self.value) + self.power * math.log10(2), 1)
         return f"{10**rest:.6f}e{decades:.0f}"
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The owned part: state i has values[i] * 2^powers[i], and errors[i] is on that scale too."""
+    """A forward solve's vector, whose entries may span more than the range of doubles.
+
+    Owned state i has values[i] * 2^powers[i], and the bound errors[i] is on that scale too.
+    """
 
     values: np.ndarray
     errors: np.ndarray
@@ -52,7 +59,7 @@ class Solution:
     iterations: int = 0
 
     def on_one_scale(self, comm: Comm, states: np.ndarray | None = None) -> Solution:
-        """Return it with one power, which suits the masked states; others are 0. Collective."""
+        """Rescale to the one power that suits the masked states; others become 0. Collective."""
         values, errors, powers = self.values, self.errors, self.powers
         if states is not None:
             values, errors = np.where(states, values, 0.0), np.where(states, errors, 0.0)
@@ -72,6 +79,30 @@ class Solution:
         value, error = dot(comm, weights, part.values), dot(comm, weights, part.errors)
         relative = error / value + SUMMING if value else math.inf if error else 0.0
         return Bounded(value, relative, int(part.powers))
+
+
+class ByState(NamedTuple):
+    """A backward solve's value for each owned state, with its absolute error."""
+
+    values: np.ndarray
+    errors: np.ndarray
+    is_estimate: bool = False
+    """Whether the errors are estimates, and not bounds."""
+
+    @property
+    def upper(self) -> np.ndarray:
+        return self.values + self.errors
+
+    def relative_error(self, comm: Comm) -> float:
+        """Return the largest relative error; infinite if a value of 0 has an error. Collective."""
+        inexact = self.errors > 0
+        with np.errstate(divide="ignore", over="ignore"):
+            return largest(comm, self.errors[inexact] / self.values[inexact])
+
+
+def largest(comm: Comm, values: np.ndarray) -> float:
+    """Return the largest value on any rank, or 0 if none is positive. Collective."""
+    return float(comm.max(float(values.max(initial=0.0))))
 
 
 def dot(comm: Comm, weights: np.ndarray, values: np.ndarray) -> float:

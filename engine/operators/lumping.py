@@ -3,16 +3,18 @@
 import math
 
 from sojourn.cluster.memory import MemoryGuard
+from sojourn.engine.costs import COSTS
 from sojourn.engine.operators.operator import Operator
 
-_FEWEST_STATES, _LEAST_WORK = 5_000, 3e9
-"""The work is entries times multiplications."""
+LEAST_WORK = 3e9
+"""Of a question for which lumping is tried: entries times multiplications."""
+_FEWEST_STATES = 5_000
 _STAKE = 0.35
 """The share of the expected work that may go into rounds."""
-_ROUND_PRODUCTS, _ROUND_ENTRIES = 4.0, 5e5
-"""What a round costs in multiplications, and in entries whatever the chain's size."""
 _FEWEST_ROUNDS = 12
-_BYTES_PER_ARC, _BYTES_PER_STATE = 30, 100
+"""Fewer would hardly ever find a partition."""
+_BYTES_PER_ARC = 30
+_BYTES_PER_STATE = 100
 
 
 def affordable_rounds(lump: str, operator: Operator, products: float) -> float:
@@ -20,10 +22,10 @@ def affordable_rounds(lump: str, operator: Operator, products: float) -> float:
     if lump != "auto":
         return math.inf if lump == "always" else 0.0
     entries = operator.comm.sum(operator.entries)
-    rounds = _STAKE * products * entries / (_ROUND_PRODUCTS * entries + _ROUND_ENTRIES)
+    rounds = _STAKE * products * COSTS.product.of(entries) / COSTS.lumping_round.of(entries)
     if (
         operator.states < _FEWEST_STATES
-        or products * entries < _LEAST_WORK
+        or products * entries < LEAST_WORK
         or rounds < _FEWEST_ROUNDS
     ):
         return 0.0

@@ -18,6 +18,7 @@ from sojourn.statespace.chain import Weights
 if TYPE_CHECKING:
     from sojourn.cluster.checkpoint import Checkpoint
     from sojourn.cluster.snapshots import Snapshot
+    from sojourn.engine.operators.sweeps import Sweeps
     from sojourn.partition.migration import Migration
     from sojourn.statespace.arcs import Arcs
 
@@ -75,6 +76,9 @@ class Blocks(Protocol):
     def count(self) -> int:
         """The number of blocks on all ranks."""
 
+    def totals(self, values: np.ndarray | None = None) -> np.ndarray:
+        """Return each owned block's sum of its states' values, or its size. Collective."""
+
     def summed(self, weights: Weights) -> Weights:
         """Add up weights of states by block. Collective."""
 
@@ -89,6 +93,15 @@ class Lumped(NamedTuple):
     operator: Operator
     leaks: list[Weights]
     values: list[np.ndarray]
+
+
+class EquallyLikely(NamedTuple):
+    """The chain of blocks whose states are equally likely in the long run."""
+
+    blocks: Blocks
+    operator: Operator
+    error: float
+    """The relative error of taking them so."""
 
 
 class Operator(Protocol):
@@ -137,14 +150,30 @@ class Operator(Protocol):
     def backward(self, v: np.ndarray | None = None, loops: bool = False) -> np.ndarray:
         """Return R v: each state's rates, weighted by the values (or 1) at their ends."""
 
+    def backward_error(self) -> float:
+        """Bound the relative error of `backward`, for values that are not negative."""
+
     def exit_rates(self) -> np.ndarray:
         """Return D. It is made anew each time, because the steppers cannot afford to keep it."""
+
+    def mean_stays(self, means: np.ndarray) -> np.ndarray:
+        """Return each state's mean stay in a semi-Markov chain whose delays have these `means`."""
+
+    # Linear solves
 
     def diagonal(self) -> Diagonal:
         """Return D in twice the precision of doubles."""
 
-    def mean_stays(self, means: np.ndarray) -> np.ndarray:
-        """Return each state's mean stay in a semi-Markov chain whose delays have these `means`."""
+    def residual(
+        self, x: np.ndarray, diagonal: Diagonal, inflow: np.ndarray | None, scale: np.ndarray | None
+    ) -> tuple[np.ndarray, float]:
+        """Return inflow - x (diagonal - R), summed in twice the precision of doubles.
+
+        With it comes this rank's largest bound on its error over `scale`, or 0 without one.
+        """
+
+    def sweeps(self, exit_rates: np.ndarray) -> Sweeps:
+        """Prepare Gauss-Seidel sweeps for this diagonal. That may add ghosts to `halo`."""
 
     # The graph
 
@@ -156,6 +185,13 @@ class Operator(Protocol):
 
     def closed_classes(self) -> np.ndarray:
         """Label each state with the highest global index in its closed class, or TRANSIENT."""
+
+    def widest_paths(self, x: np.ndarray, widths: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Return `widths`, raised to those of the widest paths to the masked `ends`.
+
+        A path is as wide as the least of its flows x[i] R[i, j] and of its end's width. A rise by
+        less than a factor of 2 may be left out.
+        """
 
     def exits(self, origins: np.ndarray, ends: np.ndarray) -> Exits:
         """List the transitions from one mask of states into another."""
@@ -209,6 +245,12 @@ class Operator(Protocol):
         """Merge states that agree in `leaks`, `values` and their rates into every other block.
 
         Return None if so many `rounds` of refinement do not suffice.
+        """
+
+    def equally_likely(self, rounds: float, progress: Progress) -> EquallyLikely | None:
+        """Merge states that agree in their exit rate and in their rates from every block.
+
+        Return None if so many `rounds` of refinement do not suffice, or if no two states agree.
         """
 
     # Ranks and checkpoints

@@ -7,7 +7,7 @@ import numpy as np
 
 from sojourn.core.precision import ROUNDING, UNDERFLOW
 from sojourn.engine.job import Job
-from sojourn.engine.linear.values import KEPT_DIGITS, ByState, largest
+from sojourn.engine.linear.solution import KEPT_DIGITS, ByState, largest
 from sojourn.engine.operators.arcs.operator import ArcOperator
 from sojourn.engine.operators.arcs.transposition import only_from
 from sojourn.engine.operators.lumping import affordable_rounds, products_to_reach

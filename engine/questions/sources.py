@@ -47,14 +47,14 @@ def _probed(
     job: Job, chain: Chain, sources: np.ndarray, matter: Callable[[], Sequence[np.ndarray]]
 ) -> Start:
     """Weight the sources by the flow into them, in the long run of the chain without them."""
-    from sojourn.engine.linear.longrun import LongRun, long_run, part_of
+    from sojourn.engine.linear.longrun import LongRun, long_run
 
     arcs, others = chain.arcs, ~sources
     sums = [arcs.outflow(f * sources)[others] for f in (*matter(), sources)]
     initial = Weights.of(chain.initial.dense(arcs.rows)[others])
     options = replace(job.linear, tolerance=job.linear.tolerance / 2)
     with job.progress.stage("stationary"):
-        question = LongRun(ArcOperator(part_of(arcs, others)), initial, True, None, sums, job.lump)
+        question = LongRun(ArcOperator(arcs).part(others), initial, True, None, sums, job.lump)
         found = long_run(question, options, job.progress).on_one_scale(chain.comm, sums[-1] > 0)
 
     def entering(of_others: np.ndarray) -> np.ndarray:

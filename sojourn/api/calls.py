@@ -146,6 +146,10 @@ def checked_call(
         petsc_options,
         rank_bytes=job.comm.min(MemoryGuard(job.comm).share) if job.comm.size > 1 else math.inf,
     )
+    if linear_solver == "petsc":
+        from sojourn.engine.linear.petsc import check_options
+
+        check_options(petsc_options)
     checkpoint_interval = seconds_between_saves(checkpoint_interval)
     with ExitStack() as cleanup:
         yield Call(subject, job, checkpoint, checkpoint_interval, progress is not None, cleanup)

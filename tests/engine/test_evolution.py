@@ -104,7 +104,7 @@ def test_a_fast_cycle_that_keeps_its_phase():
 @pytest.mark.mpi
 @pytest.mark.parametrize("time", [1e3, 1e16])
 def test_a_rare_event_where_the_chain_is_too_large_to_eliminate(monkeypatch, time):
-    monkeypatch.setattr(direct, "_GATHERED_ARCS", 0)
+    monkeypatch.setattr(direct, "MOST_TRANSITIONS", 0)
     model = prism("""module m d : [0..3]; y : [0..20];
         [] d<3 -> 1/65536 : (d'=d+1); [] d>0 & d<3 -> 1 : (d'=d-1);
         [] true -> 1 : (y'=mod(y+1, 21)); endmodule""")

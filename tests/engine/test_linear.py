@@ -21,7 +21,8 @@ from scipy.linalg import expm
 import sojourn
 from sojourn.cluster.vectors import Vector
 from sojourn.engine.linear.bicgstab import Bicgstab
-from sojourn.engine.linear.sweeps import Sweeps
+from sojourn.engine.linear.equations import Equations
+from sojourn.engine.operators.storage import operator_of
 from sojourn.statespace.generator.generate import generate
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::sojourn.SojournWarning")]
@@ -140,16 +141,16 @@ def test_sources_that_the_chain_leaves_for_good_are_refused():
 @given(rate_matrices(irreducible=True))
 def test_the_preconditioned_operator_is_that_of_its_formula(rates):
     comm = sojourn.cluster.comm.world()
-    arcs = generate(comm, from_rates(rates)).arcs
+    operator = operator_of(generate(comm, from_rates(rates)))
     moves = rates - np.diag(np.diag(rates))
     scaled, identity = moves.T / moves.sum(axis=1)[:, None], np.eye(len(rates))
-    owners = arcs.halo.owners(np.arange(len(rates)))
+    owners = operator.halo.owners(np.arange(len(rates)))
     local = scaled * (owners[:, None] == owners)
     v = np.cos(np.arange(len(rates)))
     t = np.linalg.solve(identity - np.triu(local), v)
     expected = np.linalg.solve(identity - np.tril(local), t - scaled @ t)
-    sweeps, mine = Sweeps(arcs, arcs.outflow(loops=False)), owners == comm.rank
-    given, out = Vector.zeros(arcs.halo, 2)
+    sweeps, mine = operator.sweeps(operator.exit_rates()), owners == comm.rank
+    given, out = Vector.zeros(operator.halo, 2)
     given.owned[:] = v[mine]
     products = comm.sum(sweeps.apply(given, out, np.ones(8), np.ones(16)))
     np.testing.assert_allclose(comm.gather_arrays(out.owned), expected, rtol=0, atol=1e-9)
@@ -157,7 +158,7 @@ def test_the_preconditioned_operator_is_that_of_its_formula(rates):
 
 
 def test_a_solve_that_would_not_fit_is_refused(comm, monkeypatch):
-    arcs = generate(comm, prism(QUEUE.format(50000, 50000, 0.5))).arcs
+    equations = Equations.of(operator_of(generate(comm, prism(QUEUE.format(50000, 50000, 0.5)))))
     monkeypatch.setenv("SOJOURN_MEMORY", "1M")
     with pytest.raises(sojourn.LimitError, match="not enough memory: the linear solve"):
-        Bicgstab(arcs, arcs.outflow())
+        Bicgstab(equations)

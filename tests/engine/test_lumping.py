@@ -121,7 +121,7 @@ def test_auto_lumps_the_papers_tree_once_it_is_large(customers, lumped):
 
 
 def test_auto_gives_up_early_on_a_long_path(monkeypatch):
-    monkeypatch.setattr(choice, "_LEAST_WORK", 0)
+    monkeypatch.setattr(choice, "LEAST_WORK", 0)
     rounds, progress = [], Progress()
     progress.advance = lambda done, total=None, detail="": rounds.append(detail == "rounds")
     model = sojourn.from_generator(sparse.eye_array(6001, k=1), initial=0)

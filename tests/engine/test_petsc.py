@@ -126,7 +126,7 @@ def test_auto_turns_to_multigrid_on_a_chain_that_mixes_slowly(
 ):
     is_crowded = comm.size > node_cpus(comm)
     if not is_crowded:
-        monkeypatch.setattr(direct, "_GATHERED_ARCS", 0)
+        monkeypatch.setattr(direct, "MOST_TRANSITIONS", 0)
     if comm.rank == 0:
         (shared_path / "walk.sm").write_text(WALK)
     comm.barrier()
@@ -140,8 +140,8 @@ def test_auto_turns_to_multigrid_on_a_chain_that_mixes_slowly(
 )
 def test_auto_goes_back_when_petsc_does_not_win(installed, tmp_path, monkeypatch, useless):
     monkeypatch.setattr(escalation, "MULTIGRID", useless)
-    monkeypatch.setattr(escalation, "_STEPS_BEFORE_MULTIGRID", 1)
-    monkeypatch.setattr(escalation, "_SLOW", np.inf)
+    monkeypatch.setattr(escalation, "STEPS_BEFORE_MULTIGRID", 1)
+    monkeypatch.setattr(escalation, "SLOW_PACE", np.inf)
     (tmp_path / "walk.sm").write_text(WALK.replace("1500", "150"))
     found = sojourn.steady(tmp_path / "walk.sm", "x", max_iterations=5000, lump="never")
     assert found.details["linear_solver"] == "bicgstab"

@@ -12,11 +12,9 @@ from precise import Walk, beside_rings, exactly, gap
 
 import sojourn
 from sojourn.cluster.comm import world
-from sojourn.engine.job import Job
 from sojourn.engine.linear import direct
-from sojourn.engine.linear.equations import Equations
-from sojourn.engine.operators.arcs.operator import ArcOperator
-from sojourn.engine.planning.chains import chain_of
+from sojourn.engine.operators.storage import operator_of
+from sojourn.statespace.generator.generate import generate
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::sojourn.SojournWarning")]
 
@@ -61,7 +59,7 @@ def test_hidden_wells_and_rare_exits(shape, seed):
 @given(SEEDS)
 def test_the_same_where_the_chain_is_too_large_to_eliminate(seed):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(direct, "_GATHERED_ARCS", 0)
+        patch.setattr(direct, "MOST_TRANSITIONS", 0)
         check_all_questions((40, [5, 4, 3]), seed)
 
 
@@ -93,13 +91,11 @@ def test_any_stiff_chain_is_right_within_its_bounds_or_refused(rates, solver):
 
 @given(rate_matrices(spread=12))
 def test_a_residual_is_right_to_its_own_last_digits(rates):
-    arcs = chain_of(Job(world()), from_rates(rates)).arcs
-    mine, x = slice(arcs.halo.first, arcs.halo.first + arcs.rows), np.cos(np.arange(len(rates)))
+    chain = operator_of(generate(world(), from_rates(rates)))
+    mine, x = slice(chain.halo.first, chain.halo.first + chain.rows), np.cos(np.arange(len(rates)))
     exact = (flint.arb_mat([x.tolist()]) * exactly(rates)).entries()
     inflow = -np.array([float(flow) for flow in exact])
-    found, error = Equations.of(ArcOperator(arcs)).residual(
-        x[mine], inflow[mine], np.ones(arcs.rows)
-    )
+    found, error = chain.residual(x[mine], chain.diagonal(), inflow[mine], np.ones(chain.rows))
     for value, flow, given_ in zip(found, exact[mine], inflow[mine].tolist(), strict=True):
         assert gap(value, flow + given_) <= error < 1e-15 * np.abs(inflow).max()
 

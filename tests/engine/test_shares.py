@@ -76,7 +76,7 @@ def test_a_copy_that_would_not_fit_is_never_made(comm, monkeypatch):
 def test_auto_iterates_if_the_node_cannot_hold_the_factors_of_all_copies(comm, monkeypatch):
     size, chosen = 400, []
     model = sojourn.from_generator(np.ones((size, size)) - np.eye(size), target=[size - 1])
-    monkeypatch.setattr("sojourn.engine.linear.direct._ENTRY_BYTES", 1000)  # 80 MB of factors
+    monkeypatch.setattr("sojourn.engine.linear.direct.ENTRY_BYTES", 1000)  # 80 MB of factors
     planned = Elimination.planned
     monkeypatch.setattr(Elimination, "planned", lambda *a: chosen.append(planned(*a)) or chosen[-1])
     for memory, eliminates in (("1G", True), ("200M", False)):

@@ -21,7 +21,7 @@ from sojourn.engine.evolution.backward.march import (
 )
 from sojourn.engine.evolution.backward.squaring import squared, squaring_seconds
 from sojourn.engine.job import Job
-from sojourn.engine.linear.values import KEPT_DIGITS, ByState, largest
+from sojourn.engine.linear.solution import KEPT_DIGITS, ByState, largest
 from sojourn.engine.operators.arcs.operator import ArcOperator
 from sojourn.engine.operators.arcs.reachability import reaching
 from sojourn.engine.operators.arcs.stepping.matrix import ENTRY_SECONDS, STEP_SECONDS

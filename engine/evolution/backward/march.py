@@ -19,7 +19,7 @@ from sojourn.engine.evolution.backward.window import BackwardWindow, Terms
 from sojourn.engine.evolution.polynomial.pace import Pace
 from sojourn.engine.evolution.polynomial.series import FaberSeries
 from sojourn.engine.job import Job
-from sojourn.engine.linear.values import KEPT_DIGITS, ByState, largest
+from sojourn.engine.linear.solution import KEPT_DIGITS, ByState, largest
 from sojourn.statespace.arcs import Arcs
 
 TERM_SECONDS = 4e-5

@@ -13,8 +13,7 @@ import numpy as np
 from sojourn.core.jit import kernel
 from sojourn.core.precision import ROUNDING
 from sojourn.core.progress import Progress
-from sojourn.engine.linear.solution import LOOSEST
-from sojourn.engine.linear.values import ByState
+from sojourn.engine.linear.solution import LOOSEST, ByState
 from sojourn.engine.operators.double_double import add_at, add_exactly, add_product
 from sojourn.statespace.arcs import Arcs
 

@@ -13,8 +13,7 @@ import numpy as np
 from sojourn.core.jit import inline, kernel
 from sojourn.core.precision import ROUNDING
 from sojourn.engine.evolution.polynomial.series import FaberSeries
-from sojourn.engine.linear.equations import Equations
-from sojourn.engine.linear.values import largest
+from sojourn.engine.linear.solution import largest
 from sojourn.engine.operators.arcs.operator import ArcOperator
 from sojourn.engine.operators.arcs.stepping.stepper import Recurrence, StepMatrix, Stepper
 from sojourn.engine.operators.arcs.transposition import transposed
@@ -43,10 +42,8 @@ class Terms:
 
     def __init__(self, arcs: Arcs, has_rates: bool) -> None:
         self.arcs, self.comm = arcs, arcs.comm
-        equations = Equations.of(ArcOperator(arcs))
-        self.exits = equations.exit_rates
-        if len(equations.exit_remainders):
-            self.exits += equations.exit_remainders
+        high, low = ArcOperator(arcs).diagonal()
+        self.exits = high + low if len(low) else high
         self._twin_rate = 2.0 ** math.frexp(largest(self.comm, self.exits))[1] * has_rates
         self.matrix = StepMatrix(
             _Reversed(transposed(arcs, self._twin_rate), own_exits=self.exits), []

@@ -25,6 +25,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sojourn.core.precision import ROUNDING
 from sojourn.core.progress import Progress
 from sojourn.core.simd import LANES
 from sojourn.engine.linear.elimination.pattern import WIDEST, Pattern
@@ -36,9 +37,10 @@ from sojourn.engine.linear.elimination.substitution import (
 )
 from sojourn.engine.linear.elimination.supernodal import assemble, eliminate, scratch_for
 from sojourn.engine.linear.elimination.wide import Wide
-from sojourn.statespace.arcs import Arcs
+from sojourn.engine.operators.operator import SparseRows
 
-_CHUNK_WORK = 5e8
+CHUNK_WORK = 5e8
+"""The multiplications between two reports of progress."""
 _TRANSPOSED_ROUNDINGS = 10
 """Of a step: a pivot, a division, a product and a sum one way, and a chance and a sum back."""
 _DOUBLES_SPAN = 500
@@ -47,15 +49,19 @@ component. `solve_signed` uses doubles while that ratio is under 2 to this power
 
 
 class Factors:
-    """The factors of the arcs that `pattern` was made for, with a leak from each state."""
+    """The factors of the matrix that `pattern` was made for, with a leak from each state."""
 
     def __init__(
-        self, pattern: Pattern, arcs: Arcs, leak: np.ndarray, progress: Progress | None = None
+        self,
+        pattern: Pattern,
+        matrix: SparseRows,
+        leak: np.ndarray,
+        progress: Progress | None = None,
     ) -> None:
         self._order, self._position = pattern.tree.order, pattern.position
         self._nodes = nodes = pattern.supernodes
         self._tallest = int(np.diff(nodes.offsets).max(initial=0))
-        rates, leaks = _checked(arcs.rates, "rate"), _checked(leak, "leak")[self._order]
+        rates, leaks = _checked(matrix.rates, "rate"), _checked(leak, "leak")[self._order]
         fastest = max(rates.top(), leaks.top())
         self._fits_doubles = fastest - leaks.powers.min(initial=np.inf) < _DOUBLES_SPAN
         self._unit, self._leaks = leaks.top(), bool(leaks.fractions.any())
@@ -64,22 +70,21 @@ class Factors:
         self._entries = fractions, powers = np.zeros(length), np.full(length, -np.inf)
         into_sink = nodes.starts[1:] - 1
         fractions[into_sink], powers[into_sink] = leaks.fractions, leaks.powers
-        sources, codes = np.ascontiguousarray(arcs.sources, np.int32), arcs.codes.astype(np.uint32)
-        table = rates.fractions, rates.powers
-        assemble(nodes, self._position, arcs.starts, sources, codes, *table, fractions, powers)
-        self._pivots = np.empty((2, arcs.rows))
+        arcs = matrix.starts, matrix.sources, matrix.codes.astype(np.uint32)
+        assemble(nodes, self._position, *arcs, rates.fractions, rates.powers, fractions, powers)
+        self._pivots = np.empty((2, matrix.rows))
         self.relative_error = pattern.error_with(self._eliminate(progress or Progress()))
-        """Of each component of `solve` and `stationary`."""
+        """The bound on each component of `solve` and `stationary`."""
         self.transposed_error = self.relative_error + (1 + self.relative_error) * (
-            _TRANSPOSED_ROUNDINGS * 2.0**-53 * arcs.rows
+            _TRANSPOSED_ROUNDINGS * ROUNDING * matrix.rows
         )
-        """Likewise of `solve_transposed`."""
+        """The relative error of each component of `solve_transposed`."""
 
     def _eliminate(self, progress: Progress) -> int:
         """Return the number of nonzero rates into earlier steps."""
         nodes, scratch, nonzeros = self._nodes, scratch_for(WIDEST, self._tallest), 0
         done = np.cumsum(np.diff(nodes.firsts) * np.diff(nodes.offsets).astype(np.float64) ** 2)
-        cuts = np.flatnonzero(np.diff(done // _CHUNK_WORK, prepend=-1))
+        cuts = np.flatnonzero(np.diff(done // CHUNK_WORK, prepend=-1))
         for first, last in itertools.pairwise([*cuts.tolist(), len(done)]):
             nonzeros += eliminate(nodes, *self._entries, self._pivots, scratch, first, last)
             progress.advance(done[last - 1], done[-1])

@@ -6,10 +6,12 @@ import numpy as np
 
 from sojourn.cluster.comm import offsets_of
 from sojourn.core.jit import inline, kernel
-from sojourn.statespace.arcs import Arcs
+from sojourn.engine.operators.operator import SparseRows
 
 _UNDIVIDED = 4
+"""A piece of so few states is not dissected."""
 _PLACED = 1 << 62
+"""The mark of a state in a separator, which no search passes."""
 
 
 class Adjacency(NamedTuple):
@@ -23,17 +25,18 @@ class Adjacency(NamedTuple):
         return len(self.starts) - 1
 
     def among_first(self, size: int) -> Adjacency:
+        """Return the graph among the first so many states."""
         neighbours = self.neighbours[: self.starts[size]]
         kept = neighbours < size
         return Adjacency(offsets_of(kept)[self.starts[: size + 1]], neighbours[kept])
 
 
-def symmetrised(arcs: Arcs) -> tuple[Adjacency, int]:
+def symmetrised(matrix: SparseRows) -> tuple[Adjacency, int]:
     """Return the graph, arcs of rate 0 included, and how many arcs repeat an earlier one."""
-    sources = np.ascontiguousarray(arcs.sources, np.int32)
-    starts = offsets_of(np.diff(arcs.starts) + np.bincount(sources, minlength=arcs.rows))
-    neighbours, ends, seen = np.empty(starts[-1], np.int32), starts.copy(), np.full(arcs.rows, -1)
-    parallel = _join(arcs.starts, sources, starts, neighbours, ends, seen)
+    sources = matrix.sources
+    starts = offsets_of(np.diff(matrix.starts) + np.bincount(sources, minlength=matrix.rows))
+    neighbours, ends, seen = np.empty(starts[-1], np.int32), starts.copy(), np.full(matrix.rows, -1)
+    parallel = _join(matrix.starts, sources, starts, neighbours, ends, seen)
     return Adjacency(starts, neighbours[: starts[-1]].copy()), parallel
 
 
@@ -54,11 +57,8 @@ def _join(
             if seen[source] == state:
                 parallel += 1
             elif source != state:
-                seen[source], neighbours[ends[state]], neighbours[ends[source]] = (
-                    state,
-                    source,
-                    state,
-                )
+                seen[source] = state
+                neighbours[ends[state]], neighbours[ends[source]] = source, state
                 ends[state] += 1
                 ends[source] += 1
     for state in range(size):

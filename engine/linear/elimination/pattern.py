@@ -7,6 +7,8 @@ import numpy as np
 
 from sojourn.cluster.comm import offsets_of
 from sojourn.core.jit import kernel
+from sojourn.core.precision import ROUNDING
+from sojourn.engine.costs import COSTS, Cost
 from sojourn.engine.linear.elimination.ordering import (
     Adjacency,
     level_dissection,
@@ -18,18 +20,16 @@ from sojourn.engine.linear.elimination.tree import (
     Tree,
     elimination_tree,
     group,
-    row_lengths,
     supernodes,
 )
-from sojourn.statespace.arcs import Arcs
+from sojourn.engine.operators.operator import SparseRows
 
 WIDEST = 48
 """The most steps in a supernode."""
-_STATE_SECONDS, _ENTRY_SECONDS, _WORK_SECONDS = 0.2e-6, 120e-9, 0.37e-9
-_LEVEL_SECONDS, _METIS_SECONDS = (1e-3, 0.3e-6), (0.1, 3e-6)
-"""What an ordering takes: to start, and for each neighbour of a state."""
-_LEVEL_GAIN, _METIS_GAIN = 0.5, 0.2
-"""The share of the time of factoring that it can be expected to save."""
+_LEVEL_GAIN = 0.5
+"""The share of the time of factoring that a dissection by levels can be expected to save."""
+_METIS_GAIN = 0.2
+"""The share that METIS can be expected to save after that."""
 _HOPELESS = 30
 """So many times over a limit in the quick orders, a graph is first tried on parts of it."""
 
@@ -48,9 +48,9 @@ class Pattern:
         self.work = float(np.square(counts).sum())
         """Multiply-adds."""
         self.seconds = (
-            _STATE_SECONDS * graph.size + _ENTRY_SECONDS * self.entries + _WORK_SECONDS * self.work
+            COSTS.pivot.of(graph.size) + COSTS.fill.of(self.entries) + COSTS.update.of(self.work)
         )
-        """What `Factors` takes on one core of an AVX2 processor."""
+        """The modelled time of factoring."""
 
     @cached_property
     def _firsts(self) -> np.ndarray:
@@ -61,14 +61,8 @@ class Pattern:
         return supernodes(self._graph, self.tree, self._firsts)
 
     @property
-    def bytes(self) -> int:
-        """Of the factors and their solves. `solve_signed` may add up to half as much."""
-        stored = int(row_lengths(self.tree, self._firsts).sum())
-        return 32 * stored + 160 * self._graph.size + 12 * len(self._graph.neighbours)
-
-    @property
     def relative_error(self) -> float:
-        """At least `Factors.relative_error`."""
+        """A bound on `Factors.relative_error`, whatever the rates."""
         return self.error_with(self.entries)
 
     def error_with(self, nonzeros: int) -> float:
@@ -76,7 +70,7 @@ class Pattern:
         blocks = self._firsts[1:][np.diff(self._firsts) > 1] - 1
         delayed = min(int(self.tree.counts[blocks].sum()), nonzeros // 2)
         roundings = 6 * nonzeros + 2 * delayed + 2 * self._parallel_arcs + 11 * self._graph.size
-        return math.expm1(1.001 * 2.0**-53 * roundings)
+        return math.expm1(1.001 * ROUNDING * roundings)
 
     @cached_property
     def columns(self) -> np.ndarray:
@@ -90,7 +84,7 @@ class Pattern:
 
 
 def analyse(
-    arcs: Arcs, most_work: float, most_entries: float, factorings: float = 1
+    matrix: SparseRows, most_work: float, most_entries: float, factorings: float = 1
 ) -> Pattern | None:
     """Order a chain that is whole on this rank. Return None if no order keeps within the limits.
 
@@ -103,23 +97,23 @@ def analyse(
             return 0
         return max(2, pattern.work / max(most_work, 1), pattern.entries / max(most_entries, 1))
 
-    def good_enough(pattern: Pattern, gain: float, start: float, each: float) -> bool:
-        saving = gain * factorings * (pattern.seconds - _STATE_SECONDS * graph.size)
-        return not excess(pattern) and saving <= start + each * len(graph.neighbours)
+    def good_enough(pattern: Pattern, gain: float, ordering: Cost) -> bool:
+        saving = gain * factorings * (pattern.seconds - COSTS.pivot.of(graph.size))
+        return not excess(pattern) and saving <= ordering.of(len(graph.neighbours))
 
     def better(pattern: Pattern, order: np.ndarray) -> Pattern:
         other = Pattern(graph, order, parallel_arcs)
         return min(pattern, other, key=lambda each: (excess(each), each.seconds))
 
-    graph, parallel_arcs = symmetrised(arcs)
+    graph, parallel_arcs = symmetrised(matrix)
     edges = len(graph.neighbours) // 2
     if edges > most_entries or edges**2 > most_work * max(graph.size, 1):  # even without fill
         return None
     best = Pattern(graph, np.arange(graph.size), parallel_arcs)
-    if good_enough(best, _LEVEL_GAIN, *_LEVEL_SECONDS):
+    if good_enough(best, _LEVEL_GAIN, COSTS.level_order):
         return best
     best = better(best, level_dissection(graph))
-    if good_enough(best, _METIS_GAIN, *_METIS_SECONDS):
+    if good_enough(best, _METIS_GAIN, COSTS.metis_order):
         return best
     if excess(best) > _HOPELESS:
         for part in (graph.among_first(graph.size // share) for share in (16, 4)):
@@ -129,18 +123,16 @@ def analyse(
     return None if excess(best) else best
 
 
-def band_work(arcs: Arcs) -> float:
+def band_work(matrix: SparseRows) -> float:
     """Return an upper bound on `Pattern.work` in the states' own order. Collective.
 
     All fill lies in the envelope: step k is joined at most to the later states that have a
     neighbour no later than k.
     """
-    halo, comm = arcs.halo, arcs.comm
+    halo, comm = matrix.halo, matrix.halo.comm
     indices = np.append(np.arange(halo.first, halo.first + halo.owned), halo.ghosts)
     earliest = indices.copy()
-    _lower_to_neighbours(
-        arcs.starts, np.ascontiguousarray(arcs.sources, np.int32), indices, earliest
-    )
+    _lower_to_neighbours(matrix.starts, matrix.sources, indices, earliest)
     halo.reverse(earliest, np.minimum)
     earliest = earliest[: halo.owned]
     foreign = earliest < halo.first

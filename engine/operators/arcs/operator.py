@@ -10,9 +10,11 @@ import numpy as np
 from sojourn.cluster.comm import Comm
 from sojourn.cluster.gathering import collected
 from sojourn.cluster.halo import Halo
+from sojourn.core.precision import ROUNDING
 from sojourn.core.progress import Progress
-from sojourn.engine.operators.arcs import reachability
-from sojourn.engine.operators.operator import Diagonal, Exits, Lumped, SparseRows
+from sojourn.engine.operators.arcs import reachability, residuals
+from sojourn.engine.operators.arcs.transposition import transposed
+from sojourn.engine.operators.operator import Diagonal, EquallyLikely, Exits, Lumped, SparseRows
 from sojourn.partition import assign
 from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Weights
@@ -20,6 +22,7 @@ from sojourn.statespace.chain import Weights
 if TYPE_CHECKING:
     from sojourn.cluster.checkpoint import Checkpoint
     from sojourn.cluster.snapshots import Snapshot
+    from sojourn.engine.operators.sweeps import Sweeps
     from sojourn.partition.migration import Migration
 
 
@@ -60,15 +63,27 @@ class ArcOperator:
     def backward(self, v: np.ndarray | None = None, loops: bool = False) -> np.ndarray:
         return self.arcs.outflow(v, loops)
 
+    def backward_error(self) -> float:
+        most = self.comm.max(int(self.arcs.degrees().max(initial=0)))
+        return ROUNDING * (most + 2) + self.rate_error
+
     def exit_rates(self) -> np.ndarray:
         rates = self.backward()
         np.add.at(rates, self.leak.indices, self.leak.values)
         return rates
 
     def diagonal(self) -> Diagonal:
-        from sojourn.engine.operators.arcs.residuals import diagonal
+        return residuals.diagonal(self.arcs, self.leak)
 
-        return diagonal(self.arcs, self.leak)
+    def residual(
+        self, x: np.ndarray, diagonal: Diagonal, inflow: np.ndarray | None, scale: np.ndarray | None
+    ) -> tuple[np.ndarray, float]:
+        return residuals.residual(self.arcs, diagonal, x, inflow, scale)
+
+    def sweeps(self, exit_rates: np.ndarray) -> Sweeps:
+        from sojourn.engine.operators.arcs.sweeps import ArcSweeps
+
+        return ArcSweeps(self.arcs, exit_rates)
 
     def mean_stays(self, means: np.ndarray) -> np.ndarray:
         return replace(self.arcs, rates=self.arcs.rates * means[self.arcs.delays]).outflow()
@@ -81,6 +96,9 @@ class ArcOperator:
 
     def closed_classes(self) -> np.ndarray:
         return reachability.closed_classes(self.arcs)
+
+    def widest_paths(self, x: np.ndarray, widths: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        return reachability.widest_paths(self.arcs, x, widths, ends)
 
     def exits(self, origins: np.ndarray, ends: np.ndarray) -> Exits:
         arcs, halo = self.arcs, self.halo
@@ -125,8 +143,6 @@ class ArcOperator:
         return ArcOperator(only_from(self.arcs, states))
 
     def transposed(self, twin_rate: float = 0.0) -> ArcOperator:
-        from sojourn.engine.operators.arcs.transposition import transposed
-
         return _Transpose(transposed(self.arcs, twin_rate), original=self)
 
     def lumped(
@@ -140,6 +156,12 @@ class ArcOperator:
 
         found = lumped(self.arcs, leaks, values, rounds, progress)
         return found and Lumped(found.blocks, ArcOperator(found.arcs), found.leaks, found.values)
+
+    def equally_likely(self, rounds: float, progress: Progress) -> EquallyLikely | None:
+        from sojourn.engine.operators.arcs.lumping.exact import equally_likely
+
+        found = equally_likely(self.arcs, rounds, progress)
+        return found and EquallyLikely(found[0], ArcOperator(found[1]), found[2])
 
     def is_small(self) -> bool:
         return self.arcs.is_small()

@@ -40,6 +40,18 @@ def closed_classes(arcs: Arcs) -> np.ndarray:
     return np.where(reached(arcs, roots), highest, TRANSIENT)
 
 
+def widest_paths(arcs: Arcs, times: np.ndarray, widths: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Return `widths`, raised to those of the widest paths of flow to the masked `ends`."""
+    halo, down = arcs.halo, True
+    times, widths, pending = map(halo.extended, (times, widths, ends))
+    while arcs.comm.any(pending[: arcs.rows].any()):
+        _widen(arcs.starts, arcs.sources, arcs.codes, arcs.rates, times, widths, pending, down)
+        before, down = widths[halo.shared], not down
+        halo.reverse(widths, np.maximum)
+        pending[halo.shared[widths[halo.shared] > before]] = True
+    return widths[: arcs.rows]
+
+
 def _spread(
     arcs: Arcs, labels: np.ndarray, through: np.ndarray | None, forward: bool
 ) -> np.ndarray:
@@ -113,6 +125,30 @@ def _sweep(
                 other = np.uint32(neighbours[arc])
                 if labels[other] < label:
                     labels[other], pending[other] = label, True
+
+
+@kernel
+def _widen(
+    starts: np.ndarray,
+    sources: np.ndarray,
+    codes: np.ndarray,
+    rates: np.ndarray,
+    times: np.ndarray,
+    widths: np.ndarray,
+    pending: np.ndarray,
+    down: bool,
+) -> None:
+    """Set width[i] = min(flow from i to j, width[j]) for pending j, where that doubles it."""
+    rows = len(starts) - 1
+    for step in range(rows):
+        row = rows - 1 - step if down else step
+        if pending[row]:
+            pending[row] = False
+            for arc in range(starts[row], starts[row + 1]):
+                source = sources[arc]
+                width = min(times[source] * rates[codes[arc]], widths[row])
+                if width > 2 * widths[source]:
+                    widths[source], pending[source] = width, True
 
 
 @kernel

@@ -1,16 +1,12 @@
 """The arcs that the backward equations need. All functions are collective."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from sojourn.cluster.comm import offsets_of
 from sojourn.cluster.halo import Halo
 from sojourn.cluster.memory import mapped_zeros
 from sojourn.core.jit import kernel
-from sojourn.core.precision import ROUNDING
 from sojourn.statespace.arcs import Arcs
-from sojourn.statespace.chain import Weights
 
 
 def only_from(arcs: Arcs, states: np.ndarray) -> Arcs:
@@ -20,24 +16,6 @@ def only_from(arcs: Arcs, states: np.ndarray) -> Arcs:
     part.sources, part.codes = part.sources[:count], part.codes[:count]
     part.drop_loops()
     return part
-
-
-def leaks(arcs: Arcs, inside: np.ndarray) -> Weights:
-    """Return the rates out of a mask, by its states. They stay apart, as a sum would be rounded."""
-    halo, leaving = arcs.halo, arcs.halo.extended(inside)[arcs.sources]
-    leaving &= np.repeat(~inside, np.diff(arcs.starts))
-    origins, rates = halo.to_global(arcs.sources[leaving]), arcs.rates[arcs.codes[leaving]]
-    origins, rates = arcs.comm.route(halo.owners(origins), origins, rates)
-    return Weights((np.cumsum(inside) - 1)[origins - halo.first], rates)
-
-
-def sum_rounding(arcs: Arcs) -> float:
-    """Bound the relative error of `arcs.outflow`, for weights that are not negative."""
-    return ROUNDING * (arcs.comm.max(int(_degrees(arcs).max(initial=0))) + 2) + arcs.rate_error
-
-
-def _degrees(arcs: Arcs) -> np.ndarray:
-    return replace(arcs, rates=np.ones(len(arcs.rates))).outflow().astype(np.int64)
 
 
 def transposed(arcs: Arcs, twin_rate: float = 0.0) -> Arcs:
@@ -61,7 +39,7 @@ def transposed(arcs: Arcs, twin_rate: float = 0.0) -> Arcs:
         rows + np.append(np.arange(twins), twins + ends),
         len(arcs.rates) + np.append(np.zeros(twins, np.int64), 1 + codes),
     )
-    starts = offsets_of(np.append(_degrees(arcs) + bool(twin_rate), np.zeros(twins, np.int64)))
+    starts = offsets_of(np.append(arcs.degrees() + bool(twin_rate), np.zeros(twins, np.int64)))
     kind = np.promote_types(arcs.codes.dtype, np.min_scalar_type(len(table)))
     placed = mapped_zeros(starts[-1], np.int32), mapped_zeros(starts[-1], kind)
     _place_by_source(arcs.starts, arcs.sources, arcs.codes, *others, starts[:rows].copy(), *placed)

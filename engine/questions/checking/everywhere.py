@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from sojourn.engine.job import Job
+from sojourn.engine.linear.solution import ByState
 from sojourn.engine.linear.unbounded import long_run_means, until_leaving
-from sojourn.engine.linear.values import ByState
 from sojourn.engine.operators.arcs.operator import ArcOperator
 from sojourn.engine.planning.backward import accumulated, expected_later
 from sojourn.engine.questions.checking.graph import earning_states, reach

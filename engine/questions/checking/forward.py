@@ -14,7 +14,7 @@ from sojourn.distributions.distribution import Distribution
 from sojourn.engine.evolution.problem import Evolution, Problem
 from sojourn.engine.job import Job
 from sojourn.engine.linear.balance import Balance
-from sojourn.engine.linear.longrun import LongRun, long_run, part_of, shares_of
+from sojourn.engine.linear.longrun import LongRun, long_run, shares_of
 from sojourn.engine.linear.start import Start
 from sojourn.engine.operators.arcs.operator import ArcOperator
 from sojourn.engine.operators.arcs.reachability import reached
@@ -116,7 +116,9 @@ class Forward:
         inside = reached(arcs, inside & (start > 0), inside)
         if not comm.any(rates[inside].any()):
             return Bounds.exact(0.0)
-        operator = ArcOperator(part_of(arcs, inside), Weights.of(arcs.outflow(~inside)[inside]))
+        operator = (
+            ArcOperator(arcs).part(inside).with_leak(Weights.of(arcs.outflow(~inside)[inside]))
+        )
         with self.job.progress.stage("moments"):
             balance = Balance(operator, self.job.linear, self.job.progress, [rates[inside]])
             total = balance.solve(start[inside]).total(comm, rates[inside])

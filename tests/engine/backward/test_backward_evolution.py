@@ -11,7 +11,7 @@ from precise import exactly, gap
 from sojourn.engine.evolution.backward import evolution
 from sojourn.engine.evolution.backward.march import Course
 from sojourn.engine.job import Job
-from sojourn.engine.linear.values import ByState
+from sojourn.engine.linear.solution import ByState
 from sojourn.engine.planning.backward import accumulated, expected_later
 
 COURSES = {

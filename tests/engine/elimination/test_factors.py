@@ -236,7 +236,7 @@ def test_a_shifted_solve_on_a_grid(gamma, drift):
 
 
 def test_a_pattern_serves_several_leaks_and_progress_is_told(monkeypatch):
-    monkeypatch.setattr(module, "_CHUNK_WORK", 1e4)
+    monkeypatch.setattr(module, "CHUNK_WORK", 1e4)
     arcs, shares = as_arcs(900, *lattice((30, 30), (1, 2), (3, 4))), []
     pattern, progress = analyse(arcs, math.inf, math.inf), Progress()
     progress.advance = lambda done, total: shares.append(done / total)

@@ -6,56 +6,43 @@ In an irreducible chain they are then equally likely in the long run, whatever i
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from sojourn.cluster.memory import mapped_zeros
 from sojourn.core.jit import kernel
-from sojourn.core.precision import ROUNDING, UNDERFLOW
+from sojourn.core.precision import ROUNDING
 from sojourn.core.progress import Progress
-from sojourn.engine.linear.equations import Equations
-from sojourn.engine.linear.solution import Solution
 from sojourn.engine.operators.arcs.lumping.blocks import Blocks
 from sojourn.engine.operators.arcs.lumping.refinement import Refinement
 from sojourn.engine.operators.arcs.lumping.rows import Rows, arcs_of, block_rates
-from sojourn.engine.operators.arcs.operator import ArcOperator
+from sojourn.engine.operators.arcs.residuals import diagonal
 from sojourn.statespace.arcs import Arcs
+from sojourn.statespace.chain import Weights
 
 _SAME = 1e-28
 """The relative difference that sums in two doubles may have, if they are equal."""
 
 
-class EquallyLikely(NamedTuple):
-    blocks: Blocks
-    arcs: Arcs
-    sizes: np.ndarray
-    error: float
-    """Relative, of taking a block's states as equally likely."""
-
-    def of_states(self, found: Solution) -> Solution:
-        """Share out each block's probability."""
-        spread, powers = self.blocks.spread, found.powers
-        errors = (found.errors + self.error * found.values) * (1 + self.error) / self.sizes
-        values, errors = spread(found.values / self.sizes), spread(errors + UNDERFLOW)
-        powers = spread(powers) if isinstance(powers, np.ndarray) else powers
-        return replace(found, values=values, errors=errors, powers=powers)
+type _Quotient = tuple[Blocks, Arcs, float]
 
 
-def equally_likely(arcs: Arcs, rounds: float, progress: Progress) -> EquallyLikely | None:
-    """Return None if `rounds` do not suffice, or if no two states are alike."""
-    refinement, exits = Refinement(arcs, False, progress), Equations.of(ArcOperator(arcs))
-    high, low = exits.exit_rates, exits.exit_remainders
+def equally_likely(arcs: Arcs, rounds: float, progress: Progress) -> _Quotient | None:
+    """Return the blocks, their chain, and the relative error of taking their states as alike.
+
+    Return None if `rounds` do not suffice, or if no two states are alike.
+    """
+    refinement = Refinement(arcs, False, progress)
+    high, low = diagonal(arcs, Weights.of(np.zeros(0)))
     if len(low):  # the pair is unique once the first is the rounded sum
         rounded = high + low
         high, low = rounded, np.add(high - rounded, low, out=low)
-    del exits
     refinement.separate(high)
     found = refinement.coarsest(rounds, partial(_checked, arcs, high, low))
-    return found if found and found.blocks.count < arcs.halo.total else None
+    return found if found and found[0].count < arcs.halo.total else None
 
 
-def _checked(arcs: Arcs, high: np.ndarray, low: np.ndarray, blocks: Blocks) -> EquallyLikely | None:
+def _checked(arcs: Arcs, high: np.ndarray, low: np.ndarray, blocks: Blocks) -> _Quotient | None:
     comm, halo = arcs.comm, blocks.halo
     gaps = high - blocks.spread(blocks.of_leaders(high))
     low = low if len(low) else np.broadcast_to(0.0, len(high))
@@ -76,7 +63,7 @@ def _checked(arcs: Arcs, high: np.ndarray, low: np.ndarray, blocks: Blocks) -> E
         numbers=None if arcs.numbers is None else blocks.least(arcs.numbers),
         rate_error=ROUNDING * (found.is_rounded + 2.01 * comm.any((ratios != 1).any())),
     )
-    return EquallyLikely(blocks, quotient, sizes, 2 * ROUNDING + 4 * _SAME * arcs.halo.total)
+    return blocks, quotient, 2 * ROUNDING + 4 * _SAME * arcs.halo.total
 
 
 def _rows_in(arcs: Arcs, blocks: Blocks) -> Rows:

@@ -1,15 +1,10 @@
-"""Symmetric Gauss-Seidel on each rank's block, as a preconditioner in Eisenstat's form.
+"""Gauss-Seidel sweeps over stored arcs. `operators/sweeps.py` has the formulas.
 
-With the balance equations scaled to x = L x + U x + R x + b, where L and U are the triangles of the
-local block and R holding_times the ghosts, the preconditioned operator is
-
-    (I - L)^-1 (I - L - U - R) (I - U)^-1 v  =  t + (I - L)^-1 (v - t - R t),    t = (I - U)^-1 v,
-
-which reads each entry once. A slice takes its entries from other slices as vectors, and then the
-few within it one by one, so the sweeps are exactly those of the scalar method.
+A slice takes its entries from other slices as vectors, and then the few within it one by one, so
+the sweeps are exactly those of the scalar method.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,11 +23,14 @@ from sojourn.engine.operators.arcs.segments import (
     slice_count,
     slice_patterns,
 )
+from sojourn.engine.operators.sweeps import weights_at
 from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.codebook import Codebook
 
 
 class _Triangle(NamedTuple):
+    """L or U: the entries between slices are `far`, and those within one are near."""
+
     far: Segments
     near_starts: np.ndarray
     near_lanes: np.ndarray
@@ -44,50 +42,32 @@ class _Triangle(NamedTuple):
     patterns: np.ndarray
 
 
-class Sweeps:
-    """Works on padded vectors (see `segments`). Methods that read ghosts are collective."""
+class ArcSweeps:
+    """Sweeps on the sliced format of `segments`. `Sweeps` says what each method does."""
 
     def __init__(self, arcs: Arcs, exit_rates: np.ndarray) -> None:
         arcs.bridge_gaps()
-        self.halo = arcs.halo
         book = Codebook(LANES)
         holding_times = slice_patterns(1 / exit_rates, book)
         shared = (arcs.rates, holding_times, book.rows.view(np.float64).ravel().copy())
         self._lower, self._upper = (
-            _Triangle(
-                segments_of(arcs, part),
-                *_near(arcs, part),
-                *shared,
-            )
+            _Triangle(segments_of(arcs, part), *_near(arcs, part), *shared)
             for part in (BELOW, ABOVE)
         )
         self._remote = segments_of(arcs, REMOTE)
-        (self._scratch,) = Vector.zeros(self.halo, 1)
+        (self._scratch,) = Vector.zeros(arcs.halo, 1)
 
     def solve_upper(self, v: Vector, t: Vector) -> None:
-        """Set t = (I - U)^-1 v. They may be the same vector."""
         _solve(self._upper, v.padded, t.padded, True)
 
     def solve_lower(self, v: Vector, t: Vector) -> None:
-        """Set t = (I - L)^-1 v, likewise."""
         _solve(self._lower, v.padded, t.padded, False)
 
     def apply(self, v: Vector, out: Vector, other: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Set `out` to the operator times v. Return its local products with v, itself and `other`.
-
-        `other` is some whole slices, without padding, that repeat. v and `out` enter the
-        products times `weights`; see `weights_at`.
-        """
         self.solve_upper(v, out)
         out.scatter()
         vectors = out.padded_ghosts, v.padded, out.padded, self._scratch.padded
         return np.array(_finish(self._lower, self._remote, *vectors, other, weights))
-
-
-@inline
-def weights_at(weights: np.ndarray, at: int) -> Any:
-    """Load a slice of padded weights. An array of two slices stands for all being alike."""
-    return simd.load(weights, at if len(weights) > 2 * LANES else 0)
 
 
 @inline
@@ -127,7 +107,7 @@ def _finish(
     other: np.ndarray,
     weights: np.ndarray,
 ) -> tuple[float, float, float]:
-    """Solve (I - L) u = t - v + R t, and replace t by t - u."""
+    """Solve (I - L) u = t - v + G t, and replace t by t - u."""
     with_v = with_itself = with_other = simd.splat(0.0)
     place = 0
     for piece in range(len(lower.holding_times)):
