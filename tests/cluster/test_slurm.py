@@ -114,7 +114,12 @@ def test_submitting_needs_sbatch(monkeypatch):
         slurm.submit("")
 
 
-WAITING = "signal.signal(signal.SIGUSR1, {}); signal.signal(signal.SIGTERM, stop); up(); sleep(60)"
+# Python runs a handler between bytecodes. So a signal that comes just before a sleep begins is not
+# handled until that sleep has ended, and the program must wait in short naps.
+WAITING = (
+    "signal.signal(signal.SIGUSR1, {}); signal.signal(signal.SIGTERM, stop); up(); "
+    "[sleep(0.02) for _ in range(3000)]"
+)
 
 
 @pytest.mark.parametrize(
