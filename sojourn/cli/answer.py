@@ -11,11 +11,10 @@ import click
 
 import sojourn
 from sojourn.api.variation import read_value, read_variation
-from sojourn.cli.display import TERMINAL_VARIABLE, Display
+from sojourn.cli.display import TERMINAL_VARIABLE, shown_progress
 from sojourn.cli.flags import with_flags
 from sojourn.cluster.comm import world
 from sojourn.core.errors import InputError
-from sojourn.core.progress import Progress, on_compile
 from sojourn.results.files import HDF5, PLOT_KINDS, RESULT_KINDS, checked_kind
 
 _DRAWN_ONLY_IN_SWEEPS = ("steady", "means", "check")
@@ -28,7 +27,7 @@ def answer(function: str, /, **given: Any) -> int:
     axes = {"log": True} if given.pop("log", False) else {}
     if axes and not plot:
         raise InputError("--log sets the axes of a plot; give --plot FILE too")
-    given["constants"] = read_constants(given["constants"])
+    given["constants"] = _read_constants(given["constants"])
     given["vary"] = given.get("vary") or None
     if given["vary"] and function != "size":
         given["vary"] = replace(read_variation(given["vary"]), reaches_tails=bool(axes))
@@ -39,9 +38,7 @@ def answer(function: str, /, **given: Any) -> int:
         if comm.rank == 0:
             _check_destinations(path, output, plot)
     launch_ranks(given.pop("ranks"))
-    progress = Progress() if comm.rank else Display()
-    if isinstance(progress, Display):
-        on_compile.append(progress.compiling)
+    progress = shown_progress(comm.rank)
     if function == "explore" and output and output.lower().endswith(HDF5):
         given["output"], output = output, None
     given = {name: value for name, value in given.items() if value is not None}
@@ -88,7 +85,7 @@ def _check_destinations(model: str, output: str | None, plot: str | None) -> Non
             raise InputError(f"{path} is the model itself; write the result elsewhere")
 
 
-def read_constants(texts: Iterable[str]) -> dict[str, bool | int | float]:
+def _read_constants(texts: Iterable[str]) -> dict[str, bool | int | float]:
     constants: dict[str, bool | int | float] = {}
     for item in filter(str.strip, ",".join(texts).split(",")):
         name, equals, text = (part.strip() for part in item.partition("="))

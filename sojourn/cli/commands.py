@@ -20,6 +20,8 @@ _FILES = {
 
 
 class _InOrder(click.Group):
+    """A group that lists its commands in the order of this file, not alphabetically."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
@@ -35,10 +37,19 @@ def program() -> None:
     """
 
 
-def _ask(name: str, file: str, text: str, *options: click.Parameter, function: str = "") -> None:
+def _ask(
+    name: str, file: str, text: str, common: str, *options: click.Parameter, function: str = ""
+) -> None:
+    """Add a command that calls the API's `function`, by default the one of its own name.
+
+    `common` holds the flags that its help lists first, ahead of those that all questions have.
+    """
     parameters = [click.Argument(["model"], metavar=file), o.CONSTANTS, o.JSON, o.RANKS, *options]
     callback, text = partial(answer, function or name), f"{text}\n\n{file} is {_FILES[file]}."
-    program.add_command(o.Command(name, callback=callback, params=parameters, help=text))
+    first = [*common.split(), "--const", "--output", "--json", "-n"]
+    program.add_command(
+        o.Command(name, callback=callback, params=parameters, help=text, common=first)
+    )
 
 
 _ENGINE = (
@@ -50,37 +61,33 @@ _ENGINE = (
     o.PARTITION,
     *o.CHECKPOINT,
 )
+_PASSAGE_METHODS = o.methods(methods_for("passage")), *_ENGINE, *o.SIMULATION, o.TREE, o.GROUP_SIZE
 
 _ask(
     "passage",
     "MODEL",
     "Find the distribution of the time to reach a target.",
+    "--source --target --times --quantiles --plot",
     *o.PASSAGE,
-    o.methods(methods_for("passage")),
-    *_ENGINE,
-    *o.SIMULATION,
-    o.TREE,
+    *_PASSAGE_METHODS,
     *o.SWEEP,
-    o.GROUP_SIZE,
 )
 _ask(
     "size",
     "MODEL",
     "Find the value of a constant that just meets a goal for a passage time.",
+    "--vary --quantiles --within --target",
     *o.GOAL,
     *(option for option in o.PASSAGE if option.name != "quantiles"),
-    o.methods(methods_for("passage")),
-    *_ENGINE,
-    *o.SIMULATION,
-    o.TREE,
+    *_PASSAGE_METHODS,
     o.PLOT,
     o.LOG,
-    o.GROUP_SIZE,
 )
 _ask(
     "explore",
     "MODEL",
     "Generate the chain, and count its states and transitions.",
+    "--max-states",
     o.output("--output", "FILE", "Store the chain (.h5), or write the counts (.csv, .json)."),
     o.MAX_STATES,
     *o.CHECKPOINT,
@@ -89,6 +96,7 @@ _ask(
     "steady",
     "MODEL",
     "Find the long-run mean and variance of measures.",
+    "--measure --by-state",
     o.MEASURES,
     o.BY_STATE,
     *_ENGINE,
@@ -98,6 +106,7 @@ _ask(
     "transient",
     "MODEL",
     "Find the mean and variance of measures over time.",
+    "--measure --times --plot",
     o.MEASURES,
     o.BY_STATE,
     o.TIMES,
@@ -113,6 +122,7 @@ _ask(
     "check",
     "MODEL",
     "Find the values of properties: those of a PRISM property file, or the model's own.",
+    "--property --name",
     click.Argument(["property_file"], required=False),
     o.question("--property properties", "TEXT", "A property; may be repeated.", multiple=True),
     o.question(
@@ -126,6 +136,7 @@ _ask(
     "means",
     "NETWORK",
     "Find a network's throughputs and mean queue lengths.",
+    "--method",
     o.question("--admission-limit", "COUNT", "The most jobs inside the subnetwork.", type=int),
     o.methods(("auto", *MEANS)),
     o.method("--branching", "B", "For mom: auto, 0 (the original), 1 or all.", default="auto"),
@@ -142,6 +153,7 @@ _ask(
     "NETWORK",
     "Run every method that applies, and show them side by side.\n\n"
     "Ask about a passage, or about measures over time; with neither, mean values are compared.",
+    "--quantiles --measure --times --plot",
     *o.PASSAGE,
     o.MEASURES,
     o.TOLERANCE,
@@ -159,6 +171,7 @@ _ask(
     "MODEL",
     "Report what a multiplication on so many ranks would send.\n\n"
     "With --target, the matrix is that of the passage; without, that of the whole chain.",
+    "--parts --partition --plot",
     o.question("--parts", "COUNT", "How many ranks to plan for.", type=int, required=True),
     o.SOURCE,
     o.TARGET,

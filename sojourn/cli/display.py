@@ -9,16 +9,18 @@ from datetime import timedelta
 from typing import Any
 
 from sojourn.cli.flags import with_flags
-from sojourn.core.progress import Progress
+from sojourn.core.progress import Progress, on_compile
 
 TERMINAL_VARIABLE = "SOJOURN_TERMINAL"
 """Set by -n, because a launcher hides the terminal from its ranks."""
-_BAR_SECONDS, _FIRST_LINE_SECONDS, _LONGEST_SILENCE = 0.25, 5.0, 60.0
-_PACE_SECONDS = 1.0
+_BAR_SECONDS = 0.25  # between two drawings of the bar
+_FIRST_LINE_SECONDS = 5.0  # before a log's first line, and at least between two
+_LONGEST_SILENCE = 60.0  # seconds between two lines of a log, at most
+_PACE_SECONDS = 1.0  # for measuring the pace anew after compiling
 
 
 class Display(Progress):
-    """Says nothing about a stage that is over quickly."""
+    """Progress that is shown as it comes, but for a stage that is over quickly."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -100,7 +102,17 @@ class Display(Progress):
         super().warn(text)
 
     def compiling(self) -> None:
+        """Say once that kernels are being compiled, and keep that time out of the pace."""
         self._has_compiled = True
         if not self._told_of_compiling:
             self._told_of_compiling = True
             self.note("compiling kernels for this machine; later runs will start at once")
+
+
+def shown_progress(rank: int) -> Progress:
+    """Return a display for rank 0, which also tells of compiling. Other ranks stay silent."""
+    if rank:
+        return Progress()
+    display = Display()
+    on_compile.append(display.compiling)
+    return display

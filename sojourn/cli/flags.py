@@ -3,10 +3,9 @@
 import ast
 import re
 
-import click
-
 _MENTION = re.compile(r"`(\w+)(?:=([^`\n]+))?`")
-_FLAGS: dict[str, str] = {}
+FLAGS: dict[str, str] = {}
+"""The flag for each keyword of the Python API. Each option adds its own."""
 
 
 def with_flags(text: str) -> str:
@@ -16,19 +15,14 @@ def with_flags(text: str) -> str:
 
 def _as_flag(mention: re.Match[str]) -> str:
     keyword, literal = mention.groups()
-    if keyword not in _FLAGS:
+    if keyword not in FLAGS:
         return mention[0]
     if literal is None:
-        return _FLAGS[keyword]
+        return FLAGS[keyword]
     try:
         value = ast.literal_eval(literal)
     except ValueError, SyntaxError:
         return mention[0]
     if isinstance(value, dict):
         value = ",".join(f"{name}={str(item).lower()}" for name, item in value.items())
-    return _FLAGS[keyword] if value is True else f"{_FLAGS[keyword]} {value}"
-
-
-def register(option: click.Option) -> None:
-    """Note the flag that stands for an option's keyword."""
-    _FLAGS[str(option.name)] = option.opts[0]
+    return FLAGS[keyword] if value is True else f"{FLAGS[keyword]} {value}"

@@ -1,52 +1,60 @@
 """The commands' options. Each has the name of its keyword in the Python API, and its default."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import click
 
-from sojourn.cli.flags import register
+from sojourn.cli.flags import FLAGS
 
-_PANELS = ("Question", "Method", "SLURM", "Output", "Running")
+_GROUPS = (
+    "Question",
+    "Timings in a network",
+    "Method",
+    "Linear solves",
+    "SLURM",
+    "Output",
+    "Running",
+)
+"""The headings of `--help` after the common options, in order."""
 
 
 class Option(click.Option):
-    """An option under a heading of `--help`."""
+    """An option that belongs to one of the groups of `--help`."""
 
-    def __init__(self, panel: str, names: str, metavar: str | None, text: str, **settings: Any):
+    def __init__(self, group: str, names: str, metavar: str | None, text: str, **settings: Any):
         """`names` holds the flags, then the keyword if that differs. A switch has no `metavar`."""
         kind: dict[str, Any] = {"metavar": metavar} if metavar else {"is_flag": True}
         super().__init__(names.split(), help=text, show_default=True, **kind, **settings)
-        self.panel = panel
-        register(self)
+        self.group = group
+        # This file's options come first, so sbatch's -p never stands for the keyword `partition`.
+        FLAGS.setdefault(str(self.name), self.opts[0])
 
 
 class Command(click.Command):
+    """A command whose `--help` lists its `common` flags first, and then the rest by group."""
+
+    def __init__(self, *arguments: Any, common: Sequence[str] = (), **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self._common = common
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for panel in _PANELS:
-            options = (p for p in self.params if isinstance(p, Option) and p.panel == panel)
-            if rows := [row for option in options if (row := option.get_help_record(ctx))]:
-                with formatter.section(panel):
+        """Write each option once, under its heading."""
+        options = {p.opts[0]: p for p in self.params if isinstance(p, Option)}
+        sections = {"Common options": [options.pop(flag) for flag in self._common]}
+        sections |= {name: [o for o in options.values() if o.group == name] for name in _GROUPS}
+        for heading, listed in sections.items():
+            if rows := [row for option in listed if (row := option.get_help_record(ctx))]:
+                with formatter.section(heading):
                     formatter.write_dl(rows)
 
 
-def question(names: str, metavar: str | None, text: str, **settings: Any) -> Option:
-    return Option("Question", names, metavar, text, **settings)
-
-
-def method(names: str, metavar: str | None, text: str, **settings: Any) -> Option:
-    return Option("Method", names, metavar, text, **settings)
-
-
-def output(names: str, metavar: str | None, text: str, **settings: Any) -> Option:
-    return Option("Output", names, metavar, text, **settings)
-
-
-def running(names: str, metavar: str | None, text: str, **settings: Any) -> Option:
-    return Option("Running", names, metavar, text, **settings)
+question, timing, method, solving, batch, output, running = (partial(Option, g) for g in _GROUPS)
 
 
 def methods(names: Iterable[str]) -> Option:
+    """Return a `--method` option whose help lists these names."""
     *others, last = names
     return method("--method", "NAME", f"{', '.join(others)} or {last}.", default="auto")
 
@@ -66,13 +74,13 @@ PASSAGE = [
     question("--avoid", "EXPR", "States that a path may not enter on its way."),
     WEIGHTS,
     question("--start-counts", None, "A start in a target has arrived at once, as in PRISM."),
-    question("--cycle", "STATION", "Time a job from one arrival here to its next."),
-    question("--response", "STATION", "Time one visit to this station."),
-    question("--interdeparture", "STATION", "Time the gap between departures here."),
-    question("--waiting", "STATION", "Time a job's wait here, until its service starts."),
-    question("--between", "A,B", "Time a job from its arrival at A to its departure from B."),
-    question("--end-to-end", None, "Time a job from entering the network to leaving it."),
-    question("--class job_class", "NAME", "Time only the jobs of this class."),
+    timing("--cycle", "STATION", "Time a job from one arrival here to its next."),
+    timing("--response", "STATION", "Time one visit to this station."),
+    timing("--interdeparture", "STATION", "Time the gap between departures here."),
+    timing("--waiting", "STATION", "Time a job's wait here, until its service starts."),
+    timing("--between", "A,B", "Time a job from its arrival at A to its departure from B."),
+    timing("--end-to-end", None, "Time a job from entering the network to leaving it."),
+    timing("--class job_class", "NAME", "Time only the jobs of this class."),
     TIMES,
     question("--quantiles", "P1,P2,..", "Probabilities, such as 0.95,0.999."),
     question("--moments", "K", "Give the first K raw moments.", type=int),
@@ -89,9 +97,9 @@ DAG = [
     method("--dimension", "COUNT", "For qpf: the most stations in one marginal.", type=int),
 ]
 LINEAR_SOLVER = [
-    method("--linear-solver", "NAME", "auto, direct, krylov or petsc.", default="auto"),
-    method("--max-iterations", "COUNT", "Give up a linear solve after so many.", type=int),
-    method("--petsc-options", "TEXT", "Passed to PETSc, such as '-ksp_type gmres'."),
+    solving("--linear-solver", "NAME", "auto, direct, krylov or petsc.", default="auto"),
+    solving("--max-iterations", "COUNT", "Give up a linear solve after so many.", type=int),
+    solving("--petsc-options", "TEXT", "Passed to PETSc, such as '-ksp_type gmres'."),
 ]
 JSON = output("--json as_json", None, "Print JSON instead of the summary.")
 OUTPUT = output("--output", "FILE", "Write the result to a .csv, .json or .h5 file.")

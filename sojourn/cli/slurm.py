@@ -12,25 +12,27 @@ from typing import Any
 import click
 
 from sojourn.cli import options as o
+from sojourn.cluster.comm import world
 from sojourn.core.errors import InputError, suggestion
+from sojourn.core.files import atomic_path
 
 _COUNT = click.IntRange(min=1)
 _FOR_SBATCH = [
-    o.Option("SLURM", "-n --ntasks --ranks", "COUNT", "Ranks.", type=_COUNT),
-    o.Option("SLURM", "-N --nodes", "COUNT", "Nodes.", type=_COUNT),
-    o.Option("SLURM", "--ntasks-per-node", "COUNT", "Ranks on each node.", type=_COUNT),
-    o.Option("SLURM", "-t --time", "H:MM:SS", "Limit of each run."),
-    o.Option("SLURM", "--mem", "SIZE", "Memory of each node, such as 64G."),
-    o.Option("SLURM", "--mem-per-cpu", "SIZE", "Memory of each rank."),
-    o.Option("SLURM", "-p --partition", "NAME", "The queue."),
-    o.Option("SLURM", "-A --account", "NAME", "Who pays."),
-    o.Option("SLURM", "--qos", "NAME", "Quality of service."),
-    o.Option("SLURM", "-J --job-name", "NAME", "Shown by squeue."),
+    o.batch("-n --ntasks --ranks", "COUNT", "Ranks.", type=_COUNT),
+    o.batch("-N --nodes", "COUNT", "Nodes.", type=_COUNT),
+    o.batch("--ntasks-per-node", "COUNT", "Ranks on each node.", type=_COUNT),
+    o.batch("-t --time", "H:MM:SS", "Limit of each run."),
+    o.batch("--mem", "SIZE", "Memory of each node, such as 64G."),
+    o.batch("--mem-per-cpu", "SIZE", "Memory of each rank."),
+    o.batch("-p --partition", "NAME", "The queue."),
+    o.batch("-A --account", "NAME", "Who pays."),
+    o.batch("--qos", "NAME", "Quality of service."),
+    o.batch("-J --job-name", "NAME", "Shown by squeue."),
 ]
 """These go into the script under their own names."""
 _OWN = [
-    o.Option("SLURM", "--log", "FILE", "The job's output; slurm-%j.out by default."),
-    o.Option("SLURM", "--sbatch", "'--NAME=VALUE'", "Any other; may be repeated.", multiple=True),
+    o.batch("--log", "FILE", "The job's output; slurm-%j.out by default."),
+    o.batch("--sbatch", "'--NAME=VALUE'", "Any other; may be repeated.", multiple=True),
     o.running("--setup", "LINE", "Shell to run first, such as 'module load mpi'.", multiple=True),
     o.running("--launcher", "WORDS", "Start ranks so, such as 'srun --mpi=pmix'; else by mpiexec."),
     o.running("--signal-ahead", "SECONDS", "Time to save in; up to 300 by default.", type=int),
@@ -38,9 +40,10 @@ _OWN = [
     o.output("--output", "FILE", "Write the script here."),
     o.output("--submit", None, "Hand the script to sbatch."),
 ]
+_COMMON = ("-n", "-N", "-t", "--mem", "--setup", "--output", "--submit")
 
 
-@click.command(cls=o.Command, params=[*_FOR_SBATCH, *_OWN])
+@click.command(cls=o.Command, params=[*_FOR_SBATCH, *_OWN], common=_COMMON)
 @click.argument("command", nargs=-1, required=True, metavar="-- COMMAND...")
 def slurm(
     command: tuple[str, ...],
@@ -59,8 +62,6 @@ def slurm(
     COMMAND is a command of Sojourn, or a program such as `python study.py`.
     """
     from sojourn.cluster import slurm as batch
-    from sojourn.cluster.comm import world
-    from sojourn.core.files import atomic_path
 
     if world().size > 1:
         raise InputError("run `sojourn slurm` without a launcher; the job will start the ranks")
@@ -118,21 +119,18 @@ def _shell_line(
     from sojourn.cluster.slurm import RANKS, TASK_FOLDER, shell_word
     from sojourn.cluster.spawn import SOJOURN, find_launcher
 
-    def quoted(*words: str) -> list[str]:
-        return [shell_word(word) for word in words]
-
     try:
-        start = quoted(*shlex.split(launcher or ""))
+        start = [*map(shell_word, shlex.split(launcher or ""))]
     except ValueError as error:
         raise InputError(f"--launcher: {str(error).lower()}") from None
     if given is None:
-        start = start or [*quoted(*find_launcher().words), "-n", RANKS]
-        return " ".join([*start, *quoted(name, *arguments)]), True
+        start = start or [*map(shell_word, find_launcher().words), "-n", RANKS]
+        return " ".join([*start, *map(shell_word, [name, *arguments])]), True
     added = ["-n", RANKS] if not start and given.get("ranks", 1) is None else []
     if given.get("checkpoint", "") is None:
         folder = _checkpoint_folder(given["model"], [name, *arguments])
         arguments = ["--checkpoint", folder, *arguments]
-    words = [*start, *quoted(*SOJOURN, name), *added]
+    words = [*start, *map(shell_word, [*SOJOURN, name]), *added]
     for before, word in itertools.pairwise([name, *arguments]):
         is_folder = before == "--checkpoint" or word.startswith("--checkpoint=")
         words.append(shell_word(word) + TASK_FOLDER * is_folder)

@@ -312,7 +312,8 @@ def test_doctor_tries_a_launch():
 def test_doctor_warns_of_crowding_and_tells_cpus_apart():
     require(sys.platform == "linux", "Linux")
     script = (  # the whole of doctor would compile a solver for the other CPU
-        "from sojourn.cluster import checkup as c, comm; w = comm.world()\n"
+        "from sojourn.cli import checkup as c; from sojourn.cluster.comm import world\n"
+        "w = world()\n"
         "found = c.cores(w).status, c.processors(w).detail\n"
         "if w.rank == 0: print(*found)"
     )

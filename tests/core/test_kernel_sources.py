@@ -12,7 +12,7 @@ import pytest
 from numba import TypingError
 
 import sojourn
-from sojourn.cluster import checkup
+from sojourn.cli import checkup
 from sojourn.cluster.comm import Comm
 from sojourn.core import fingerprint, kernel_cache
 from sojourn.core.cache_folder import cache_folder, cpu_signature

@@ -2,11 +2,13 @@ import csv
 import json
 import os
 import pty
+import re
 import subprocess
 
 import numpy as np
 import pytest
 
+from sojourn.cli.commands import program
 from support import EXAMPLES, call_sojourn, command_line, run_sojourn
 
 TREE = [EXAMPLES / "tree.sm", "--const", "N=6"]
@@ -77,6 +79,7 @@ def test_bad_input_ends_all_ranks_with_one_message(small, text, options, message
         (["--target", "x=1", "--const", "a"], 2, "NAME=VALUE"),
         (["--target", "x=1", "--output", "nowhere/out.csv"], 2, "no folder"),
         (["--target", "x=1", "--plot", "out.txt"], 2, ".png"),
+        (["--target", "x=1", "--partition", "none"], 2, "sojourn: --partition "),
         (["--target", "x=1", "--max-states", "1"], 3, "more than 1 states"),
     ],
 )
@@ -84,6 +87,19 @@ def test_bad_options(small, options, status, message):
     done = call_sojourn("passage", small, *options)
     assert (done.returncode, done.stdout) == (status, "")
     assert message in done.stderr
+
+
+@pytest.mark.parametrize("name", [name for name in program.commands if name != "examples"])
+def test_help_lists_a_few_common_options_first_and_every_option_once(name):
+    text = call_sojourn(name, "--help").stdout
+    (heading, common), *rest = re.findall(r"^(\w[\w ]*):\n((?:  .*\n)+)", text, re.MULTILINE)
+    first, later = (
+        re.findall(r"^  (-[\w-]+)", rows, re.MULTILINE)
+        for rows in (common, "".join(rows for _, rows in rest))
+    )
+    assert heading == "Common options" and 0 < len(first) < 10
+    flags = [parameter.opts[0] for parameter in program.commands[name].params]
+    assert sorted(first + later) == sorted(flag for flag in flags if flag.startswith("-"))
 
 
 def test_a_target_that_is_never_reached(small):

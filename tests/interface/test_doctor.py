@@ -4,20 +4,18 @@ import json
 
 import pytest
 
-from sojourn.cli import doctor
+from sojourn.cli import checkup
 from sojourn.cli.main import run
-from sojourn.cluster import checkup
 from sojourn.statespace.compiler import native
 
 
 @pytest.mark.mpi
 def test_a_sound_installation_solves(comm):
-    assert doctor._solve(comm).status == "ok"
+    assert checkup.solve(comm).status == "ok"
 
 
-def test_a_wrong_answer_is_a_failure(comm, monkeypatch):
-    monkeypatch.setattr(doctor, "_FAILURES", doctor._FAILURES.replace("-> up", "-> 1.000001 * up"))
-    found = doctor._solve(comm)
+def test_a_wrong_answer_is_a_failure(comm):
+    found = checkup.solve(comm, checkup.TRIAL_MODEL.replace("-> up", "-> 1.000001 * up"))
     assert found.status == "failed" and "gave the probability 0.36" in found.detail
 
 

@@ -1,5 +1,8 @@
-"""Checks of a machine or a job: MPI, cores, threads, memory and the kernel cache."""
+"""The checks of `sojourn doctor`. Each is collective, and returns one rank's `Finding`."""
 
+import functools
+import importlib.util
+import math
 import os
 import shlex
 import shutil
@@ -7,8 +10,10 @@ import subprocess
 import sys
 import time
 from collections import Counter
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
 from sojourn.cluster import launch, spawn
@@ -18,33 +23,58 @@ from sojourn.cluster.memory import MemoryGuard, available_bytes, format_bytes
 from sojourn.core import jit
 from sojourn.core.cache_folder import cache_folder, cpu_signature, lock, preferred_cache
 from sojourn.core.errors import InputError, summary
-from sojourn.core.progress import lost_shortcuts
+from sojourn.core.progress import Progress, lost_shortcuts
 from sojourn.core.version import __version__
 
 OK, ABSENT, WARNING, FAILED = "ok", "absent", "warning", "failed"
-GRAVITY = (OK, ABSENT, WARNING, FAILED)
+_GRAVITY = (OK, ABSENT, WARNING, FAILED)
+"""The statuses of a finding, from the best to the worst."""
 
+TRIAL_MODEL = "ctmc module parts up : [0..20] init 20; [] up > 0 -> up : (up' = up - 1); endmodule"
+"""Twenty parts that fail at rate 1 each. The time until the last has failed has a closed form."""
 _PROBE = "from sojourn.cluster.comm import world; print(f'ranks {world().sum(1)}')"
-_PAST_32_BITS = (1 << 31) + (1 << 20)
+_PAST_32_BITS = (1 << 31) + (1 << 20)  # bytes of the large message
 
 
 class Finding(NamedTuple):
+    """The outcome of one check: its status, and a sentence for the user."""
+
     status: str
     detail: str
 
 
-def agreed(comm: Comm, finding: Finding) -> Finding:
+def findings(comm: Comm, large_message: bool) -> dict[str, Finding]:
+    """Run every check, and give all ranks the same findings, by name. Collective."""
+    checks: dict[str, Callable[[Comm], Finding]] = {
+        "versions": versions,
+        "mpi": mpi_library,
+        "ranks": ranks,
+        "messages": functools.partial(messages, large=large_message),
+        "cores": cores,
+        "threads": threads,
+        "memory": memory,
+        "processor": processors,
+        "solve": solve,
+        "kernels": kernels,
+        "cache": kernel_cache,
+        "slurm": slurm,
+        "petsc": petsc,
+        "hypergraph": hypergraph,
+    }
+    return {name: _agreed(comm, check(comm)) for name, check in checks.items()}
+
+
+def _agreed(comm: Comm, finding: Finding) -> Finding:
     """Merge the findings of all ranks: the gravest, and where it was made. Collective."""
     everyone = comm.gather_objects((finding, os.uname().nodename))
-    worst, node = max(everyone, key=lambda pair: GRAVITY.index(pair[0].status))
+    worst, node = max(everyone, key=lambda pair: _GRAVITY.index(pair[0].status))
     if worst.status == OK or all(other == worst for other, _ in everyone):
         return worst
     return worst._replace(detail=f"on {node}: {worst.detail}")
 
 
 def versions(comm: Comm) -> Finding:
-    import numba
-
+    """Check that all ranks run the same Sojourn, Python, NumPy and numba."""
     python = ".".join(map(str, sys.version_info[:3]))
     here = (
         f"Sojourn {__version__}, Python {python}, NumPy {np.__version__}, numba {numba.__version__}"
@@ -55,6 +85,7 @@ def versions(comm: Comm) -> Finding:
 
 
 def mpi_library(comm: Comm) -> Finding:
+    """Name the MPI library and its file."""
     try:
         library = launch.library()
     except launch.NoLibrary as error:
@@ -125,6 +156,7 @@ def messages(comm: Comm, large: bool = False) -> Finding:
 
 
 def cores(comm: Comm) -> Finding:
+    """Warn if a node has more ranks than CPUs."""
     node, count = comm.node, node_cpus(comm)
     if node.size > count:
         return Finding(
@@ -134,6 +166,7 @@ def cores(comm: Comm) -> Finding:
 
 
 def threads(comm: Comm) -> Finding:
+    """Warn if ranks that share a node each run a pool of threads."""
     sharing, count = comm.node.size, library_threads()
     if count > 1 and sharing > 1:
         advice = "unset OMP_NUM_THREADS, OPENBLAS_NUM_THREADS and MKL_NUM_THREADS"
@@ -142,6 +175,7 @@ def threads(comm: Comm) -> Finding:
 
 
 def memory(comm: Comm) -> Finding:
+    """Report the node's free memory, and the least share of a rank."""
     share = comm.min(MemoryGuard(comm).share)
     return Finding(
         OK, f"{format_bytes(available_bytes())} free on this node; {format_bytes(share)} a rank"
@@ -149,6 +183,7 @@ def memory(comm: Comm) -> Finding:
 
 
 def processors(comm: Comm) -> Finding:
+    """List the kinds of CPU that the ranks run on."""
     kinds = Counter(comm.gather_objects(cpu_signature()))
     if len(kinds) == 1:
         return Finding(OK, next(iter(kinds)))
@@ -157,6 +192,7 @@ def processors(comm: Comm) -> Finding:
 
 
 def kernel_cache(comm: Comm) -> Finding:
+    """Warn if the kernel cache cannot be written or locked."""
     preferred, used = preferred_cache(), cache_folder()
     held = f"{sum(1 for _ in preferred.glob('*.nbc'))} compiled"
     if used != preferred:
@@ -191,6 +227,7 @@ def _triangle(count: int) -> int:
 
 
 def slurm(comm: Comm) -> Finding:
+    """Describe the SLURM job that this runs in, or else look for sbatch."""
     if job := os.environ.get("SLURM_JOB_ID"):
         tasks = os.environ.get("SLURM_NTASKS", "1")
         unused = comm.size == 1 and tasks != "1"
@@ -199,3 +236,44 @@ def slurm(comm: Comm) -> Finding:
     if sbatch := shutil.which("sbatch"):
         return Finding(OK, f"`sojourn slurm` submits jobs with {sbatch}")
     return Finding(ABSENT, "no sbatch here; `sojourn slurm` still writes scripts")
+
+
+def solve(comm: Comm, model: str = TRIAL_MODEL) -> Finding:
+    """Solve a small model, on each rank alone first: a fault in one would leave others waiting."""
+    try:
+        alone = _solved_on(Comm(), model)
+    except Exception as error:
+        alone = Finding(FAILED, f"a small model could not be solved: {summary(error)}")
+    alone = _agreed(comm, alone)
+    return _solved_on(comm, model) if comm.size > 1 and alone.status == OK else alone
+
+
+def _solved_on(comm: Comm, text: str) -> Finding:
+    from sojourn.api.passage import passage  # here, so that a failure to import is a finding too
+    from sojourn.statespace.load import read_source
+    from sojourn.statespace.model import Source
+
+    model = read_source(Source("prism", "trial", text, {}))
+    result = passage(model, target="up = 0", times=[3], comm=comm, progress=Progress())
+    found, exact = float(result.cdf(3)), (1 - math.exp(-3)) ** 20
+    if not abs(found - exact) <= 1e-10:
+        return Finding(FAILED, f"a small model gave the probability {found}, not {exact}")
+    return Finding(OK, "the passage time of a small model agrees with its closed form")
+
+
+def petsc(comm: Comm) -> Finding:
+    """Start PETSc, if it is installed."""
+    from sojourn.engine.linear.petsc import started_petsc
+
+    try:
+        version = started_petsc().Sys.getVersion()
+    except InputError as error:
+        return Finding(WARNING if importlib.util.find_spec("petsc4py") else ABSENT, str(error))
+    return Finding(OK, f"PETSc {'.'.join(map(str, version))}, for --linear-solver petsc")
+
+
+def hypergraph(comm: Comm) -> Finding:
+    """Look for the hypergraph partitioner."""
+    if importlib.util.find_spec("mtkahypar"):
+        return Finding(OK, "Mt-KaHyPar, for --partition hypergraph")
+    return Finding(ABSENT, "--partition hypergraph needs `pip install mtkahypar`")
