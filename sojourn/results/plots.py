@@ -4,7 +4,7 @@ import io
 import math
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -19,16 +19,19 @@ from sojourn.results.files import PLOT_KINDS, checked_kind
 from sojourn.results.tails import Tails
 
 DASHES: tuple[Any, ...] = ("-", "--", "-.", ":")
-_FEW_POINTS = 15
-_MOST_RULED = 64
-_MOST_CELLS = 256
-_MOST_STATES = 10
+_FEW_POINTS = 15  # a curve of no more gets markers
+_MOST_RULED = 64  # parts whose borders are drawn
+_MOST_CELLS = 256  # along a side of the communication matrix
+_MOST_STATES = 10  # in a plot by state
 _DECADES = 200
 """Times that differ by this factor get a logarithmic axis."""
 _LEAST_SHOWN = 1e-30
 """Of the largest value on a logarithmic axis."""
 MARGIN = 2
 """A value is drawn on a logarithmic axis if it is this many times its error."""
+
+Curve = tuple[np.ndarray, np.ndarray, np.ndarray, bool]
+"""Times, values, their absolute errors, and whether those are a simulation's band."""
 
 
 class DrawnPassage(Protocol):
@@ -47,19 +50,6 @@ class DrawnTransient(Protocol):
     measures: dict[str, dict[str, np.ndarray]]
 
     def _mean_errors(self, name: str) -> np.ndarray: ...
-
-
-class Partition(Protocol):
-    """What is drawn of a `PartitionReport`."""
-
-    method: str
-    parts: int
-    states: int
-    messages: int
-    halo_bytes: int
-    local_fraction: float
-    per_part: dict[str, np.ndarray]
-    communication: dict[str, np.ndarray]
 
 
 class Picture(Figure):
@@ -91,6 +81,43 @@ def finish(figure: Figure, path: str | os.PathLike[str] | None, comm: Comm) -> F
     return figure
 
 
+def tidy(axes: Any) -> None:
+    """Give a panel a faint grid, and no frame above or to the right."""
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def add_legend(axes: Any, lines: Sequence[Any] | None = None, **style: Any) -> None:
+    """Name some lines, by default all of the panel, with their labels as they are written."""
+    lines = axes.lines if lines is None else lines
+    # To matplotlib, a leading underscore hides a label, and a dollar starts a formula.
+    legend = axes.legend(lines, [f" {line.get_label()}" for line in lines], frameon=False, **style)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def draw_curves(
+    axes: Any, curves: Mapping[str, Curve], log: bool = False, is_survival: bool = False
+) -> None:
+    """Draw labelled curves over time. `log` applies unless they are negative, or 0 throughout."""
+    log = log and _suits_logarithms(curves.values())
+    _draw_panel(axes, curves, log, is_survival)
+
+
+def _draw_panel(axes: Any, curves: Mapping[str, Curve], log: bool, is_survival: bool) -> None:
+    for number, (label, curve) in enumerate(curves.items()):
+        _draw_uncertain(axes, curve, number, label, log)
+    if not log:
+        return
+    pairs = [curve[:2] for curve in curves.values()]
+    if any(_falls_early(t, values) if is_survival else _spans_decades(t) for t, values in pairs):
+        axes.set_xscale("log", nonpositive="mask")
+    high = axes.dataLim.y1 if axes.dataLim.y1 > 0 else 1.0
+    low = min(max(axes.dataLim.minposy, _LEAST_SHOWN * high, 1e-300), high / 5)
+    axes.set_ylim(low / 2, 2 * high)
+    axes.yaxis.set_major_locator(LogLocator(numticks=16))
+
+
 def _draw(axes: Any, times: np.ndarray, values: np.ndarray, number: int, label: str) -> None:
     order = np.argsort(times)
     marker = "o" if len(times) <= _FEW_POINTS else None
@@ -99,41 +126,24 @@ def _draw(axes: Any, times: np.ndarray, values: np.ndarray, number: int, label: 
     tidy(axes)
 
 
-def tidy(axes: Any) -> None:
-    axes.grid(alpha=0.25)
-    axes.spines[["top", "right"]].set_visible(False)
-
-
 def _shade(axes: Any, times: np.ndarray, low: np.ndarray, high: np.ndarray, number: int) -> None:
     order = np.argsort(times)
     axes.fill_between(times[order], low[order], high[order], color=f"C{number}", alpha=0.25, lw=0)
 
 
-def draw_uncertain(
-    axes: Any,
-    times: np.ndarray,
-    values: np.ndarray,
-    errors: np.ndarray | float,
-    number: int,
-    label: str,
-    is_sampled: bool,
-    log: bool = True,
-) -> None:
+def _draw_uncertain(axes: Any, curve: Curve, number: int, label: str, log: bool) -> None:
     """Draw a curve, and the band of one that is sampled.
 
     With `log`, a value must stand clear of its error to be drawn. Otherwise its range is hatched.
     """
-    if not log:
-        _draw(axes, times, values, number, label)
-        if is_sampled:
-            _shade(axes, times, values - errors, values + errors, number)
-        return
-    order = np.argsort(times)
-    times, values, errors = times[order], values[order], np.broadcast_to(errors, len(times))[order]
-    is_clear = values > MARGIN * errors
-    axes.set_yscale("log")
+    *columns, is_sampled = curve
+    order = np.argsort(curve[0])
+    times, values, errors = (np.broadcast_to(column, len(order))[order] for column in columns)
+    is_clear = values > MARGIN * errors if log else np.full(len(times), True)
+    most = (np.maximum(values, 0) if log else values) + errors
+    if log:
+        axes.set_yscale("log")
     _draw(axes, times, np.where(is_clear, values, np.nan), number, label)
-    most = np.maximum(values, 0) + errors
     if is_sampled:
         _shade(axes, times, np.where(is_clear, values - errors, np.nan), most, number)
     # At time 0 a value of 0 is sure, whatever the error figure of the whole curve.
@@ -144,25 +154,21 @@ def draw_uncertain(
         axes.set_title("hatched: within its error of 0", loc="right", fontsize=8, color="0.4")
 
 
-def frame_logarithmic(axes: Any, has_log_time: bool) -> None:
-    """Set the limits and the ticks, once all curves are drawn."""
-    if has_log_time:
-        axes.set_xscale("log", nonpositive="mask")
-    high = axes.dataLim.y1 if axes.dataLim.y1 > 0 else 1.0
-    low = min(max(axes.dataLim.minposy, _LEAST_SHOWN * high, 1e-300), high / 5)
-    axes.set_ylim(low / 2, 2 * high)
-    axes.yaxis.set_major_locator(LogLocator(numticks=16))
+def _suits_logarithms(curves: Collection[Curve]) -> bool:
+    """Whether some values are above 0, and none is below 0 by more than its error."""
+    is_negative = any((values < -errors).any() for _, values, errors, _ in curves)
+    return not is_negative and any((values > 0).any() for _, values, _, _ in curves)
 
 
-def spans_decades(times: np.ndarray) -> bool:
+def _spans_decades(times: np.ndarray) -> bool:
     later = times[times > 0]
     return bool(len(later) and later.max() >= _DECADES * later.min())
 
 
-def falls_early(times: np.ndarray, survival: np.ndarray) -> bool:
+def _falls_early(times: np.ndarray, survival: np.ndarray) -> bool:
     """Whether a survival function's bulk, or most of its times, would be lost on a linear axis."""
-    return spans_decades(times) and bool(
-        spans_decades(times[survival < survival[0] / 2]) or 20 * np.median(times) < times[-1]
+    return _spans_decades(times) and bool(
+        _spans_decades(times[survival < survival[0] / 2]) or 20 * np.median(times) < times[-1]
     )
 
 
@@ -170,12 +176,10 @@ def tails_figure(first: DrawnPassage, curves: Mapping[str, Tails]) -> Figure:
     """Draw both tails on logarithmic axes, and mark the quantiles of the `first` result."""
     figure = new_figure(first, 10, 4.4)
     early, late = figure.subplots(1, 2)
-    for number, (label, tails) in enumerate(curves.items()):
-        style = number, label, tails.is_sampled
-        draw_uncertain(early, tails.times, tails.cdf, tails.cdf_errors, *style)
-        draw_uncertain(late, tails.times, tails.sf, tails.sf_errors, *style)
-    frame_logarithmic(early, any(spans_decades(tails.times) for tails in curves.values()))
-    frame_logarithmic(late, any(falls_early(tails.times, tails.sf) for tails in curves.values()))
+    cdfs = {label: (t.times, t.cdf, t.cdf_errors, t.is_sampled) for label, t in curves.items()}
+    sfs = {label: (t.times, t.sf, t.sf_errors, t.is_sampled) for label, t in curves.items()}
+    _draw_panel(early, cdfs, log=True, is_survival=False)
+    _draw_panel(late, sfs, log=True, is_survival=True)
     early.set(xlabel="time", ylabel="probability of having arrived")
     late.set(xlabel="time", ylabel="probability of not having arrived")
     for level, time in first.quantiles.items():
@@ -188,13 +192,6 @@ def tails_figure(first: DrawnPassage, curves: Mapping[str, Tails]) -> Figure:
                 axes.annotate(label, (time, share), fontsize=8, **place)
     early.legend(frameon=False, loc="lower right")
     return figure
-
-
-def suits_logarithms(curves: Iterable[tuple[np.ndarray, np.ndarray]]) -> bool:
-    """Whether some values, each with its errors, are above 0 somewhere and nowhere truly below."""
-    pairs = list(curves)
-    is_negative = any((values < -errors).any() for values, errors in pairs)
-    return not is_negative and any((values > 0).any() for values, _ in pairs)
 
 
 def passage_figure(results: Mapping[str, DrawnPassage]) -> Figure:
@@ -236,17 +233,14 @@ def transient_figure(results: Mapping[str, DrawnTransient], log: bool = False) -
     figure = new_figure(first, 10, 1 + 2.4 * len(first.measures))
     rows = figure.subplots(len(first.measures), 2, sharex=True, squeeze=False)
     for name, row in zip(first.measures, rows, strict=True):
-        means = [(r.measures[name]["mean"], r._mean_errors(name)) for r in results.values()]
-        is_logarithmic = log and suits_logarithms(means)
+        means = {}
         for number, (label, result) in enumerate(results.items()):
-            found = result.measures[name]
-            curve = result.times, *means[number]
-            draw_uncertain(row[0], *curve, number, label, "half_width" in found, is_logarithmic)
+            found, errors = result.measures[name], result._mean_errors(name)
+            means[label] = result.times, found["mean"], errors, "half_width" in found
             _draw(row[1], result.times, found["variance"], number, label)
+        draw_curves(row[0], means, log)
         for axes, statistic in zip(row, ("mean", "variance"), strict=True):
             axes.set_title(f"{statistic} of {name}", parse_math=False, fontsize=10, loc="left")
-        if is_logarithmic:
-            frame_logarithmic(row[0], spans_decades(first.times))
     for axes in rows[-1]:
         axes.set_xlabel("time")
     rows[0, 0].legend(frameon=False)
@@ -256,16 +250,11 @@ def transient_figure(results: Mapping[str, DrawnTransient], log: bool = False) -
 def states_figure(result: DrawnTransient, table: ByState, log: bool = False) -> Figure:
     """Draw the probabilities of the likeliest states."""
     figure, table = new_figure(result, 8, 4.5), likeliest(table, _MOST_STATES)
-    axes, columns = figure.subplots(), table["probabilities"].T
-    curves = [(p, bound + 0 * p) for p, bound in zip(columns, table["error_bounds"], strict=True)]
-    is_logarithmic = log and suits_logarithms(curves)
-    for number, (label, curve) in enumerate(zip(state_labels(table), curves, strict=True)):
-        draw_uncertain(axes, result.times, *curve, number, f"P({label})", False, is_logarithmic)
-    if is_logarithmic:
-        frame_logarithmic(axes, spans_decades(result.times))
+    axes = figure.subplots()
+    states = zip(state_labels(table), table["probabilities"].T, table["error_bounds"], strict=True)
+    draw_curves(axes, {f"P({name})": (result.times, p, e, False) for name, p, e in states}, log)
     axes.set(xlabel="time", ylabel="probability")
-    for text in axes.legend(frameon=False).get_texts():
-        text.set_parse_math(False)
+    add_legend(axes)
     return figure
 
 
@@ -285,8 +274,8 @@ def means_figure(results: Mapping[str, Any], log: bool = False) -> Figure:
     return figure
 
 
-def partition_figure(report: Partition, densities: np.ndarray) -> Figure:
-    """Draw the matrix before and after, and the messages.
+def partition_figure(report: Any, densities: np.ndarray) -> Figure:
+    """Draw a `PartitionReport`: the matrix before and after, and the messages.
 
     `densities` has the binned matrix in state order, and sorted by part.
     """

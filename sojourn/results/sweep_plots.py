@@ -12,7 +12,8 @@ from matplotlib.ticker import MaxNLocator
 from sojourn.results import plots
 from sojourn.results.runs import ARRIVED, FEW_TIMES, NOT_ARRIVED, Run, label_of
 
-_MOST_LINES, _MOST_PANELS = 10, 12
+_MOST_LINES = 10  # in a panel, as there are so many colours
+_MOST_PANELS = 12  # of figures, and as many of curves
 
 
 def sweep_figure(result: Any, runs: Sequence[Run], log: bool) -> Figure:
@@ -66,7 +67,7 @@ def _draw_figures(axes: Any, runs: Sequence[Run], panel: str, across: str, log: 
         axes.set_yscale("log", nonpositive="mask")
     axes.set_ylabel(panel, parse_math=False)
     plots.tidy(axes)
-    _legend(axes, key)
+    plots.add_legend(axes, key, fontsize=8)
 
 
 def _is_lost_in_error(runs: Sequence[Run], panel: str, values: np.ndarray) -> np.ndarray:
@@ -83,22 +84,10 @@ def _is_lost_in_error(runs: Sequence[Run], panel: str, values: np.ndarray) -> np
 
 def _draw_curves(axes: Any, runs: Sequence[Run], panel: str, log: bool) -> None:
     curves = {label_of(run.point): run.curves[panel] for run in _some(runs)}
-    log = log and plots.suits_logarithms((c.values, c.errors) for c in curves.values())
-    for number, (label, curve) in enumerate(curves.items()):
-        plots.draw_uncertain(
-            axes, curve.times, curve.values, curve.errors, number, label, curve.is_sampled, log
-        )
-    if log:
-        has_log_time = (
-            plots.falls_early(c.times, c.values)
-            if panel == NOT_ARRIVED
-            else plots.spans_decades(c.times)
-            for c in curves.values()
-        )
-        plots.frame_logarithmic(axes, any(has_log_time))
+    plots.draw_curves(axes, curves, log, is_survival=panel == NOT_ARRIVED)
     axes.set_xlabel("time")
     axes.set_ylabel(panel, parse_math=False)
-    _legend(axes, axes.lines)
+    plots.add_legend(axes, fontsize=8)
 
 
 def sizing_figure(
@@ -121,7 +110,7 @@ def sizing_figure(
     _label_constant(axes, name, tried, log)
     axes.set(ylabel="probability", yscale="log" if log else "linear")
     plots.tidy(axes)
-    _legend(axes, key)
+    plots.add_legend(axes, key, fontsize=8)
     return figure
 
 
@@ -132,15 +121,6 @@ def _label_constant(axes: Any, name: str, values: Sequence[float], log: bool) ->
         axes.set_xscale("log")
     elif all(isinstance(value, int) for value in values):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-
-
-def _legend(axes: Any, lines: Sequence[Any]) -> None:
-    """A name may begin with an underscore or hold a dollar, which mean something to matplotlib."""
-    legend = axes.legend(
-        lines, [f" {line.get_label()}" for line in lines], frameon=False, fontsize=8
-    )
-    for text in legend.get_texts():
-        text.set_parse_math(False)
 
 
 def _some(items: Sequence[Any]) -> list[Any]:
