@@ -21,16 +21,18 @@ _PROGRAM = "sojourn.engine.planning.rehearsal"
 
 
 class _Background:
+    """The second process, and the parts of the rehearsal that it has been or will be told of."""
+
     def __init__(self) -> None:
-        self.expected: list[str] = []
-        self._sent = 0
+        self._expected: list[str] = []
         self._process: Any = None
 
     def expect(self, parts: tuple[str, ...]) -> None:
-        if not self.expected:
+        if not self._expected:
             on_compile.append(self._start)
-        self.expected += [part for part in parts if part not in self.expected]
-        self._send()
+        new = [part for part in parts if part not in self._expected]
+        self._expected += new
+        self._send(new)
 
     def _start(self) -> None:
         if self._process or node_cpus(Comm()) < 2 or not sys.executable:
@@ -49,14 +51,12 @@ class _Background:
                 text=True,
             )
             atexit.register(_end, self._process)
-        self._send()
+        self._send(self._expected)
 
-    def _send(self) -> None:
+    def _send(self, parts: list[str]) -> None:
         if self._process:
-            lines = "".join(f"{part}\n" for part in self.expected[self._sent :])
             with suppress(OSError):
-                os.write(self._process.stdin.fileno(), lines.encode())
-            self._sent = len(self.expected)
+                os.write(self._process.stdin.fileno(), "".join(f"{p}\n" for p in parts).encode())
 
 
 def _end(process: Any) -> None:

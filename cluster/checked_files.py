@@ -44,6 +44,7 @@ class Share(NamedTuple):
 
 
 def spans(first: int, end: int, length: int = 1 << 19) -> Iterator[slice]:
+    """Cut the rows `first:end` into runs of at most `length`, which bounds temporary arrays."""
     return (slice(at, min(at + length, end)) for at in range(first, end, length))
 
 

@@ -16,8 +16,7 @@ from typing import Any
 import numpy as np
 
 from sojourn.cluster import launch
-from sojourn.cluster.failure import open_line, prepare_rank
-from sojourn.core.errors import LimitError, SojournError
+from sojourn.cluster.failure import open_line, portable, prepare_rank
 from sojourn.core.progress import on_compile
 
 LARGEST_MESSAGE = 1 << 30
@@ -26,9 +25,10 @@ LARGEST_MESSAGE = 1 << 30
 _FEW_RANKS = 2
 """Up to so many, a pass for each rank is quicker than sorting."""
 _EXCHANGE_TAG = 1
-_SPIN_SECONDS, _COMPILE_SECONDS = 0.02, 3.0
+_SPIN_SECONDS = 0.02  # a wait only yields for this long, and then sleeps
+_COMPILE_SECONDS = 3.0
+"""For so long after compiling, a wait is likely to be for a compiler, which needs the core."""
 _compiled_at = [-math.inf]
-"""Soon after, a long wait is likely to be for a compiler, which needs the core."""
 on_compile.append(lambda: _compiled_at.append(time.perf_counter()))
 
 prepare_rank()  # a script may fail on one rank before it has started MPI
@@ -48,7 +48,7 @@ def wait(requests: list[Any]) -> None:
 
 
 def wait_until(is_over: Callable[[], bool]) -> None:
-    """Likewise, for anything that another rank brings about."""
+    """Wait for something that another rank brings about, without holding the core against it."""
     spin_until = time.perf_counter() + _SPIN_SECONDS
     while not is_over():
         if time.perf_counter() < spin_until:
@@ -87,12 +87,15 @@ class Comm:
         return self._reduce(value, "SUM")
 
     def max(self, value: Any) -> Any:
+        """Return the largest of a number, or of each entry of an array, over all ranks."""
         return self._reduce(value, "MAX")
 
     def min(self, value: Any) -> Any:
+        """Return the least of a number, or of each entry of an array, over all ranks."""
         return self._reduce(value, "MIN")
 
     def any(self, value: Any) -> bool:
+        """Return whether the value is true on any rank."""
         return bool(self.max(int(bool(value))))
 
     def _reduce(self, value: Any, operation: str) -> Any:
@@ -102,6 +105,7 @@ class Comm:
         return result if result.ndim else result.item()
 
     def barrier(self) -> None:
+        """Wait until all ranks have come here."""
         if self.size > 1:
             wait([self.raw.Ibarrier()])
 
@@ -208,12 +212,11 @@ class Comm:
     def raise_together(self, failure: Exception | None) -> None:
         """Raise the lowest failing rank's error on every rank, if there is one."""
         if isinstance(failure, MemoryError):
-            failure = LimitError("out of memory; use more nodes or a smaller model")
+            failure = portable(failure)
         first = self.min(self.size if failure is None else self.rank)
         if first == self.size:
             return
-        portable = failure if isinstance(failure, SojournError) else RuntimeError(repr(failure))
-        shared = self.broadcast(portable, first)
+        shared: Any = self.broadcast(failure and portable(failure), first)
         raise failure if self.rank == first and failure is not None else shared
 
 

@@ -1,11 +1,12 @@
 """The memory that Linux's control groups leave a process. SLURM and containers set them."""
 
-import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
+
+from sojourn.core.files import system_text
 
 _UNLIMITED = 1 << 62
 """Version 1 writes no limit as a number above this."""
@@ -42,9 +43,11 @@ def control_group_rooms(process: Path = Path("/proc/self")) -> dict[int, int]:
     rooms = {}
     for folder, version in _groups(process):
         with suppress(OSError, ValueError):  # a group without the memory controller
-            entries = map(str.split, _lines(folder / "memory.stat"))
+            entries = map(str.split, system_text(folder / "memory.stat").splitlines())
             stat = {name: int(count) for name, count in entries}
-            limits = [text for name in version.limits for text in _lines(folder / name)]
+            limits = [
+                text for name in version.limits for text in system_text(folder / name).split()
+            ]
             # In version 1, this also tells of groups above those that a container sees.
             inherited = stat.get("hierarchical_memory_limit", _UNLIMITED)
             limit = min([inherited, *(int(text) for text in limits if text != "max")])
@@ -58,11 +61,11 @@ def control_group_rooms(process: Path = Path("/proc/self")) -> dict[int, int]:
 def _groups(process: Path) -> Iterator[tuple[Path, _Version]]:
     """Yield the folders of the process's own group and of those above it, as far as mounted."""
     own = {}
-    for line in _lines(process / "cgroup"):
+    for line in system_text(process / "cgroup").splitlines():
         _, controllers, path = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
             own["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
-    for line in _lines(process / "mountinfo"):
+    for line in system_text(process / "mountinfo").splitlines():
         mount, _, system = line.partition(" - ")
         kind, options = system.partition(" ")[0], system.rpartition(" ")[2].split(",")
         if kind in own and (kind == "cgroup2" or "memory" in options):
@@ -74,9 +77,3 @@ def _groups(process: Path) -> Iterator[tuple[Path, _Version]]:
 
 def _unescaped(field: str) -> str:
     return re.sub(r"\\([0-7]{3})", lambda octal: chr(int(octal[1], 8)), field)
-
-
-def _lines(path: Path) -> list[str]:
-    with suppress(OSError):
-        return os.fsdecode(path.read_bytes()).splitlines()
-    return []

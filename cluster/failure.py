@@ -9,7 +9,8 @@ from types import TracebackType
 from typing import Any, NoReturn
 
 from sojourn.cluster import launch
-from sojourn.core.errors import SojournError
+from sojourn.cluster.libraries import use_one_thread
+from sojourn.core.errors import LimitError, SojournError
 
 _GRACE_SECONDS = 1.0
 _is_prepared = False
@@ -18,9 +19,16 @@ _line: Any = None
 
 
 def open_line(world: Any) -> None:
-    """Collective over the world of mpi4py."""
+    """Open the channel for reporting failures. Collective over the world of mpi4py."""
     global _line
     _line = world.Dup() if world.Get_size() > 1 else None
+
+
+def portable(error: Exception) -> Exception:
+    """Return a form of an error that can be pickled, and so raised on another rank."""
+    if isinstance(error, MemoryError):
+        return LimitError("out of memory", "use more nodes or a smaller model")
+    return error if isinstance(error, SojournError) else RuntimeError(repr(error))
 
 
 def report(message: str, status: int, error: BaseException | None = None) -> None:
@@ -123,8 +131,6 @@ def prepare_rank() -> None:
     """Under a launcher, keep libraries to one thread, and let an uncaught error end the job."""
     global _is_prepared
     if not _is_prepared and not _is_alone():
-        from sojourn.cluster.libraries import use_one_thread
-
         _is_prepared = True
         use_one_thread()
         sys.excepthook = _end_job

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from sojourn.cluster.comm import Comm, mpi, wait
-from sojourn.core.errors import LimitError, SojournError
+from sojourn.cluster.failure import portable
 
 Poll = Callable[[], None]
 
@@ -44,7 +44,7 @@ def run_farm[Task, Answer](
             try:
                 outcome = (work(tasks[index], poll),)
             except Exception as error:
-                outcome = error if master else _portable(error)
+                outcome = error if master else portable(error)
         if master:
             master.accept(0, index, outcome)
         elif group.rank == 0:
@@ -119,9 +119,3 @@ def _receive(comm: Comm, source: int, tag: int) -> Any:
     while not comm.raw.Iprobe(source, tag):
         time.sleep(_NAP)
     return comm.raw.recv(None, source, tag)
-
-
-def _portable(error: Exception) -> Exception:
-    if isinstance(error, MemoryError):
-        return LimitError("out of memory; use more nodes or a smaller model")
-    return error if isinstance(error, SojournError) else RuntimeError(repr(error))

@@ -3,11 +3,11 @@
 import os
 import sys
 import warnings
-from contextlib import suppress
-from pathlib import Path
 from typing import Any, NamedTuple
 
+from sojourn.cluster.libraries import MPI_LIBRARY, loaded
 from sojourn.core.errors import InputError
+from sojourn.core.files import system_text
 
 ALONE_VARIABLE = "SOJOURN_ALONE"
 OPEN_MPI, HYDRA, SRUN, OTHER = "Open MPI's mpirun", "MPICH's mpiexec", "srun", "a launcher"
@@ -44,6 +44,8 @@ class Launch(NamedTuple):
 
 
 class Library(NamedTuple):
+    """An MPI library, as it describes itself."""
+
     vendor: str
     version: str
     description: str
@@ -98,7 +100,7 @@ def _is_in_users_shell() -> bool:
     if _number("SLURM_PROCID"):
         return False
     task = _number("SLURM_TASK_PID")
-    words = _about(task, "cmdline").split("\0")[:-1]
+    words = system_text(f"/proc/{task}/cmdline").split("\0")[:-1]
     if any(word.endswith("/slurm_script") for word in words[:2]):
         return True
     if "SLURM_PTY_PORT" not in os.environ or not any(map(_has_terminal, (task, os.getpid()))):
@@ -109,14 +111,8 @@ def _is_in_users_shell() -> bool:
 
 
 def _has_terminal(process: int) -> bool:
-    fields = _about(process, "stat").rpartition(")")[2].split()
+    fields = system_text(f"/proc/{process}/stat").rpartition(")")[2].split()
     return bool(fields) and fields[4] != "0"
-
-
-def _about(process: int, topic: str) -> str:
-    with suppress(OSError):
-        return os.fsdecode(Path(f"/proc/{process}/{topic}").read_bytes())
-    return ""
 
 
 def _number(variable: str) -> int:
@@ -127,7 +123,9 @@ def _number(variable: str) -> int:
 def running_mpi() -> Any:
     """Return mpi4py's MPI module if MPI has been started and not yet ended, else None."""
     mpi = sys.modules.get("mpi4py.MPI")
-    return mpi if mpi and mpi.Is_initialized() and not mpi.Is_finalized() else None
+    if mpi is None or not hasattr(mpi, "Is_finalized"):  # a signal may come in mid-import
+        return None
+    return mpi if mpi.Is_initialized() and not mpi.Is_finalized() else None
 
 
 def may_start_mpi() -> bool:
@@ -192,8 +190,6 @@ def _thread_level(mpi: Any) -> int:
 
 def _cannot_start(launch: Launch, found: Library) -> bool:
     """Whether starting MPI would fail, with pages of errors from every rank."""
-    from sojourn.cluster.libraries import MPI_LIBRARY, loaded
-
     offers_pmix = "PMIX_RANK" in os.environ
     if found.vendor == "Open MPI" and launch.launcher == HYDRA:
         return not offers_pmix

@@ -8,6 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from sojourn.core.files import system_text
+
 MPI_LIBRARY = r"libmpi(ch|_abi|_cray|_gnu\w*)?(-\w+)?\.so"
 
 _OPENBLAS = [
@@ -24,11 +26,9 @@ _POOLS = (
 
 def loaded(pattern: str) -> list[Path]:
     """Return the loaded libraries whose file names start with a regular expression. Linux only."""
-    with suppress(OSError):
-        lines = os.fsdecode(Path("/proc/self/maps").read_bytes()).splitlines()
-        paths = {Path(line[line.index("/") :]) for line in lines if "/" in line}
-        return sorted(path for path in paths if re.match(pattern, path.name))
-    return []
+    lines = system_text("/proc/self/maps").splitlines()
+    paths = {Path(line[line.index("/") :]) for line in lines if "/" in line}
+    return sorted(path for path in paths if re.match(pattern, path.name))
 
 
 def use_one_thread() -> None:

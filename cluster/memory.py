@@ -9,7 +9,6 @@ import sys
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ import numpy as np
 from sojourn.cluster.comm import Comm
 from sojourn.cluster.control_groups import control_group_rooms
 from sojourn.core.errors import InputError, LimitError
+from sojourn.core.files import system_text
 
 _UNITS = {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
 _HUGE_PAGE = 1 << 21
@@ -52,6 +52,7 @@ class MemoryGuard:
             self.share = min(self.share, limit - psutil.Process().memory_info().vms)
 
     def require(self, needed: float, purpose: str) -> None:
+        """Raise `LimitError` if `purpose` needs more bytes than the share. Not collective."""
         if needed > self.share:
             raise LimitError(
                 f"not enough memory: {purpose} needs {format_bytes(needed)} on one rank, which has "
@@ -72,7 +73,7 @@ def _rooms() -> dict[int | None, int]:
         if match is None:
             raise InputError(f"SOJOURN_MEMORY is '{text}'; give a size such as 800M or 16G")
         return {None: int(float(match[1]) * _UNITS[match[2]])}
-    free = _entry(Path("/proc/meminfo"), "MemAvailable:") * 1024  # quicker than importing psutil
+    free = _entry_bytes("/proc/meminfo", "MemAvailable")  # quicker than importing psutil
     if not free:
         import psutil
 
@@ -80,19 +81,18 @@ def _rooms() -> dict[int | None, int]:
     return dict([(None, free), *control_group_rooms().items()])
 
 
-def _entry(path: Path, name: str) -> int:
-    with suppress(OSError):
-        if found := re.search(rf"^{name}\s+(\d+)", path.read_text(), re.MULTILINE):
-            return int(found[1])
-    return 0
+def _entry_bytes(path: str, name: str) -> int:
+    """Return an entry in kB of a table in /proc, or 0 if there is none."""
+    found = re.search(rf"^{name}:\s+(\d+)", system_text(path), re.MULTILINE)
+    return 1024 * int(found[1]) if found else 0
 
 
 def peak_bytes() -> int:
     """Return the most memory that this process has had resident."""
     # On Linux, getrusage would count the process that launched this one too.
-    kilobytes = _entry(Path("/proc/self/status"), "VmHWM:")
+    peak = _entry_bytes("/proc/self/status", "VmHWM")
     usage = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return 1024 * kilobytes or usage * (1 if sys.platform == "darwin" else 1024)
+    return peak or usage * (1 if sys.platform == "darwin" else 1024)
 
 
 def release_free_memory() -> None:
@@ -102,6 +102,7 @@ def release_free_memory() -> None:
 
 
 def format_bytes(count: float) -> str:
+    """Write a number of bytes for a message, in GB or MB."""
     return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
 
 

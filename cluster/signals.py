@@ -2,13 +2,13 @@
 
 import os
 import signal
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NoReturn
 
+from sojourn.cluster.launch import running_mpi
 from sojourn.core.errors import Interrupted
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
@@ -26,9 +26,7 @@ def stop_at_once_on_signals() -> None:
 
 def end_job(message: str) -> NoReturn:
     """End all ranks from any thread of one, with the status of a run that can be resumed."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    running = mpi and hasattr(mpi, "Is_finalized") and mpi.Is_initialized()
-    world = mpi.COMM_WORLD if mpi and running and not mpi.Is_finalized() else None
+    world = mpi.COMM_WORLD if (mpi := running_mpi()) else None
     if world is not None and world.Get_rank():
         time.sleep(1.0)  # if rank 0 was signalled too, it speaks for all
     with suppress(OSError):

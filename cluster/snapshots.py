@@ -14,6 +14,8 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Saved(NamedTuple):
+    """What a snapshot gives back: this rank's part of the vector, the facts and the table."""
+
     vector: np.ndarray
     facts: dict[str, Any]
     table: np.ndarray | None
@@ -82,14 +84,12 @@ def _looked_up(
     if comm.size == 1:
         kept[states] = values
         return kept[wanted]
-    for turn in range(comm.max(len(states)) // (1 << 19) + 1):
-        part = slice(turn << 19, (turn + 1) << 19)
+    for part in spans(0, comm.max(len(states))):
         places, keepers = np.divmod(states[part], comm.size)
         places, arrived = comm.route(keepers, places, values[part])
         kept[places] = arrived
     vector = np.empty(len(wanted))
-    for turn in range(comm.max(len(wanted)) // (1 << 19) + 1):
-        part = slice(turn << 19, (turn + 1) << 19)
+    for part in spans(0, comm.max(len(wanted))):
         places, keepers = np.divmod(wanted[part], comm.size)
         asked = np.arange(len(places)) + part.start
         places, asked, askers = comm.route(keepers, places, asked, np.full(len(places), comm.rank))

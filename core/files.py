@@ -1,4 +1,4 @@
-"""Writing files so that a crash or a full disk never leaves half of one."""
+"""Files: writing so that a crash never leaves half of one, and reading those of the system."""
 
 import errno
 import os
@@ -38,3 +38,10 @@ def _flush(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def system_text(path: str | Path) -> str:
+    """Return the text of a file of /proc or /sys, or "" if this system has none or hides it."""
+    with suppress(OSError):
+        return os.fsdecode(Path(path).read_bytes())
+    return ""

@@ -6,12 +6,12 @@ import signal
 import sys
 from typing import NoReturn
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+from sojourn.cluster.libraries import use_one_thread
 
 
 def main() -> NoReturn:
-    for name in _THREAD_VARIABLES:  # ranks are the parallelism; this must precede NumPy
-        os.environ.setdefault(name, "1")
+    """Run the command line of this process, and exit with its status."""
+    use_one_thread()  # ranks are the parallelism; this precedes NumPy, so that it starts no pool
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Python's handler would wait for a kernel to end
     if any(word.partition("=")[0] == "--checkpoint" for word in sys.argv):
         from sojourn.cluster.signals import stop_at_once_on_signals
@@ -33,8 +33,8 @@ def run(arguments: list[str]) -> int:
     from sojourn.cli.commands import program
     from sojourn.cli.flags import with_flags
     from sojourn.cluster.comm import world
-    from sojourn.cluster.failure import report
-    from sojourn.core.errors import SojournError
+    from sojourn.cluster.failure import portable, report
+    from sojourn.core.errors import LimitError, SojournError
 
     try:
         if arguments[:1] != ["doctor"] and world().rank:  # doctor reports a faulty launch itself
@@ -51,8 +51,8 @@ def run(arguments: list[str]) -> int:
     except SojournError as error:
         report(f"sojourn: {with_flags(str(error))}", error.status, error)
         return error.status
-    except MemoryError:
-        message, status = "sojourn: out of memory; use more nodes or a smaller model", 3
+    except MemoryError as error:
+        message, status = f"sojourn: {portable(error)}", LimitError.status
     except click.UsageError as error:
         advice = f"See '{error.ctx.command_path if error.ctx else 'sojourn'} --help'."
         message, status = f"sojourn: {error.format_message()}\n{advice}", 2

@@ -79,7 +79,7 @@ def test_bad_input_ends_all_ranks_with_one_message(small, text, options, message
         (["--target", "x=1", "--const", "a"], 2, "NAME=VALUE"),
         (["--target", "x=1", "--output", "nowhere/out.csv"], 2, "no folder"),
         (["--target", "x=1", "--plot", "out.txt"], 2, ".png"),
-        (["--target", "x=1", "--partition", "none"], 2, "sojourn: --partition "),
+        (["--target", "x=1", "--partition", "none"], 2, "sojourn: --partition: "),
         (["--target", "x=1", "--max-states", "1"], 3, "more than 1 states"),
     ],
 )
