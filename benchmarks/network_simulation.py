@@ -16,6 +16,7 @@ from runs import options, print_table
 from scipy import stats
 
 from sojourn.cluster.comm import Comm
+from sojourn.distributions import laws
 from sojourn.distributions.distribution import Distribution
 from sojourn.engine.job import Job
 from sojourn.engine.quantities import Sampling, Wanted
@@ -23,7 +24,6 @@ from sojourn.engine.simulation.networks.blueprint import Blueprint
 from sojourn.engine.simulation.networks.replication import Replication
 from sojourn.engine.simulation.networks.timing import simulated_timing
 from sojourn.statespace.languages.network.reader import network_from_dict
-from sojourn.statespace.networks import service
 from sojourn.statespace.networks.network import Network, Timing
 
 LEAST_RATIO = 50
@@ -83,9 +83,9 @@ def ciw_network(network: Network) -> Any:
     import ciw
 
     def law(of: Any) -> Any:
-        if isinstance(of, service.Lognormal):
+        if isinstance(of, laws.Lognormal):
             return ciw.dists.Lognormal(of.mu, of.sigma)
-        if isinstance(of, service.Deterministic):
+        if isinstance(of, laws.Deterministic):
             return ciw.dists.Deterministic(of.time)
         return at_rate(of.rate) if of.is_exponential else ciw.dists.Gamma(of.shape, 1 / of.rate)
 
@@ -168,7 +168,7 @@ def scale() -> None:
 
 def lognormal_waiting(load: float, cv: float) -> tuple[np.ndarray, np.ndarray]:
     """Return times and the CDF, by Pollaczek and Khinchine's formula on a fine lattice."""
-    law, edges = service.Lognormal.of(1, cv), (np.arange(1 << 22) + 0.5) / 50
+    law, edges = laws.Lognormal.of(1, cv), (np.arange(1 << 22) + 0.5) / 50
     scores = (law.mu - np.log(edges)) / law.sigma
     residual_sf = stats.norm.cdf(scores + law.sigma) - edges * stats.norm.cdf(scores)
     transform = np.fft.rfft(-np.diff(residual_sf, prepend=1.0))

@@ -4,7 +4,6 @@ Each command's recipe (see `recipes`) becomes a short program. In a state where 
 the delay is drawn from a table of its distribution, made by inverting the transform.
 """
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,22 +12,9 @@ import numpy as np
 from sojourn.core.errors import NotApplicable
 from sojourn.core.jit import inline
 from sojourn.engine.simulation import tabulation
-from sojourn.engine.simulation.recipes import (
-    AGAIN,
-    END,
-    FIXED,
-    GAMMA,
-    JUMP,
-    LOGNORMAL,
-    MAYBE,
-    PARETO,
-    REPEAT,
-    UNIFORM,
-    WEIBULL,
-    Step,
-    recipe_of,
-)
-from sojourn.engine.simulation.streams import gamma, normal, uniform
+from sojourn.engine.simulation.recipes import AGAIN, END, JUMP, MAYBE, REPEAT, Step, recipe_of
+from sojourn.engine.simulation.streams import uniform
+from sojourn.engine.simulation.variates import draw
 from sojourn.statespace.chain import DelayTable
 from sojourn.statespace.compiler.native import NativeExpressions, call_expression
 from sojourn.statespace.expressions import FALSE, Expr, Kind, apply, convert, variables_in
@@ -37,12 +23,14 @@ from sojourn.statespace.model import Model
 from sojourn.statespace.rowset import RowSet, add_first, find, new_row_set
 
 _MOST_TABLES = 1000
+"""How many delays may be inverted numerically in one simulation."""
 _MASS_TOLERANCE = 1e-9
+"""A recipe is used if its transform is this close to 1 at s = 0."""
 _NO_KEYS = np.zeros((0, 1), np.int64)
 
 
 class DelayPrograms(NamedTuple):
-    """The programs, as kernels see them. A CTMC has no entries."""
+    """The programs that draw delays, as kernels see them. A CTMC has no entries."""
 
     entries: np.ndarray
     """By tag: the first step of its program, whose `first` says whether the rest is valid."""
@@ -51,18 +39,21 @@ class DelayPrograms(NamedTuple):
     code: np.ndarray
     """By step: action, jump, and the addresses of `first` and `second`, or 0 for a constant."""
     constants: np.ndarray
+    """By step: the values of those operands that are constant."""
     counters: np.ndarray
+    """By step: how many rounds a REPEAT has left."""
     masks: np.ndarray
     """By tag: the bits of the key that its delay reads."""
     tabulated: RowSet
     """A row is an entry, then a masked key."""
     wanted: np.ndarray
+    """The row of `tabulated` that was last looked up."""
     tables: np.ndarray
     """By member of `tabulated`: rising probabilities from 0 to 1, and their times."""
 
 
 class DelaySampler:
-    """Owns the programs and their tables. A tag is a command's number, or a `DelayTable`'s row."""
+    """The programs and tables of all delays, by tag: a command's number, or a `DelayTable` row."""
 
     def __init__(self, table: DelayTable | None) -> None:
         """For a model, the table lists every command and has no keys. A CTMC has no table."""
@@ -97,6 +88,7 @@ class DelaySampler:
 
     @classmethod
     def for_model(cls, model: Model, layout: Layout) -> DelaySampler:
+        """Return the sampler whose tags are the numbers of a model's commands."""
         table = DelayTable(model, layout, np.arange(len(model.commands)), _NO_KEYS)
         return cls(table if model.is_semi_markov else None)
 
@@ -118,6 +110,7 @@ class DelaySampler:
 
 
 def _program(delay: Expr | None) -> list[Step]:
+    """Return a delay's steps, after one whose operand says whether they are valid."""
     recipe = recipe_of(delay) if delay else None
     if recipe is None:
         return [Step(END, FALSE)]
@@ -166,18 +159,8 @@ def draw_delay(delays: DelayPrograms, tag: int, state: np.ndarray, stream: np.nd
     while delays.code[step, 0] != END:
         action, jump = delays.code[step, 0], delays.code[step, 1]
         first = _operand(delays, step, 0, states, row)
-        if action == GAMMA:
-            total += first * gamma(stream, _operand(delays, step, 1, states, row))
-        elif action == UNIFORM:
-            total += first + (_operand(delays, step, 1, states, row) - first) * uniform(stream)
-        elif action == FIXED:
-            total += first
-        elif action == LOGNORMAL:
-            total += math.exp(first + _operand(delays, step, 1, states, row) * normal(stream))
-        elif action in (WEIBULL, PARETO):
-            level = uniform(stream)
-            base = -math.log(level) if action == WEIBULL else 1 / level
-            total += _operand(delays, step, 1, states, row) * base ** (1 / first)
+        if action >= 0:
+            total += draw(action, first, _operand(delays, step, 1, states, row), stream)
         elif action == JUMP or (action == MAYBE and uniform(stream) >= first):
             step += jump - 1
         elif action == REPEAT:

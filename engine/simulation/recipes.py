@@ -9,9 +9,10 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from sojourn.distributions.laws import PARAMETRIC, Deterministic, Gamma, Law, Uniform
+from sojourn.statespace.delays.standard import STANDARD
 from sojourn.statespace.expressions import (
     LAPLACE_VARIABLE,
-    TRANSFORMS,
     TRUE,
     Expr,
     Kind,
@@ -22,15 +23,16 @@ from sojourn.statespace.expressions import (
     walk,
 )
 
-GAMMA, UNIFORM, FIXED, WEIBULL, LOGNORMAL, PARETO, MAYBE, JUMP, REPEAT, AGAIN, END = range(11)
+MAYBE, JUMP, REPEAT, AGAIN, END = range(-5, 0)
+"""The actions that steer a recipe. One from 0 up draws from that law of `PARAMETRIC`."""
+_GAMMA, _FIXED = PARAMETRIC.index(Gamma), PARAMETRIC.index(Deterministic)
 _LONGEST = 4096
+"""The most steps that a recipe may have."""
 _ZERO, _ONE = constant(0.0), constant(1.0)
 
 
 class Step(NamedTuple):
-    """GAMMA (scale, shape), UNIFORM (low, high) and FIXED (time) add to the delay.
-
-    So do WEIBULL and PARETO (shape, scale), and LOGNORMAL (mu, sigma).
+    """One step of a recipe. A draw adds to the delay; its operands are `variate_parameters`.
 
     MAYBE goes on with probability `first`, or else jumps. REPEAT runs the steps up to its AGAIN
     `first` times. A jump counts from the step itself.
@@ -63,7 +65,7 @@ class _Forms(NamedTuple):
 
 
 def recipe_of(transform: Expr) -> Recipe | None:
-    """Return None if the transform has no known form."""
+    """Return the recipe for a transform's delay, or None if it has no known form."""
     forms: dict[Expr, _Forms] = {}
     for expr in walk(transform):
         found = _read(expr, [forms[arg] for arg in expr.args])
@@ -75,12 +77,13 @@ def recipe_of(transform: Expr) -> Recipe | None:
 
 
 def _read(expr: Expr, args: list[_Forms]) -> _Forms:
+    """Return the forms of an expression, given those of its arguments."""
     if expr.kind != Kind.TRANSFORM:
         value = convert(expr, Kind.REAL)
         return _Forms(Recipe(value), Recipe(apply("div", 1.0, value)), (value, _ZERO))
     if expr is LAPLACE_VARIABLE:
         return _Forms(line=(_ZERO, _ONE))
-    if expr.op in TRANSFORMS:
+    if expr.op in STANDARD:
         return _Forms(_standard(expr.op, *expr.args[:-1]))
     if expr.op == "if":
         return _Forms(_chosen(expr.args[0], args[1].recipe, args[2].recipe))
@@ -117,31 +120,31 @@ def _provided(recipe: Recipe, condition: Expr) -> Recipe:
     return replace(recipe, valid=_all(recipe.valid, condition))
 
 
-def _draw(action: int, first: Expr, second: Expr = _ZERO, mass: Expr = _ONE) -> Recipe:
-    valid = _all(_usable(first), _usable(second))
-    if action == UNIFORM:
-        valid = _all(valid, apply("le", first, second))
-    return Recipe(mass, (Step(action, first, second),), valid)
+def _draw(law: type[Law], first: Expr, second: Expr = _ZERO, mass: Expr = _ONE) -> Recipe:
+    """Return the recipe of one variate, given the law's `variate_parameters`."""
+    conditions = [apply("le", first, second)] if law is Uniform else []
+    for value, least in zip((first, second), law.lower_limits, strict=True):
+        conditions += [apply("ge", value, least), apply("lt", value, math.inf)]
+    return Recipe(mass, (Step(PARAMETRIC.index(law), first, second),), _all(*conditions))
 
 
-def _standard(name: str, first: Expr, second: Expr = _ONE) -> Recipe:
-    if name == "detLT":
-        return _draw(FIXED, first)
-    if name == "uniformLT":
-        return _draw(UNIFORM, first, second)
-    if name == "lognormalLT":
-        valid = _all(_usable(apply("abs", first)), _usable(second), apply("gt", second, 0.0))
-        return Recipe(_ONE, (Step(LOGNORMAL, first, second),), valid)
-    if name in ("weibullLT", "paretoLT"):
-        recipe = _draw(WEIBULL if name == "weibullLT" else PARETO, first, second)
-        return _provided(recipe, _all(apply("gt", first, 0.0), apply("gt", second, 0.0)))
-    recipe = _draw(GAMMA, apply("div", 1.0, first), second)
-    return _provided(recipe, _is_whole(second)) if name == "erlangLT" else recipe
+def _standard(name: str, *arguments: Expr) -> Recipe:
+    """Return the recipe of a standard transform. Its law holds expressions in place of numbers."""
+    law = STANDARD[name].law(*arguments)
+    if isinstance(law, Gamma):
+        shape, scale = _as_expression(law.shape), apply("div", 1.0, law.rate)
+        recipe = _draw(Gamma, shape, scale)
+        return _provided(recipe, _is_whole(shape)) if name == "erlangLT" else recipe
+    return _draw(type(law), *map(_as_expression, law.variate_parameters))
+
+
+def _as_expression(value: Expr | float) -> Expr:
+    return value if isinstance(value, Expr) else constant(value)
 
 
 def _stage(b: Expr, c: Expr) -> Recipe:
     """Return the recipe of 1 / (b + c s)."""
-    return _draw(GAMMA, apply("div", c, b), _ONE, apply("div", 1.0, b))
+    return _draw(Gamma, _ONE, apply("div", c, b), apply("div", 1.0, b))
 
 
 def _scaled(line: tuple[Expr, Expr] | None, op: str, by: Expr) -> tuple[Expr, Expr] | None:
@@ -152,16 +155,18 @@ def _scaled(line: tuple[Expr, Expr] | None, op: str, by: Expr) -> tuple[Expr, Ex
 
 
 def _exponential(line: tuple[Expr, Expr] | None) -> _Forms:
+    """Return the forms of exp(b + c s): a fixed delay, or the reciprocal of one."""
     if line is None:
         return _Forms()
     b, c = line
     return _Forms(
-        _draw(FIXED, apply("neg", c), mass=apply("exp", b)),
-        _draw(FIXED, c, mass=apply("exp", apply("neg", b))),
+        _draw(Deterministic, apply("neg", c), mass=apply("exp", b)),
+        _draw(Deterministic, c, mass=apply("exp", apply("neg", b))),
     )
 
 
 def _either(chance: Expr, first: Recipe, second: Recipe) -> tuple[Step, ...]:
+    """Return the steps that follow `first` with this chance, and else `second`."""
     return (
         Step(MAYBE, convert(chance, Kind.REAL), jump=len(first.steps) + 2),
         *first.steps,
@@ -181,6 +186,7 @@ def _chosen(test: Expr, then: Recipe | None, otherwise: Recipe | None) -> Recipe
 
 
 def _is_weight(part: Recipe) -> Expr:
+    """Return the condition that a term can be part of a mixture."""
     return apply("or", apply("eq", part.mass, 0.0), _all(_usable(part.mass), part.valid))
 
 
@@ -195,7 +201,7 @@ def _sum(op: str, left: _Forms, right: _Forms) -> _Forms:
         mass = apply("add", first.mass, second.mass)
         steps = _either(apply("div", first.mass, mass), first, second)
         return _Forms(Recipe(mass, steps, _all(_is_weight(first), _is_weight(second))))
-    fixed = all(step.action == FIXED for step in first.steps + second.steps)
+    fixed = all(step.action == _FIXED for step in first.steps + second.steps)
     repeats = None if first.steps else _geometric(first.mass, second)
     return _Forms(reciprocal=repeats, gap=(first, second) if fixed else None)
 
@@ -211,6 +217,7 @@ def _geometric(c: Expr, body: Recipe) -> Recipe:
 
 
 def _both(first: Recipe | None, second: Recipe | None) -> Recipe | None:
+    """Return the recipe of a product of transforms: one delay after the other."""
     if first is None or second is None:
         return None
     mass = apply("mul", first.mass, second.mass)
@@ -236,7 +243,7 @@ def _uniform(first: Recipe, second: Recipe, c: Expr) -> Recipe:
     """Return the recipe of (first - second) / (c s), for two fixed delays of the same mass."""
     a, b = (combine("add", (step.first for step in end.steps), 0.0) for end in (first, second))
     mass = apply("div", apply("mul", first.mass, apply("sub", b, a)), c)
-    recipe = _draw(UNIFORM, apply("min", a, b), apply("max", a, b), mass)
+    recipe = _draw(Uniform, apply("min", a, b), apply("max", a, b), mass)
     return _provided(recipe, apply("eq", first.mass, second.mass))
 
 
@@ -250,16 +257,13 @@ def _raised(base: _Forms, power: Expr) -> _Forms:
 
 
 def _power(base: Recipe | None, power: Expr) -> Recipe | None:
+    """Return the recipe of a power of a transform: its delay, repeated."""
     if base is None:
         return None
     mass, valid = apply("pow", base.mass, power), _all(base.valid, _usable(power))
-    if all(step.action in (GAMMA, FIXED) for step in base.steps):  # infinitely divisible
-        steps = (
-            step._replace(second=apply("mul", step.second, power))
-            if step.action == GAMMA
-            else step._replace(first=apply("mul", step.first, power))
-            for step in base.steps
-        )
+    if all(step.action in (_GAMMA, _FIXED) for step in base.steps):
+        # These are infinitely divisible: the power multiplies the shape, or the time.
+        steps = (step._replace(first=apply("mul", step.first, power)) for step in base.steps)
         return Recipe(mass, tuple(steps), valid)
     length = len(base.steps)
     loop = (Step(REPEAT, power, jump=length + 2), *base.steps, Step(AGAIN, jump=-length))

@@ -11,10 +11,13 @@ import numpy as np
 from sojourn.core.jit import inline, kernel
 
 KEY, DRAWN = 0, 1
+"""The places of a stream's two words."""
 _FOR_STARTS = np.uint64(1 << 63)
 """The counter from which a path's start is drawn, out of reach of its steps."""
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+"""2^64 over the golden ratio: the stride of SplitMix64."""
 _FEW_STAGES = 8
+"""Up to this many stages, an Erlang variate is faster as a product than by rejection."""
 
 
 def seed_key(seed: int) -> int:
@@ -58,7 +61,7 @@ def normal(stream: np.ndarray) -> float:
 
 @inline
 def gamma(stream: np.ndarray, shape: float) -> float:
-    """Draw at rate 1: a few stages as a product, any other shape as Marsaglia and Tsang do."""
+    """Draw a gamma variate of rate 1: a few stages as a product, else by Marsaglia and Tsang."""
     if shape <= _FEW_STAGES and shape == int(shape):
         product = 1.0
         for _ in range(int(shape)):

@@ -11,10 +11,13 @@ from sojourn.statespace.chain import DelayTable
 from sojourn.statespace.expressions import TRANSFORMS
 
 POINTS = 2304
+"""The length of every table."""
 _SMOOTH_POINTS = 1024
-"""In each of two grids. The other points are for atoms."""
+"""The points in each of two grids. The other points are for atoms."""
 _TAIL = 1e-7
+"""The probability that the grids may leave out at each end."""
 _TOLERANCE = 1e-4
+"""The largest error in the CDF with which a table is used."""
 _WIDEST = 4.0**25
 """The table spans at most this ratio on each side of a typical time."""
 
@@ -68,5 +71,5 @@ def _inverted(one: DelayTable) -> tuple[np.ndarray, float]:
 
 
 def _power_of_4(suffices: Callable[[float], bool]) -> float:
-    """Return the least one that suffices, up to `_WIDEST`."""
+    """Return the least power of 4 that suffices, up to `_WIDEST`."""
     return min(bracket(suffices, 1.0, _WIDEST, lambda k: 4 * k)[1], _WIDEST)

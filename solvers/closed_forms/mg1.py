@@ -1,12 +1,11 @@
 """The M/G/1 queue: Harrison and Knottenbelt, "Quantiles of Sojourn Times", sections 2.1 to 2.3.
 
-A `service` is a constant, a `scipy.stats` distribution or a `Transform`. Below, T(s) is
-(1 - B*(s)) / s, and w is s + lambda (1 - H*(s)), where H is the busy period.
+A `service` is a constant, a `scipy.stats` distribution or a `Transform`. U and the busy root w are
+those of `workload`.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,18 +14,27 @@ from flint import arb_series
 from sojourn.core.errors import InputError, suggestion
 from sojourn.distributions.distribution import Distribution
 from sojourn.distributions.inversion import Inversion, KnownParts
+from sojourn.distributions.laws import Deterministic, Law
 from sojourn.solvers.closed_forms import constant_service
-from sojourn.solvers.closed_forms.busy_period import busy_root
-from sojourn.solvers.closed_forms.parts import summed_moments
-from sojourn.solvers.closed_forms.series import series_moments, survival_series
-from sojourn.solvers.closed_forms.service import ComplexFunction, Service, as_service, positive
-from sojourn.statespace.networks.traffic import Unstable
+from sojourn.solvers.closed_forms.parts import ComplexFunction, summed_moments
+from sojourn.solvers.closed_forms.series import series_moments
+from sojourn.solvers.closed_forms.service import (
+    ScipyLaw,
+    TransformLaw,
+    as_service,
+    positive,
+    require_stable,
+)
+from sojourn.solvers.closed_forms.workload import Workload
 
 __all__ = ["mg1_busy_period", "mg1_queueing_time", "mg1_response_time"]
 
 _BUSY = "preemptive-lcfs"
+"""The discipline under which a response time is a busy period."""
 _ACCURACY = 4e-15
+"""The relative error of a transform, before a load near 1 magnifies it."""
 _MOST_POINTS = 1 << 14
+"""The s-points that one band of the inversion may take."""
 
 
 def mg1_response_time(
@@ -40,7 +48,7 @@ def mg1_response_time(
     inversion aims at.
     """
     _check(discipline, ("fcfs", "lcfs", _BUSY))
-    return _time(arrival_rate, service, discipline, True).distribution(tolerance)
+    return _Time(arrival_rate, service, discipline, True).distribution(tolerance)
 
 
 def mg1_queueing_time(
@@ -53,7 +61,7 @@ def mg1_queueing_time(
     "lcfs". `tolerance` is the absolute error in the CDF that the numerical inversion aims at.
     """
     _check(discipline, ("fcfs", "lcfs"))
-    return _time(arrival_rate, service, discipline, False).distribution(tolerance)
+    return _Time(arrival_rate, service, discipline, False).distribution(tolerance)
 
 
 def mg1_busy_period(arrival_rate: float, service: Any, *, tolerance: float = 1e-10) -> Distribution:
@@ -63,18 +71,18 @@ def mg1_busy_period(arrival_rate: float, service: Any, *, tolerance: float = 1e-
     `scipy.stats` distribution with a density, or a `Transform`. `tolerance` is the absolute
     error in the CDF that the numerical inversion aims at.
     """
-    return _time(arrival_rate, service, _BUSY, True).distribution(tolerance)
+    return _Time(arrival_rate, service, _BUSY, True).distribution(tolerance)
 
 
 def response_after(
     cases: Sequence[tuple[float, Sequence[float]]], arrival_rate: float, service: Any
 ) -> Distribution:
     """Return an FCFS response time after exponential delays: (probability, their rates) by case."""
-    last = _time(arrival_rate, service, "fcfs", True)
+    last = _Time(arrival_rate, service, "fcfs", True)
     if not any(rates for _, rates in cases):
         return last.distribution(1e-10)
 
-    def before(s: Any) -> Any:
+    def before(s: Any, _count: int = 0) -> Any:
         return sum(share * math.prod(r / (s + r) for r in rates) for share, rates in cases)
 
     def moments(count: int) -> list[float]:
@@ -95,33 +103,23 @@ def _check(discipline: str, known: Sequence[str]) -> None:
         raise InputError(f"unknown discipline {discipline!r}{hint}")
 
 
-def _time(arrival_rate: float, service: Any, discipline: str, with_service: bool) -> _Time:
-    time = _Time(
-        positive("arrival_rate", arrival_rate), as_service(service), discipline, with_service
-    )
-    if not time.load < 1:
-        raise Unstable(f"the queue is unstable: its load is {time.load:.6g}, and must be below 1")
-    return time
-
-
-@dataclass(frozen=True)
 class _Time:
-    arrivals: float
-    service: Service
-    discipline: str
-    with_service: bool
+    """The wait in an M/G/1 queue, or `with_service` the response time."""
 
-    @property
-    def load(self) -> float:
-        return self.arrivals * self.service.moment(1)
-
-    @property
-    def scale(self) -> float:
-        return self.service.moment(1) / (1 - self.load if self.discipline == "fcfs" else 1)
+    def __init__(
+        self, arrival_rate: float, service: Any, discipline: str, with_service: bool
+    ) -> None:
+        self.arrivals = positive("arrival_rate", arrival_rate)
+        self.service: Law = as_service(service)
+        self.discipline, self.with_service = discipline, with_service
+        self.work = Workload(((self.service, self.arrivals),))
+        self.load = require_stable(self.work.load)
+        self.scale = self.service.mean / (1 - self.load if discipline == "fcfs" else 1)
 
     def distribution(self, tolerance: float) -> Distribution:
+        """Return the time's distribution: in closed form for a constant service, else inverted."""
         tolerance = positive("tolerance", tolerance)
-        if self.service.is_constant:
+        if isinstance(self.service, Deterministic):
             return self._of_constant_service()
         result = self.inverted(self.transform, self.scale, self._known_parts(), tolerance)
         result.find_moments = self.moments
@@ -133,9 +131,9 @@ class _Time:
         """Invert a transform that has this one's rounding errors."""
 
         def sample(s: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, slowness = transform(s), 1 / np.abs(s * self.service.moment(1))
+            values, slowness = transform(s), 1 / np.abs(s * self.service.mean)
             magnified = np.minimum(1 + slowness, 1 / (1 - self.load))
-            if self.service.cancels:
+            if isinstance(self.service, TransformLaw):
                 magnified *= 1 + slowness / 16
             return values, _ACCURACY * magnified * np.abs(values)
 
@@ -148,46 +146,48 @@ class _Time:
         """Return the transform of the time, less the shortest service if it includes one."""
         rate, service = self.arrivals, self.service
         if self.discipline == "fcfs":
-            own, tail = service.transforms(s)
+            own, tail = service.transform_and_tail(s)
             wait = (1 - self.load) / (1 - rate * tail)
             return own * wait if self.with_service else wait
-        w = busy_root(s, rate, lambda w: rate * service.transforms(w)[1])
-        first, tail = service.transforms(w)
+        w = self.work.root(s)
+        first, tail = service.transform_and_tail(w)
         if self.discipline == _BUSY:
             return first * np.exp(-rate * w * tail * service.least)
         wait = 1 - self.load + rate * tail
-        return service.transforms(s)[0] * wait if self.with_service else wait
+        return service.transform(s) * wait if self.with_service else wait
 
     def moments(self, count: int) -> list[float]:
-        """Moment k needs the service time's moment k, and for a wait, k + 1 too."""
+        """Return raw moments. The kth needs that of the service time, and for a wait the next."""
         extra = int(self.discipline != _BUSY)
         known = [self.service.moment(order) for order in range(1, count + extra + 1)]
-        known = known[: [*known, math.inf].index(math.inf)]
+        finite = [*known, math.inf].index(math.inf) - extra
+        found = series_moments(self._series, finite) if finite else []
+        return found + [math.inf] * (count - finite)
 
-        def transform(s: arb_series) -> arb_series:
-            tail = survival_series(known)
-            idle = 1 - self.arrivals * tail[0]
-            if self.discipline == "fcfs":
-                wait = idle / (1 - self.arrivals * tail)
-            else:
-                w = (s - self.arrivals * s * tail).reversion()
-                if self.discipline == _BUSY:
-                    return 1 - w * tail(w)
-                wait = idle + self.arrivals * tail(w)
-            return (1 - s * tail) * wait if self.with_service else wait
-
-        finite = len(known) - extra
-        return (series_moments(transform, finite) if finite else []) + [math.inf] * (count - finite)
+    def _series(self, s: arb_series, count: int) -> arb_series:
+        """Return the transform of the whole time about s = 0."""
+        if self.discipline == _BUSY:
+            w = self.work.root_series(s, count)
+            return 1 - w * self.work.series(count)(w) / self.arrivals
+        work = self.work.series(count + 1)
+        if self.discipline == "fcfs":
+            wait = (1 - work[0]) / (1 - work)
+        else:
+            wait = 1 - work[0] + work(self.work.root_series(s, count + 1))
+        return (1 - s * work / self.arrivals) * wait if self.with_service else wait
 
     def _known_parts(self) -> KnownParts:
+        """Return what the inversion need not find: the least time, an atom, the first density."""
         idle, least = 1 - self.load, self.service.least
         if not self.with_service:
             density = self.arrivals * (idle if self.discipline == "fcfs" else 1)
-            atom = np.zeros(1), np.array([idle])
-            return KnownParts(atom_times=atom[0], atom_masses=atom[1], initial_density=density)
+            return KnownParts(
+                atom_times=np.zeros(1), atom_masses=np.array([idle]), initial_density=density
+            )
+        if not isinstance(self.service, ScipyLaw):
+            return KnownParts()
         alone = math.exp(-self.arrivals * least) if self.discipline == _BUSY else idle
-        own = self.service.initial_density
-        return KnownParts(shift=least, initial_density=None if own is None else alone * own)
+        return KnownParts(shift=least, initial_density=alone * self.service.initial_density)
 
     def _of_constant_service(self) -> Distribution:
         unit, shift = self.service.least, int(self.with_service)

@@ -1,5 +1,7 @@
-"""The Laplace transform of a survival function: polynomials are fitted to it on panels, and those
-are transformed exactly (Filon's idea)."""
+"""The Laplace transform of any survival function.
+
+Polynomials are fitted to it on panels, and those are transformed exactly (Filon's idea).
+"""
 
 import functools
 import math
@@ -10,18 +12,27 @@ import numpy as np
 from numpy.polynomial import legendre, polynomial
 
 from sojourn.core.errors import ConvergenceError
+from sojourn.distributions.laws.uniform import step_and_ramp
 
-_DEGREE, _NODES, _MOST_PANELS = 11, 24, 10_000
+_DEGREE = 11
+"""The degree of each panel's polynomial."""
+_NODES = 24
+"""The nodes of Gauss's rule on a panel."""
+_MOST_PANELS = 10_000
+"""How many panels may wait to be halved."""
 _FAST_OSCILLATION = 12.0
 """From this |s| times half a panel, integration by parts is exact to rounding; below it, Gauss."""
 _FIT = 1e-14
+"""The error that a panel's polynomial may have."""
 _KEPT_WIDTHS = 16
-_RAMP_SERIES = np.array([1 / math.factorial(k + 2) for k in range(14)])
+"""For so many widths of straight panels, the exponentials are kept."""
 
 Function = Callable[[np.ndarray], np.ndarray]
 
 
 class _Panels(NamedTuple):
+    """Intervals of time, each with a polynomial."""
+
     left: np.ndarray
     right: np.ndarray
     series: np.ndarray
@@ -89,16 +100,16 @@ def _jumps(density: Function, panels: _Panels) -> np.ndarray:
 
 
 def _of_lines(panels: _Panels) -> Function:
-    """Each is a step and a falling ramp. Horner's rule sums them from the right."""
+    """Transform straight panels, each a step and a ramp. Horner's rule sums from the right."""
     left, right, series = panels.where(np.argsort(-panels.left))
     mean, slope = series[:, :2].T
-    gaps = left - np.append(left[1:], 0.0)
-    rows = np.column_stack([right - left, mean + slope, -2 * slope, gaps]).tolist()
+    widths, gaps = right - left, left - np.append(left[1:], 0.0)
+    rows = np.column_stack([widths, widths * (mean + slope), -2 * widths * slope, gaps]).tolist()
 
     def transform(s: np.ndarray) -> np.ndarray:
         # Equal bins have only a few widths, which differ by rounding.
         delay = functools.lru_cache(_KEPT_WIDTHS)(lambda gap: np.exp(-s * gap))
-        shapes = functools.lru_cache(_KEPT_WIDTHS)(lambda width: step_and_ramp(s, width))
+        shapes = functools.lru_cache(_KEPT_WIDTHS)(lambda width: step_and_ramp(s * width))
         total = np.zeros(len(s), complex)
         for width, height, drop, gap in rows:
             step, ramp = shapes(width)
@@ -108,16 +119,8 @@ def _of_lines(panels: _Panels) -> Function:
     return transform
 
 
-def step_and_ramp(s: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the transforms of 1 and of 1 - t / width, for t from 0 to `width`."""
-    z = s * width
-    step = -np.expm1(-z) / z
-    ramp, is_small = (1 - step) / z, np.abs(z) < 0.5
-    ramp[is_small] = polynomial.polyval(-z[is_small], _RAMP_SERIES)
-    return width * step, width * ramp
-
-
 def _of_curves(panels: _Panels) -> Function:
+    """Transform curved panels: by Gauss's rule, or by parts where they oscillate fast."""
     left, right, series = panels
     half, (nodes, weights) = (right - left) / 2, legendre.leggauss(_NODES)
     weighted = legendre.legval(nodes, series.T) * weights

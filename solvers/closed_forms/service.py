@@ -1,4 +1,4 @@
-"""General service times: their moments, and their Laplace transforms anywhere in Re s > 0."""
+"""The service times that users give to the formulas of single queues, checked and made laws."""
 
 import functools
 import math
@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from sojourn.core.errors import InputError, NotApplicable
+from sojourn.distributions.laws import Deterministic, Law, Pair
 from sojourn.solvers.closed_forms.panels import survival_transform
+from sojourn.statespace.networks.traffic import Unstable
 
 __all__ = ["Transform"]
-
-ComplexFunction = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -27,30 +27,12 @@ class Transform:
     the first: the mean at least, and for moment k of a wait, k + 1 of them.
     """
 
-    function: ComplexFunction
+    function: Callable[[np.ndarray], np.ndarray]
     moments: Sequence[float]
 
 
-@dataclass(frozen=True)
-class Service:
-    """A time of at least `least`, and what is known of its excess over that."""
-
-    least: float
-    moment: Callable[[int], float]
-    excess: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-    """Gives the transforms of its density and of its survival function."""
-    initial_density: float | None = None
-    is_constant: bool = False
-    cancels: bool = False
-    """Whether 1 - B*(s) comes from a subtraction, and so loses digits at small s."""
-
-    def transforms(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return B*(s) exp(s least), and (1 - B*(s)) / s without cancellation at small s."""
-        density, survival = self.excess(s)
-        return density, np.exp(-s * self.least) * survival - np.expm1(-s * self.least) / s
-
-
 def positive(name: str, value: Any) -> float:
+    """Check that an argument is a positive number, and return it."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} must be a number, not {value!r}")
     if not 1e-100 <= (number := float(value)) <= 1e100:
@@ -58,13 +40,19 @@ def positive(name: str, value: Any) -> float:
     return number
 
 
-def as_service(given: Any) -> Service:
-    """Accept a constant, a `scipy.stats` distribution with a density, or a `Transform`."""
+def require_stable(load: float) -> float:
+    """Check that a single server can cope with its load, and return that."""
+    if not load < 1:
+        raise Unstable(f"the queue is unstable: its load is {load:.6g}, and must be below 1")
+    return load
+
+
+def as_service(given: Any) -> Law:
+    """Return the law of a constant, a continuous `scipy.stats` distribution, or a `Transform`."""
     if isinstance(given, numbers.Real):
-        time = positive("the service time", given)
-        return Service(time, lambda order: time**order, lambda s: (1 + 0 * s, 0 * s), 0.0, True)
+        return Deterministic(positive("the service time", given))
     if isinstance(given, Transform):
-        return _from_transform(given)
+        return TransformLaw(given)
     if hasattr(given, "iccdf") and not isinstance(given, type):
         # SciPy's newer classes all have a `pmf`. A discrete one has an infinite `pdf` at its atoms.
         is_discrete = np.isinf(given.pdf(given.icdf(0.4321))).any()
@@ -85,31 +73,39 @@ def as_service(given: Any) -> Service:
             "stats.gamma(2, scale=0.1) or stats.Uniform(a=0, b=2), or a Transform"
         )
     with np.errstate(all="ignore"):
-        return _from_scipy(given)
+        return ScipyLaw(given)
 
 
-def _from_scipy(given: Any) -> Service:
-    if np.ndim(median := given.ppf(0.5)):
-        raise InputError("the service time must be one distribution, not an array of them")
-    least, most = float(given.ppf(0.0)), float(given.ppf(1.0))
-    if not least >= 0:
-        raise InputError("the service time must have valid parameters, and never be negative")
-    tail = survival_transform(
-        lambda x: given.sf(least + x), lambda x: given.pdf(least + x), median - least, most - least
-    )
+class ScipyLaw(Law):
+    """A continuous distribution of `scipy.stats`, whose transform is integrated for Re s > 0."""
 
-    def excess(s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        survival = tail(s)
-        return 1 - s * survival, survival
+    least = 0.0
+    tail_index = math.inf
 
-    diverges_from = _tail_index(given) * (1 - 1e-9) if most == math.inf else math.inf
+    def __init__(self, given: Any) -> None:
+        if np.ndim(median := given.ppf(0.5)):
+            raise InputError("the service time must be one distribution, not an array of them")
+        least, most = float(given.ppf(0.0)), float(given.ppf(1.0))
+        if not least >= 0:
+            raise InputError("the service time must have valid parameters, and never be negative")
+        self.least, self.initial_density = least, float(given.pdf(least))
+        self._moment = functools.cache(given.moment)
+        self._tail = survival_transform(
+            lambda x: given.sf(least + x),
+            lambda x: given.pdf(least + x),
+            median - least,
+            most - least,
+        )
+        if most == math.inf:
+            self.tail_index = _tail_index(given) * (1 - 1e-9)
 
-    @functools.cache
-    def moment(order: int) -> float:
-        value = float(given.moment(order)) if order < diverges_from else math.inf
+    def moment(self, order: int) -> float:
+        value = float(self._moment(order)) if order < self.tail_index else math.inf
         return value if value > 0 else math.inf  # scipy's word for a divergent one may be NaN
 
-    return Service(least, moment, excess, float(given.pdf(least)))
+    def transforms(self, s: np.ndarray) -> Pair:
+        complement = s * self._tail(s)
+        return 1 - complement, complement
 
 
 def _tail_index(given: Any) -> float:
@@ -119,22 +115,24 @@ def _tail_index(given: Any) -> float:
     return float(far) if far > 0 and abs(near / far - 1) < 1e-3 else math.inf
 
 
-def _from_transform(given: Transform) -> Service:
-    moments = [float(moment) for moment in np.atleast_1d(given.moments)]
-    mean = positive("a Transform's first moment", moments[0] if moments else None)
-    at_zero, near = given.function(np.array([1e-12, 1e-6], complex) / mean)
-    if not (abs(at_zero - 1) < 1e-9 and abs((1 - near) / 1e-6 - 1) < 0.05):
-        raise InputError(
-            "a Transform's function must be 1 at s = 0, with a slope of minus its mean"
-        )
+class TransformLaw(Law):
+    """The law of a `Transform`. Its 1 - L(s) is a subtraction, and so loses digits at small s."""
 
-    def moment(order: int) -> float:
-        if order > len(moments):
+    def __init__(self, given: Transform) -> None:
+        self._function = given.function
+        self._moments = [float(moment) for moment in np.atleast_1d(given.moments)]
+        mean = positive("a Transform's first moment", next(iter(self._moments), None))
+        at_zero, near = given.function(np.array([1e-12, 1e-6], complex) / mean)
+        if not (abs(at_zero - 1) < 1e-9 and abs((1 - near) / 1e-6 - 1) < 0.05):
+            raise InputError(
+                "a Transform's function must be 1 at s = 0, with a slope of minus its mean"
+            )
+
+    def moment(self, order: int) -> float:
+        if order > len(self._moments):
             raise InputError(f"this needs {order} moments of the service time in its Transform")
-        return moments[order - 1]
+        return self._moments[order - 1]
 
-    def excess(s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        density = np.asarray(given.function(s), complex)
-        return density, (1 - density) / s
-
-    return Service(0.0, moment, excess, cancels=True)
+    def transforms(self, s: np.ndarray) -> Pair:
+        value = np.asarray(self._function(s), complex)
+        return value, 1 - value

@@ -10,19 +10,18 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from flint import arb, arb_series, ctx
+from flint import arb, arb_series
 
 from sojourn.distributions.distribution import Distribution
 from sojourn.distributions.inversion import KnownParts, invert
 from sojourn.solvers.closed_forms.series import series_moments
-from sojourn.solvers.closed_forms.service import positive
-from sojourn.statespace.networks.traffic import Unstable
+from sojourn.solvers.closed_forms.service import positive, require_stable
 
 __all__ = ["mm1_ps_response_time"]
 
 _STEP = 1 / 8
 _NODES = np.exp(np.arange(-64, 5, _STEP))
-"""Of the trapezoid rule in log x, which converges geometrically on the integral over sizes."""
+"""The sizes x of the trapezoid rule in log x, which converges geometrically on their integral."""
 
 
 def mm1_ps_response_time(
@@ -35,9 +34,7 @@ def mm1_ps_response_time(
     `tolerance` is the absolute error in the CDF that the numerical inversion aims at.
     """
     rate = positive("service_rate", service_rate)
-    load = positive("arrival_rate", arrival_rate) / rate
-    if load >= 1:
-        raise Unstable(f"the queue is unstable: its load is {load:.6g}, and must be below 1")
+    load = require_stable(positive("arrival_rate", arrival_rate) / rate)
     work = 1.0 if size is None else positive("size", size) * rate
 
     def transform(s: np.ndarray) -> np.ndarray:
@@ -45,9 +42,9 @@ def mm1_ps_response_time(
             return _any_size(load, s / rate)
         return _given_size(load, work, s / rate, np.sqrt, np.exp)
 
-    def series(s: arb_series) -> arb_series:
+    def series(s: arb_series, count: int) -> arb_series:
         if size is None:
-            return _any_size_series(arb(load), s / rate)
+            return _any_size_series(arb(load), s / rate, count)
         shifted = _given_size(arb(load), work, s / rate, arb_series.sqrt, arb_series.exp)
         return shifted * (-s / rate * work).exp()
 
@@ -80,7 +77,7 @@ def _roots(load: Any, s: Any, sqrt: Callable[[Any], Any]) -> tuple[Any, Any, Any
 
 
 def _given_size(load: Any, work: float, s: Any, sqrt: Callable, exp: Callable) -> Any:
-    """Proposition 1, for the time beyond the job's own size."""
+    """Return the transform of proposition 1, for the time beyond the job's own size."""
     r, d, single, double = _roots(load, s, sqrt)
     below = single * single - load * d * d * exp(-double / r * work)
     return (1 - load) * double * exp(-d * load * work) / below
@@ -96,11 +93,11 @@ def _any_size(load: float, s: np.ndarray) -> np.ndarray:
     return (1 - load) * r * double * _STEP * total
 
 
-def _any_size_series(load: arb, s: arb_series) -> arb_series:
-    """The same integral, term by term in a = rho d^2 / (1 - rho r)^2, which is of order s^2."""
+def _any_size_series(load: arb, s: arb_series, count: int) -> arb_series:
+    """Expand `_any_size` in powers of a = rho d^2 / (1 - rho r)^2, which is of order s^2."""
     r, d, single, double = _roots(load, s, arb_series.sqrt)
     a = load * d * d / (single * single)
     total, power = 0 * s, 1 + 0 * s
-    for k in range(ctx.cap // 2 + 1):
+    for k in range(count // 2 + 2):
         total, power = total + power / (1 + k * double), power * a
     return (1 - load) * r * double / (single * single) * total

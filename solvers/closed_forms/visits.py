@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from sojourn.distributions.distribution import Distribution
-from sojourn.solvers.closed_forms.laws import own_service
+from sojourn.distributions.laws import Deterministic, exponential
 from sojourn.solvers.closed_forms.mixture import distribution_of
-from sojourn.solvers.closed_forms.parts import NO_TIME, Sum
+from sojourn.solvers.closed_forms.parts import NO_TIME, Sum, own_service
 from sojourn.solvers.closed_forms.paths import path_distribution
 from sojourn.solvers.closed_forms.priorities import mg1_visit
 from sojourn.solvers.closed_forms.routes import (
@@ -33,7 +33,6 @@ from sojourn.statespace.networks.product_form import (
     law_at,
     seen_on_arrival,
 )
-from sojourn.statespace.networks.service import Deterministic, exponential
 from sojourn.statespace.networks.stability import final_rate
 from sojourn.statespace.networks.traffic import loads, may_lose, open_flows
 

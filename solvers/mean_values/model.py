@@ -8,9 +8,9 @@ from typing import Any
 
 from flint import fmpq, fmpq_mat
 
+from sojourn.distributions.laws import Gamma, Law
 from sojourn.statespace.networks.network import Network
 from sojourn.statespace.networks.product_form import law_at
-from sojourn.statespace.networks.service import Gamma, ServiceLaw
 
 
 def decimal(value: float) -> Fraction:
@@ -128,7 +128,7 @@ def closed_model(network: Network) -> ClosedModel:
     )
 
 
-def _exact_mean(law: ServiceLaw) -> Fraction:
+def _exact_mean(law: Law) -> Fraction:
     return decimal(law.shape) / decimal(law.rate) if isinstance(law, Gamma) else decimal(law.mean)
 
 

@@ -1,1 +1,1 @@
-"""The general delays of a semi-Markov chain: their transforms, moments and atoms."""
+"""The delays of a semi-Markov model, which are written as any expression for their transform."""

@@ -8,10 +8,10 @@ import numpy as np
 
 from sojourn.core.errors import ConvergenceError, InputError
 from sojourn.statespace.chain import DelayTable
+from sojourn.statespace.delays.standard import STANDARD
 from sojourn.statespace.delays.transforms import Formula
 from sojourn.statespace.evaluate import Fault, evaluate
 from sojourn.statespace.expressions import (
-    TRANSFORMS,
     Expr,
     Kind,
     node,
@@ -24,35 +24,11 @@ from sojourn.statespace.expressions import (
 _UNIT = 1e-9
 """A transform this close to 1 at s = 0 is scaled to 1."""
 _FAR = 1e15
-_RULES: dict[str, tuple[Callable[..., np.ndarray], str]] = {
-    "expLT": (lambda rate: rate > 0, "a rate above 0"),
-    "detLT": (lambda delay: delay >= 0, "a delay of 0 or more"),
-    "uniformLT": (lambda a, b: (a >= 0) & (a <= b), "limits with 0 <= a <= b"),
-    "erlangLT": (
-        lambda rate, stages: (rate > 0) & (stages >= 0) & (stages % 1 == 0),
-        "a rate above 0 and a whole number of stages (gammaLT takes any shape)",
-    ),
-    "gammaLT": (
-        lambda rate, shape: (rate > 0) & (shape >= 0),
-        "a rate above 0 and a shape of 0 or more",
-    ),
-    "weibullLT": (
-        lambda shape, scale: (shape >= 0.05) & (scale > 0),
-        "a shape of 0.05 or more and a scale above 0",
-    ),
-    "lognormalLT": (
-        lambda mu, sigma: (abs(mu) <= 500) & (sigma > 0) & (sigma <= 10),
-        "a mu between -500 and 500, and a sigma above 0 and at most 10",
-    ),
-    "paretoLT": (
-        lambda shape, scale: (shape >= 0.05) & (scale > 0),
-        "a shape of 0.05 or more and a scale above 0",
-    ),
-}
+"""From this |s| on, a transform that overflows counts as 0."""
 
 
 class DelayLaws:
-    """Numbers the distinct delays of a table. Arrays have a row for each of them.
+    """The distinct delays of a `DelayTable`, numbered. Arrays have a row for each of them.
 
     All ranks hold the same table, so all raise the same errors.
     """
@@ -196,6 +172,7 @@ class DelayLaws:
                     pending.append((substitute(tree, {choices[-1]: side}), part))
 
     def _values(self, expr: Expr, rows: np.ndarray) -> np.ndarray:
+        """Evaluate a parameter in the states of these rows of the table."""
         columns = self.table.layout.columns(self.table.keys[rows], variables_in(expr))
         try:
             values = np.broadcast_to(evaluate(expr, columns), len(rows)).astype(float)
@@ -206,11 +183,12 @@ class DelayLaws:
         return values
 
     def _check(self, formula: Formula, rows: np.ndarray) -> None:
-        for standard in (part for part in formula.nodes if part.op in TRANSFORMS):
-            (is_valid, wanted), arguments = _RULES[standard.op], formula.arguments(standard)
-            for at in np.flatnonzero(~is_valid(*arguments))[:1]:
+        """Refuse parameters with which a formula is not the transform of a delay."""
+        for call in formula.laws:
+            standard, arguments = STANDARD[call.op], formula.arguments(call)
+            for at in np.flatnonzero(~standard.is_valid(*arguments))[:1]:
                 given = ", ".join(f"{argument[at, 0]:g}" for argument in arguments)
-                raise self._error(rows[at], f"{standard.op}({given}, s) needs {wanted}")
+                raise self._error(rows[at], f"{call.op}({given}, s) needs {standard.needs}")
         for at in np.flatnonzero(~(np.abs(formula.at_zero - 1) <= _UNIT))[:1]:
             value = formula.at_zero[at]
             found = f"is {value:.12g}" if np.isfinite(value) else "has no value"

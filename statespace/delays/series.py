@@ -9,16 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 _CANCELLED = 1e-14
+"""A sum below this share of one of its terms is rounding, and counts as 0."""
 
 
 class Series(NamedTuple):
-    """Row r is the sum of `terms[r, k] s^(lowest + k)`."""
+    """One series in each row: row r is the sum of `terms[r, k] s^(lowest + k)`."""
 
     terms: np.ndarray
     lowest: int = 0
 
     @classmethod
     def line(cls, intercept: np.ndarray, slope: np.ndarray | float, length: int) -> Series:
+        """Return intercept + slope s, with room for `length` terms."""
         terms = np.zeros((len(intercept), length))
         terms[:, 0], terms[:, 1] = intercept, slope
         return cls(terms)
@@ -39,21 +41,24 @@ class Series(NamedTuple):
         return Series(self.starting_at(lowest), lowest)
 
     def negated(self) -> Series:
+        """Return minus the series."""
         return Series(-self.terms, self.lowest)
 
     def plus(self, other: Series) -> Series:
+        """Return the sum, in which terms that cancel to rounding are 0."""
         lowest = min(self.lowest, other.lowest)
         a, b = self.starting_at(lowest), other.starting_at(lowest)
         return Series(np.where(np.abs(a + b) < _CANCELLED * np.abs(a), 0, a + b), lowest)
 
     def times(self, other: Series) -> Series:
+        """Return the Cauchy product."""
         terms = np.empty(self.terms.shape)
         for k in range(len(terms.T)):
             terms[:, k] = _dot(self.terms[:, : k + 1], other.terms[:, k::-1])
         return Series(terms, self.lowest + other.lowest)
 
     def power(self, exponent: np.ndarray | float) -> Series:
-        """By J. C. P. Miller's recurrence."""
+        """Return a real power of each row, by J. C. P. Miller's recurrence."""
         base, exponent = self.stripped(), np.broadcast_to(exponent, len(self.terms))
         lowest = base.lowest * exponent
         if (lowest != round(lowest[0])).any():  # a branch point: a limit, but no derivatives
@@ -68,6 +73,7 @@ class Series(NamedTuple):
         return Series(terms, round(lowest[0]))
 
     def exp(self) -> Series:
+        """Return g = exp(f), from g' = f' g."""
         a, terms = self.starting_at(0), np.empty(self.terms.shape)
         terms[:, 0] = np.exp(a[:, 0])
         for k in range(1, len(terms.T)):
@@ -75,6 +81,7 @@ class Series(NamedTuple):
         return Series(terms)
 
     def log(self) -> Series:
+        """Return g = log(f), from f g' = f'."""
         a, terms = self.starting_at(0), np.empty(self.terms.shape)
         terms[:, 0] = np.log(a[:, 0])
         for k in range(1, len(terms.T)):

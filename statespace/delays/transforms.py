@@ -11,16 +11,12 @@ from typing import Any
 import numpy as np
 
 from sojourn.distributions.inversion import SAME_TIME
+from sojourn.distributions.laws import Deterministic, Law
+from sojourn.distributions.laws.gamma import complex_log1p
+from sojourn.distributions.laws.skewed import Skewed
 from sojourn.statespace.delays.series import Series
-from sojourn.statespace.delays.standard import (
-    INTEGRATED,
-    least_delay,
-    log1p,
-    standard_change,
-    standard_series,
-    standard_value,
-)
-from sojourn.statespace.expressions import TRANSFORMS, Expr, Kind, walk
+from sojourn.statespace.delays.standard import STANDARD
+from sojourn.statespace.expressions import Expr, Kind, walk
 
 Atoms = list[tuple[np.ndarray, np.ndarray]]
 """Pairs of a time and a mass, by row."""
@@ -28,22 +24,31 @@ Atoms = list[tuple[np.ndarray, np.ndarray]]
 _SPARE_TERMS = 8
 """Each division by s costs a series one term."""
 _NEAR_TERMS = 30
+"""The length of the series that stands in near s = 0 for a formula that reads 0 / 0 there."""
 _MOST_ATOMS = 256
+"""Of a delay that has more atoms, only the least is listed."""
 _INFINITY = np.array([1e300 + 0j])
+"""The s at which a shifted transform is the mass of the least delay."""
 
 
 class Formula:
-    """A tree without `if`, whose leaves are s and variables that number the parameters' columns.
+    """A transform without `if`, whose leaves are s and variables that name parameters' columns.
 
     Call its methods with NumPy's floating-point warnings off: bad parameters give NaN.
     """
 
     def __init__(self, root: Expr, parameters: np.ndarray) -> None:
         self.root, self.parameters, self.nodes = root, parameters, list(walk(root))
+        self.laws = {
+            node: STANDARD[node.op].law(*self.arguments(node))
+            for node in self.nodes
+            if node.op in STANDARD
+        }
+        """The law of each standard transform in the tree, with a row for each set of parameters."""
         series = self._expand(2)
         self._at_zero = {node: part.starting_at(0)[:, :1] for node, part in series.items()}
         self.at_zero = self._at_zero[root][:, 0]
-        self.is_integrated = any(node.op in INTEGRATED for node in self.nodes)
+        self.is_integrated = any(isinstance(law, Skewed) for law in self.laws.values())
         self._has_pole = any(part.lowest < 0 for part in series.values())
         self._affine: set[Expr] = set()
         self._least: dict[Expr, np.ndarray] = {}
@@ -63,8 +68,8 @@ class Formula:
         return np.where(self.diverges(order), infinite, self._terms(order, 0.0))
 
     def diverges(self, order: int) -> np.ndarray:
-        """Mark the moments from 0 to `order` that a Pareto delay of some weight makes infinite."""
-        if all(node.op != "paretoLT" for node in self.nodes):
+        """Mark the moments from 0 to `order` that a heavy tail of some weight makes infinite."""
+        if all(np.all(law.tail_index > order + _SPARE_TERMS) for law in self.laws.values()):
             return np.zeros((len(self.least), order + 1), np.bool_)
         change = self._terms(order, 1e100) - self._terms(order, 0.0)
         return np.logical_or.accumulate(np.abs(change) > 0, axis=1)
@@ -83,13 +88,15 @@ class Formula:
 
     def complement(self, s: np.ndarray) -> np.ndarray:
         """Return `shifted(0) - shifted(s)`, with all its digits however small s is."""
-        plain = self.at_zero[:, None] - self.shifted(s)
+        direct = self.at_zero[:, None] - self.shifted(s)
         if self._has_pole:
             growth = np.expm1(s * self.least[:, None])
             careful = -self._near_zero(s)[0] * (1 + growth) - self.at_zero[:, None] * growth
         else:
             careful = -self._changes(s)
-        return np.where((np.abs(plain) < 0.1) & (np.abs(careful - plain) < 2e-15), careful, plain)
+        return np.where(
+            (np.abs(direct) < 0.1) & (np.abs(careful - direct) < 2e-15), careful, direct
+        )
 
     def converges(self, s: float) -> np.ndarray:
         """Return, as a column, whether the transform exists at an s below 0.
@@ -100,10 +107,9 @@ class Formula:
         exists, values = np.ones((len(self.least), 1), np.bool_), None
         halvings = np.arange(20 if self._has_pole else 60, 0, -0.5)
         way = s * np.append(0.5**halvings, [1 - 1e-6, 1]) + 0j
+        for law in self.laws.values():
+            exists &= s > law.abscissa
         for node in self.nodes:
-            if node.op in ("expLT", "erlangLT", "gammaLT"):
-                exists &= s > -self.arguments(node)[0]
-            exists &= node.op not in INTEGRATED
             if node.op not in ("div", "pow", "sqrt", "log"):
                 continue
             watched = node.args[node.op == "div"]
@@ -142,6 +148,7 @@ class Formula:
         ]
 
     def _combined(self, node: Expr, parts: list[Atoms]) -> Atoms | None:
+        """Return a node's atoms from those of its arguments, or None if there is no rule."""
         if node.op in ("add", "sub", "neg"):
             last = [(time, mass if node.op == "add" else -mass) for time, mass in parts[-1]]
             return _merged([*(parts[0] if node.op != "neg" else []), *last])
@@ -163,6 +170,7 @@ class Formula:
         return None
 
     def _expand(self, order: int, stand_in: float = 0.0) -> dict[Expr, Series]:
+        """Return the series of every node about s = 0."""
         rows, length = len(self.parameters), order + 1 + _SPARE_TERMS
         series: dict[Expr, Series] = {}
         for node in self.nodes:
@@ -171,8 +179,8 @@ class Formula:
                 found = Series.line(self.parameters[:, int(node.value)], 0, length)
             elif node.op == "s":
                 found = Series.line(np.zeros(rows), 1, length)
-            elif node.op in TRANSFORMS:
-                found = standard_series(node.op, self.arguments(node), length, stand_in)
+            elif node in self.laws:
+                found = _law_series(self.laws[node], length, stand_in)
             elif node.op == "pow" and node.args[1].op == "variable":
                 found = args[0].power(args[1].terms[:, 0])
             else:
@@ -181,12 +189,13 @@ class Formula:
         return series
 
     def _least_of(self, node: Expr, series: dict[Expr, Series]) -> np.ndarray:
+        """Return a node's least delay, once those of its arguments are known."""
         args, zero = [self._least[arg] for arg in node.args], np.zeros((len(self.parameters), 1))
         match node.op:
             case "variable":  # a term of weight 0 must not count
                 return np.where(self._at_zero[node] == 0, np.inf, 0.0)
-            case op if op in TRANSFORMS:
-                return least_delay(op, self.arguments(node))
+            case _ if node in self.laws:
+                return zero + self.laws[node].least
             case "add" | "sub" | "neg":
                 return functools.reduce(np.minimum, args)
             case "mul":
@@ -207,6 +216,7 @@ class Formula:
         return np.where((np.abs(later) > SAME_TIME * np.abs(least)) & ~np.isinf(later), later, 0)
 
     def _shifted(self, s: np.ndarray) -> dict[Expr, np.ndarray]:
+        """Return the value of every node, times exp(s least) for its own least delay."""
         values: dict[Expr, np.ndarray] = {}
 
         def moved(node: Expr, least: Any = 0.0) -> np.ndarray:
@@ -219,8 +229,8 @@ class Formula:
                 found = self._at_zero[node] + 0j
             elif op == "s":
                 found = s[None, :]
-            elif op in TRANSFORMS:
-                found = standard_value(op, self.arguments(node), s)
+            elif node in self.laws:
+                found = self.laws[node].transform(s)
             elif op in ("add", "sub"):
                 found = _ON_VALUES[op](*(moved(arg, self._least[node]) for arg in args))
             elif op == "exp" and args[0] in self._affine:
@@ -259,13 +269,13 @@ class Formula:
                 case "exp":
                     found = 0j if node.args[0] in self._affine else zero * np.expm1(d[0])
                 case "log":
-                    found = log1p(d[0] / a[0])
+                    found = complex_log1p(d[0] / a[0])
                 case "sqrt" | "pow":
                     power, rise = (0.5, 0.0) if node.op == "sqrt" else (a[1] + d[1], d[1])
-                    exponent = power * log1p(d[0] / a[0]) + rise * np.log(a[0] + 0j)
+                    exponent = power * complex_log1p(d[0] / a[0]) + rise * np.log(a[0] + 0j)
                     found = np.where(a[0] == 0, d[0] ** power - zero, zero * np.expm1(exponent))
                 case _:
-                    found = standard_change(node.op, self.arguments(node), s)
+                    found = -self.laws[node].transforms(s)[1]
             changes[node] = found
         return changes[self.root]
 
@@ -307,6 +317,15 @@ _ON_VALUES: dict[str, Any] = {
 }
 
 
+def _law_series(law: Law, length: int, stand_in: float) -> Series:
+    """Expand a law's transform. An infinite moment counts as `stand_in` times that of `least`."""
+    orders, terms = np.arange(length), law.moment_series(length)
+    if np.any(is_infinite := orders >= law.tail_index):
+        instead = stand_in * Deterministic(law.least).moment_series(length) if stand_in else 0.0
+        terms = np.where(is_infinite, instead, terms)
+    return Series((-1.0) ** orders * terms)
+
+
 def _is_affine(node: Expr, known: set[Expr]) -> bool:
     """Whether this is a s + b, given which of its arguments are."""
     is_number = [arg.kind != Kind.TRANSFORM for arg in node.args]
@@ -316,6 +335,7 @@ def _is_affine(node: Expr, known: set[Expr]) -> bool:
 
 
 def _merged(atoms: Atoms) -> Atoms:
+    """Add up the masses of atoms whose times agree but for their last 8 bits."""
     by_time: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
     for time, mass in atoms:
         key = ((time + 0.0).view(np.int64) >> 8).tobytes()

@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 
 from sojourn.core.errors import InputError, suggestion
+from sojourn.distributions.laws import Law
 from sojourn.statespace.model import Source
-from sojourn.statespace.networks.service import ServiceLaw
 
 DEFAULT_CLASS = "jobs"
 """The name of the one class of a network that names none."""
@@ -20,14 +20,14 @@ DISCIPLINES = ("fcfs", "ps", "priority", "preemptive")
 class Handling:
     """What a station does with the jobs, and the tasks, of one class."""
 
-    service: ServiceLaw | None
+    service: Law | None
     """None at a fork."""
     routing: Mapping[str, float] = field(default_factory=dict)
     arrivals: float = 0.0
     abandonment: float = 0.0
     """The rate at which each job gives up while it is not being served."""
     initial: int = 0
-    interarrival: ServiceLaw | None = None
+    interarrival: Law | None = None
     """Of the times between `arrivals`, unless those are Poisson."""
 
     @property

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from sojourn.core.errors import NotApplicable
+from sojourn.distributions.laws import Law
 from sojourn.statespace.networks.birth_death import log_factors
 from sojourn.statespace.networks.coverage import has_product_form
 from sojourn.statespace.networks.network import Network, Station, Timing, reachable
-from sojourn.statespace.networks.service import ServiceLaw
 from sojourn.statespace.networks.traffic import open_flows
 
 
@@ -115,7 +115,7 @@ def class_flows(network: Network, station: Station) -> dict[str, float]:
     return {name: rate for name, rate in rates.items() if rate}
 
 
-def law_at(station: Station, job_class: str) -> ServiceLaw:
+def law_at(station: Station, job_class: str) -> Law:
     law = station.by_class[job_class].service
     assert law is not None
     return law

@@ -6,10 +6,10 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from sojourn.core.errors import NotApplicable
+from sojourn.distributions.laws import PARAMETRIC, Law, Phases, Samples
 from sojourn.engine.simulation.networks import records
 from sojourn.engine.simulation.networks.records import EXIT, NONE, UNLIMITED, Floor
 from sojourn.engine.simulation.streams import KEY, seed_key
-from sojourn.statespace.networks import service
 from sojourn.statespace.networks.network import Network, Station, Timing
 
 _MOST_JUMPS = 1e5
@@ -33,7 +33,7 @@ class Blueprint:
         self._rows = {(station.name, name): row for row, (station, name) in enumerate(self.visits)}
         self._choices: list[tuple[int, int, float, float]] = []
         self._numbers: list[float] = []
-        self._laws: dict[service.ServiceLaw, dict[str, float]] = {}
+        self._laws: dict[Law, dict[str, float]] = {}
         self._stations = np.zeros(len(network.stations), records.STATION)
         self._handlings = np.zeros(len(self.visits), records.HANDLING)
         self._gaps = self._handlings.copy()
@@ -111,24 +111,16 @@ class Blueprint:
             self._choices.append((target, len(choices), bound / bounds[-1], mean))
         return first
 
-    def _law_fields(self, law: service.ServiceLaw, station: Station) -> dict[str, float]:
-        match law:
-            case service.Deterministic(time):
-                return {"law": records.FIXED, "scale": time}
-            case service.Uniform(low, high):
-                return {"law": records.UNIFORM, "scale": low, "shape": high - low}
-            case service.Gamma(shape, rate):
-                return {"law": records.GAMMA, "scale": 1 / rate, "shape": shape}
-            case service.Lognormal(mu, sigma):
-                return {"law": records.LOGNORMAL, "scale": math.exp(mu), "shape": sigma}
-            case service.Weibull(shape, scale):
-                return {"law": records.WEIBULL, "scale": scale, "shape": 1 / shape}
-            case service.Samples(_, times):
-                first = self._add_numbers(times.tolist())
-                return {"law": records.MEASURED, "first": first, "count": len(times)}
+    def _law_fields(self, law: Law, station: Station) -> dict[str, float]:
+        if type(law) in PARAMETRIC:
+            number, (first, second) = PARAMETRIC.index(type(law)), law.variate_parameters
+            return {"law": number, "parameter": first, "second_parameter": second}
+        if isinstance(law, Samples):
+            first = self._add_numbers(law.times.tolist())
+            return {"law": records.MEASURED, "first": first, "count": len(law.times)}
         return {"law": records.PHASES, "first": self._add_phases(law.phases, station)}
 
-    def _add_phases(self, phases: service.Phases, station: Station) -> int:
+    def _add_phases(self, phases: Phases, station: Station) -> int:
         """Add a list for the first phase, and for each phase one of what follows it."""
         generator = phases.generator()
         rates = -generator.diagonal()

@@ -5,22 +5,14 @@ import math
 import numpy as np
 
 from sojourn.core.jit import inline
-from sojourn.engine.simulation.networks.records import (
-    FIXED,
-    GAMMA,
-    LOGNORMAL,
-    MEASURED,
-    NONE,
-    UNIFORM,
-    WEIBULL,
-    Floor,
-)
-from sojourn.engine.simulation.streams import gamma, normal, uniform
+from sojourn.engine.simulation.networks.records import MEASURED, NONE, Floor
+from sojourn.engine.simulation.streams import uniform
+from sojourn.engine.simulation.variates import draw
 
 
 @inline
 def exponential(stream: np.ndarray) -> float:
-    """Draw at rate 1."""
+    """Draw an exponential variate of rate 1."""
     return -math.log(uniform(stream))
 
 
@@ -37,11 +29,13 @@ def choose(choices: np.ndarray, first: int, stream: np.ndarray) -> int:
 
 @inline
 def service_time(floor: Floor, handling: int) -> float:
+    """Draw the work that a job of this handling needs."""
     return _drawn(floor, floor.handlings, handling)
 
 
 @inline
 def interarrival_time(floor: Floor, handling: int) -> float:
+    """Draw the time until the next arrival from outside at this handling."""
     if floor.gaps[handling].law == NONE:
         return exponential(floor.stream) / floor.handlings[handling].arrivals
     return _drawn(floor, floor.gaps, handling)
@@ -49,17 +43,10 @@ def interarrival_time(floor: Floor, handling: int) -> float:
 
 @inline
 def _drawn(floor: Floor, laws: np.ndarray, row: int) -> float:
+    """Draw from a parametric law, from measured times, or by walking through phases."""
     of, stream = laws[row], floor.stream
-    if of.law == GAMMA:
-        return of.scale * gamma(stream, of.shape)
-    if of.law == FIXED:
-        return of.scale
-    if of.law == LOGNORMAL:
-        return of.scale * math.exp(of.shape * normal(stream))
-    if of.law == UNIFORM:
-        return of.scale + of.shape * uniform(stream)
-    if of.law == WEIBULL:
-        return of.scale * exponential(stream) ** of.shape
+    if of.law >= 0:
+        return draw(of.law, of.parameter, of.second_parameter, stream)
     if of.law == MEASURED:
         return floor.numbers[of.first + int(of.count * uniform(stream))]
     total, onward = 0.0, of.first

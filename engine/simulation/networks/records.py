@@ -24,7 +24,8 @@ SOURCE, ALARM, ENTERING, MOVING, WAITING, SERVED = _integers(0, 6)
 """A node's role: a stream of arrivals, a station's next completion, or what a job is doing."""
 NEVER, ON_ENTRY, ON_ARRIVAL, ON_SERVICE, ON_DEPARTURE, BETWEEN_DEPARTURES = _integers(0, 6)
 """When a timing begins or ends."""
-FIXED, UNIFORM, GAMMA, LOGNORMAL, WEIBULL, MEASURED, PHASES = _integers(0, 7)
+MEASURED, PHASES = _integers(-3, -1)
+"""The laws that are drawn from tables. One from 0 up is that law of `PARAMETRIC`."""
 
 
 def _record(instants: str = "", reals: str = "", integers: str = "") -> np.dtype:
@@ -62,12 +63,12 @@ the clock `work_done`, in a `heap` of its own, and only its `alarm` is on the ca
 
 HANDLING = _record(
     "updated",
-    "arrivals abandonment scale shape area square_area",
+    "arrivals abandonment parameter second_parameter area square_area",
     "station level is_closed law first count routes branches quorum begins ends jobs",
 )
 """One class at one station. `routes` and a fork's `branches` are lists of choices.
 
-The service `law` has a `scale` and a `shape`, or `count` numbers, or a list of choices, at `first`.
+The service `law` has two parameters, or `count` numbers, or a list of choices, at `first`.
 `area` and `square_area` are the integrals over time of `jobs` and of its square.
 """
 

@@ -10,8 +10,10 @@ from sojourn.engine.simulation.networks.records import NODE, Floor
 _FEWEST_NEW_NODES = 64
 _DURATIONS = 1 << 14
 """The timings that may end in one call of the kernel."""
-_CHANGING = ("counters", "nodes", "stations", "handlings", "stream")
-"""The fields of a `Floor` that a checkpoint keeps."""
+_CHANGING = ("counters", "nodes", "stations", "stream")
+"""The fields of a `Floor` that a checkpoint restores whole."""
+_TALLIES = ["updated", "area", "square_area", "jobs"]
+"""The fields of a handling that change. The others come from the blueprint, never from a file."""
 
 
 class Replication:
@@ -23,12 +25,14 @@ class Replication:
     def state(self) -> dict[str, np.ndarray]:
         """Return all that changes as the replication runs."""
         return {name: getattr(self._floor, name) for name in _CHANGING} | {
-            "read_at": np.array(self._read_at)
+            "handlings": self._floor.handlings,
+            "read_at": np.array(self._read_at),
         }
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         """Go on from a `state`."""
         floor, self._read_at = self._floor, float(state["read_at"])
+        floor.handlings[_TALLIES] = state["handlings"][_TALLIES]
         self._floor = floor._replace(
             **{name: state[name].view(getattr(floor, name).dtype) for name in _CHANGING}
         )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sojourn.core.errors import Place, suggestion
+from sojourn.distributions.laws import Gamma, Law, exponential
 from sojourn.statespace.languages.network.routes import Routes
 from sojourn.statespace.languages.network.samples import SampleFiles
 from sojourn.statespace.languages.network.services import read_service
@@ -24,7 +25,6 @@ from sojourn.statespace.networks.network import (
     Network,
     Station,
 )
-from sojourn.statespace.networks.service import Gamma, ServiceLaw, exponential
 
 __all__ = ["network_from_dict", "network_from_tables", "read_network"]
 
@@ -279,12 +279,12 @@ class _Reader(Values):
             raise self.wrong(value, at, "a table by class")
         return total, {}
 
-    def rate(self, value: Any, path: KeyPath) -> ServiceLaw:
+    def rate(self, value: Any, path: KeyPath) -> Law:
         if isinstance(value, list):
             raise self.error(path, "rate is one number; a list goes under rates")
         return exponential(self.number(value, path, positive=True))
 
-    def service(self, value: Any, path: KeyPath) -> ServiceLaw:
+    def service(self, value: Any, path: KeyPath) -> Law:
         return read_service(self, self._files, value, path)
 
     def routing(self, value: Any, at: KeyPath, names: Collection[str]) -> dict[str, float]:

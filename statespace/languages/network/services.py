@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 
 from sojourn.core.errors import InputError
+from sojourn.distributions import laws
+from sojourn.distributions.laws import Law
 from sojourn.statespace.languages.network.samples import SampleFiles
 from sojourn.statespace.languages.network.toml_text import KeyPath
 from sojourn.statespace.languages.network.values import SLACK, Values, unknown
-from sojourn.statespace.networks import service as laws
 from sojourn.statespace.networks.network import reachable
-from sojourn.statespace.networks.service import ServiceLaw
 
 _LEAST_CV, _LARGEST_CV = 1e-4, 1e4
 _MOST_PHASES = 1000
 """Of a law whose phases are listed."""
 
 
-def read_service(values: Values, files: SampleFiles, table: Any, path: KeyPath) -> ServiceLaw:
+def read_service(values: Values, files: SampleFiles, table: Any, path: KeyPath) -> Law:
     if not isinstance(table, dict):
         raise values.wrong(table, path, 'a table such as { type = "erlang", phases = 3, mean = 1 }')
     if not isinstance(kind := table.get("type"), str):
@@ -59,8 +59,8 @@ class _Table:
         return np.array(chances) / total
 
 
-def _by_cv(law: Callable[[float, float], ServiceLaw]) -> Callable[[_Table], ServiceLaw]:
-    def read(table: _Table) -> ServiceLaw:
+def _by_cv(law: Callable[[float, float], Law]) -> Callable[[_Table], Law]:
+    def read(table: _Table) -> Law:
         cv = table.values.number(*table.item("cv"))
         if cv and not _LEAST_CV <= cv <= _LARGEST_CV:
             raise table.values.wrong(
@@ -71,22 +71,22 @@ def _by_cv(law: Callable[[float, float], ServiceLaw]) -> Callable[[_Table], Serv
     return read
 
 
-def _gamma(mean: float, cv: float) -> ServiceLaw:
+def _gamma(mean: float, cv: float) -> Law:
     shape = 1 / (cv * cv)
     shape = float(round(shape)) if abs(shape - round(shape)) < 1e-12 * shape else shape
     return laws.Gamma(shape, shape / mean)
 
 
-def _weibull(mean: float, cv: float) -> ServiceLaw:
+def _weibull(mean: float, cv: float) -> Law:
     return laws.exponential(1 / mean) if cv == 1 else laws.Weibull.of(mean, cv)
 
 
-def _erlang(table: _Table) -> ServiceLaw:
+def _erlang(table: _Table) -> Law:
     phases = table.values.count(*table.item("phases"), 1)
     return laws.Gamma(float(phases), phases / table.mean)
 
 
-def _uniform(table: _Table) -> ServiceLaw:
+def _uniform(table: _Table) -> Law:
     low = table.values.number(*table.item("low"))
     high = table.values.number(*table.item("high"), positive=True)
     if high < low:
@@ -94,7 +94,7 @@ def _uniform(table: _Table) -> ServiceLaw:
     return laws.Uniform(low, high) if low < high else laws.Deterministic(low)
 
 
-def _hyperexponential(table: _Table) -> ServiceLaw:
+def _hyperexponential(table: _Table) -> Law:
     chances = table.chances("probabilities")
     rates = table.values.numbers(*table.item("rates"), positive=True)
     if len(rates) != len(chances):
@@ -102,7 +102,7 @@ def _hyperexponential(table: _Table) -> ServiceLaw:
     return _of_phases(chances, np.zeros((len(rates),) * 2), np.array(rates))
 
 
-def _phase_type(table: _Table) -> ServiceLaw:
+def _phase_type(table: _Table) -> Law:
     initial, (rows, path) = table.chances("initial"), table.item("generator")
     count = len(initial)
     if not (
@@ -125,7 +125,7 @@ def _phase_type(table: _Table) -> ServiceLaw:
     return _of_phases(initial, moves, exits)
 
 
-def _of_phases(initial: np.ndarray, moves: np.ndarray, exits: np.ndarray) -> ServiceLaw:
+def _of_phases(initial: np.ndarray, moves: np.ndarray, exits: np.ndarray) -> Law:
     used = reachable(moves, initial > 0)
     if len(set(exits[used])) == 1:  # the phase then makes no difference
         return laws.exponential(float(exits[used][0]))
@@ -133,7 +133,7 @@ def _of_phases(initial: np.ndarray, moves: np.ndarray, exits: np.ndarray) -> Ser
     return laws.PhaseType(tuple(initial[used].tolist()), rows, tuple(exits[used].tolist()))
 
 
-def _samples(table: _Table) -> ServiceLaw:
+def _samples(table: _Table) -> Law:
     name, column = table.table.get("file"), table.table.get("column")
     if (name is None) == ("values" not in table.table):
         raise table.error("file", "give either a file or a list of values")
@@ -153,7 +153,7 @@ def _samples(table: _Table) -> ServiceLaw:
     return laws.Samples.of(times) if np.ptp(times) else laws.Deterministic(float(times[0]))
 
 
-_TYPES: dict[str, tuple[tuple[str, ...], tuple[str, ...], Callable[[_Table], ServiceLaw]]] = {
+_TYPES: dict[str, tuple[tuple[str, ...], tuple[str, ...], Callable[[_Table], Law]]] = {
     "exponential": (("mean",), (), lambda table: laws.exponential(1 / table.mean)),
     "deterministic": (("mean",), (), lambda table: laws.Deterministic(table.mean)),
     "erlang": (("phases", "mean"), (), _erlang),

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from sojourn.distributions.laws import Phases
 from sojourn.statespace.expressions import FALSE, TRUE, Expr, apply, combine, constant
 from sojourn.statespace.networks.chain.lines import (
     ORDER_BITS,
@@ -29,7 +30,6 @@ from sojourn.statespace.networks.chain.steps import (
 )
 from sojourn.statespace.networks.moves import looked_up
 from sojourn.statespace.networks.network import Station
-from sojourn.statespace.networks.service import Phases
 
 _MOST_SEATS, _MOST_COUNTED_PHASES, _MOST_PHASES = 12, 80, 20_000
 _FEW_SERVERS, _FEW_PHASES = 3, 40

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from sojourn.distributions.laws import Phases
 from sojourn.statespace.expressions import FALSE, TRUE, Expr, apply, constant
 from sojourn.statespace.networks.chain.steps import (
     Event,
@@ -21,7 +22,6 @@ from sojourn.statespace.networks.chain.steps import (
     total,
 )
 from sojourn.statespace.networks.moves import looked_up, shifted
-from sojourn.statespace.networks.service import Phases
 
 
 def _first_phases(law: Phases) -> list[tuple[int, float]]:

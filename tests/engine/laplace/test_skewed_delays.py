@@ -11,7 +11,7 @@ from semi_markov import with_delays
 import sojourn
 from sojourn.core.errors import InputError
 from sojourn.core.progress import Progress
-from sojourn.distributions.skewed import pareto_transform, weibull_transform
+from sojourn.distributions.laws.quadrature import pareto_transform, weibull_transform
 
 LAWS = {
     "weibullLT(0.5, 2, s)": stats.weibull_min(0.5, scale=2),

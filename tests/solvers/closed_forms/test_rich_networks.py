@@ -10,8 +10,8 @@ import sojourn
 from sojourn.comparators import bayesian_expansion, path_time, quasi_product_form
 from sojourn.core.errors import NotApplicable
 from sojourn.core.progress import Progress
+from sojourn.distributions.laws.discrete import discrete_transforms
 from sojourn.solvers.closed_forms.networks import exact_passage
-from sojourn.solvers.closed_forms.samples import discrete_transforms
 from sojourn.solvers.inequalities import network_moments
 from sojourn.statespace.networks.network import Timing
 from sojourn.statespace.networks.traffic import Unstable
@@ -208,10 +208,10 @@ def test_the_transform_of_many_values():
     s = np.add.outer([-0.05, 1e-9, 0.4, 30], 1j * np.array([0, 1e-6, 2, 90, 4e4])).ravel()
     transforms = discrete_transforms(values, np.full(3000, 1 / 3000))
     for points in (s, *s[:, None]):
-        value, tail = transforms(points)
+        value, complement = transforms(points)
         lost = -np.expm1(-np.outer(points, values)).mean(axis=1)
         assert value == pytest.approx(1 - lost, rel=0, abs=1e-12)
-        assert tail == pytest.approx(lost / points, rel=1e-11)
+        assert complement / points == pytest.approx(lost / points, rel=1e-11)
 
 
 def test_an_interrupted_fixed_service_keeps_its_jump():

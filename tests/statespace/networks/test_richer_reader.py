@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import sojourn
+from sojourn.distributions.laws import Gamma, exponential
 from sojourn.statespace.networks.coverage import Feature, features, has_product_form, is_plain
-from sojourn.statespace.networks.service import Gamma, exponential
 from support import EXAMPLES
 
 QUEUE = "[stations.q]\narrivals = 1\n"

@@ -13,19 +13,24 @@ from functools import partial
 
 import numpy as np
 
-Pair = tuple[np.ndarray, np.ndarray]
+from sojourn.distributions.laws.law import Pair
+
 _Function = Callable[[np.ndarray], np.ndarray]
 
 _STEP = 1 / 8
 """The integrands are analytic within pi / 4 of the path, so the rule errs by exp(-39)."""
-_DEPTH, _DEVIATIONS = 42.0, 9.2
-"""An integral ends where its terms have fallen by exp(-42); a normal one has by 9.2 deviations."""
+_DEPTH = 42.0
+"""An integral ends where its terms have fallen by exp(-42)."""
+_DEVIATIONS = 9.2
+"""A normal density has fallen so far at this many standard deviations."""
 _UNDERFLOW = 900.0
+"""The exponential of minus this is 0, with room to spare."""
 _MOST_TERMS = 1 << 18
+"""How many terms are held at once."""
 
 
 def weibull_transform(shape: float, s: np.ndarray) -> Pair:
-    """For P(X > t) = exp(-t^shape)."""
+    """Return L and 1 - L for the law with P(X > t) = exp(-t^shape)."""
     integral = partial(_integral, lambda z: z - np.exp(z), shape)
     last, width = math.log(70 + 5 / shape), min(math.sqrt(2 * _DEPTH * shape), _UNDERFLOW)
 
@@ -39,7 +44,7 @@ def weibull_transform(shape: float, s: np.ndarray) -> Pair:
 
 
 def lognormal_transform(sigma: float, s: np.ndarray) -> Pair:
-    """For a time whose logarithm is normal, with mean 0 and the deviation `sigma`."""
+    """Return L and 1 - L for a time whose logarithm is normal, with mean 0 and this deviation."""
     from scipy.special import lambertw
 
     integral = partial(_integral, lambda z: -(z * z + math.log(2 * math.pi)) / 2, 1 / sigma)
@@ -55,7 +60,7 @@ def lognormal_transform(sigma: float, s: np.ndarray) -> Pair:
 
 
 def pareto_transform(shape: float, s: np.ndarray) -> Pair:
-    """For the excess of Pareto's law over its least value: P(X > t) = (1 + t)^-shape."""
+    """Return L and 1 - L for a Pareto time less its least value: P(X > t) = (1 + t)^-shape."""
     from scipy.special import log1p
 
     def of_power(power: float, s: np.ndarray) -> np.ndarray:
@@ -78,7 +83,7 @@ def pareto_transform(shape: float, s: np.ndarray) -> Pair:
 def _pair(
     s: np.ndarray, value: _Function, complement: _Function, log_moments: tuple[float, float]
 ) -> Pair:
-    """Integrate the smaller of the two. Very near 0, the series gives even the real part."""
+    """Integrate the smaller of L and 1 - L. Very near 0, the series gives even the real part."""
     values, complements = np.full((2, len(s)), complex(np.nan))
     with np.errstate(all="ignore"):
         s = np.where(np.abs(s) < 1e300, s, 1e300) + 0.0

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from sojourn.statespace.networks.fitting import fit
-from sojourn.statespace.networks.service import Gamma, Lognormal, Samples, Uniform, Weibull
+from sojourn.distributions.laws import Gamma, Lognormal, Samples, Uniform, Weibull
+from sojourn.distributions.laws.fitting import fit
 
 LAWS = {
     "lognormal": (Lognormal.of(2, 1.5), 1e-3),
