@@ -18,10 +18,11 @@ from scipy import sparse
 import sojourn
 from sojourn.cluster.comm import Comm
 from sojourn.core.progress import Progress
-from sojourn.engine.laplace.placement import placed_matrix
-from sojourn.engine.laplace.shift import label_arcs
-from sojourn.engine.laplace.solver import Kinds, TransformSolver
+from sojourn.engine.laplace.passage import timed_chain
+from sojourn.engine.laplace.solver import TransformSolver
 from sojourn.engine.linear.absorbing import AbsorbingChain, absorbing_chain
+from sojourn.engine.operators.transforms.labels import shifted_labels
+from sojourn.engine.operators.transforms.placement import placed_system
 from sojourn.engine.options import LinearOptions
 from sojourn.statespace.delays.laws import DelayLaws
 from sojourn.statespace.generator.generate import generate
@@ -61,7 +62,7 @@ def run_command(system: int, times: str, ranks: int) -> tuple[dict[str, Any], fl
 
 def papers_iteration(chain: AbsorbingChain, delays: DelayLaws, s: complex) -> tuple[complex, float]:
     """Return L(s) by eq. 15, stopped when the mass under way is negligible, and the seconds."""
-    arcs, final = chain.arcs, chain.final
+    arcs, final = chain.moves.listed(), chain.final
     indices, starts = arcs.sources.astype(np.int32), arcs.starts.astype(np.int32)
     began = time.perf_counter()
     table = (delays.shifted(np.array([s]))[:, 0] * np.exp(-s * delays.least))[delays.of_row]
@@ -80,13 +81,13 @@ def seconds_per_point(model: Model, horizon: float) -> tuple[float, float]:
     whole = generate(Comm(), model, stop=model.passage.target)
     targets = whole.where(model.passage.target, "the target")
     chain = absorbing_chain(whole, whole.initial, targets, np.zeros_like(targets))
-    assert chain.delays is not None
-    delays, s = DelayLaws(chain.delays), (6.25 + 0.5j * np.pi * np.arange(TERMS)) / horizon
+    timed, s = timed_chain(chain), (6.25 + 0.5j * np.pi * np.arange(TERMS)) / horizon
+    delays = timed.delays
+    assert delays is not None
     began = time.perf_counter()
-    labels = label_arcs(chain, delays)
-    with placed_matrix(chain, labels, 1, Progress()) as (matrix, halo):
-        kinds = Kinds(delays, labels.delays, labels.slacks)
-        solved = TransformSolver(matrix, halo, kinds, LinearOptions(), TOLERANCE).solve(s)
+    labels = shifted_labels(timed)
+    with placed_system(timed, labels, 1, Progress()) as system:
+        solved = TransformSolver(system, LinearOptions(), TOLERANCE).solve(s)
     ours = (time.perf_counter() - began) / TERMS
     values, seconds = zip(
         *(papers_iteration(chain, delays, z) for z in s[SAMPLED_TERMS]), strict=True

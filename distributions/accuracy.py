@@ -9,7 +9,8 @@ from sojourn.distributions.euler import Estimate
 
 ROUGH = 1e-4
 """The largest tolerance that an inversion works to."""
-_WORST_USABLE = 1e-2
+WORST_USABLE = 1e-2
+"""The error beyond which an inversion gives no answer."""
 
 
 class Accuracy:
@@ -37,7 +38,7 @@ class Accuracy:
             advice = (
                 "; `method='euler'` may do better" if needs_smooth else ", and the density's too"
             )
-        if error > _WORST_USABLE and (needs_smooth or not is_rough):
+        if error > WORST_USABLE and (needs_smooth or not is_rough):
             advice = "the model's time scales lie too far apart for the rounding in its transform"
             if is_rough:
                 advice = "use `method='euler'`, which copes with jumps and kinks"

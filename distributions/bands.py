@@ -5,33 +5,25 @@ the error at every time that was asked for is within the tolerance.
 """
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from sojourn.distributions.euler import FourierBand, Sampler, aliasing
+from sojourn.distributions.euler import FourierBand, Sampler, keep_better
 from sojourn.distributions.laguerre import LaguerreBand
 
 Band = FourierBand | LaguerreBand
 
+BANDS: dict[str, type[Band]] = {"euler": FourierBand, "laguerre": LaguerreBand}
 BAND_RATIO = 4
+"""A band is made accurate from its horizon over this, up to its horizon."""
 SHORTEST = 1e-300
 """The s-points for a shorter time would overflow."""
 
 
-class Inverter(NamedTuple):
-    band: type[Band]
-    most_points: float
-    """In one band, beyond which more do not help."""
-    has_aliasing: bool
-    """Whether later times leak into the series; see `aliasing`."""
-    handles_kinks: bool
-
-
-INVERTERS = {
-    "euler": Inverter(FourierBand, math.inf, has_aliasing=True, handles_kinks=True),
-    "laguerre": Inverter(LaguerreBand, 2048, has_aliasing=False, handles_kinks=False),
-}
+def horizon_for(time: float) -> float:
+    """Round a time up to a power of sqrt(2), so that a repeated run asks for the same s-points."""
+    return max(2 ** (min(math.ceil(2 * math.log2(time)), 2047) / 2), time)
 
 
 class Oscillations(Protocol):
@@ -48,7 +40,7 @@ class Oscillations(Protocol):
 
 
 class Bands:
-    """Those of a distribution without atoms, which has the probability `mass`."""
+    """The bands of a distribution without atoms, which has the probability `mass`."""
 
     def __init__(
         self,
@@ -60,19 +52,21 @@ class Bands:
         oscillations: Oscillations | None,
     ) -> None:
         self.sample, self.mass, self.tolerance = sample, mass, tolerance
-        self.method, self.oscillations = INVERTERS[method], oscillations
+        self.method, self.oscillations = BANDS[method], oscillations
         self.most_points = min(most_points, self.method.most_points)
         self._unresolved: dict[Band, float] = {}
+        """Each band, with the error of the oscillations that it misses, over the density."""
 
     @property
     def horizon(self) -> float:
+        """The last time that any band serves."""
         return max((band.horizon for band in self._unresolved), default=0.0)
 
     def estimate(self, times: np.ndarray) -> np.ndarray:
         """Return the rows of an `Estimate`, with the aliasing in its noise."""
         found = self._best(times)
-        if self.method.has_aliasing:
-            found[3] += aliasing(self.tolerance) * np.abs(self.mass - found[1])
+        leakage = max((band.leakage for band in self._unresolved), default=0.0)
+        found[3] += leakage * np.abs(self.mass - found[1])
         return found
 
     def refine(self, times: np.ndarray, tolerance: float, whole: float) -> bool:
@@ -96,6 +90,7 @@ class Bands:
         return changed
 
     def could_refine(self, time: float) -> bool:
+        """Whether the band for a time may take more s-points."""
         return self._band_for(time).points < self.most_points
 
     def _best(self, times: np.ndarray) -> np.ndarray:
@@ -107,9 +102,7 @@ class Bands:
             useful = (times > band.horizon / BAND_RATIO**2) | np.isinf(best[2])
             at = np.flatnonzero((times <= band.horizon * (1 + 1e-9)) & useful)
             if len(at):
-                found = self._from_band(band, times[at])
-                better = found[2:].sum(axis=0) < best[2:, at].sum(axis=0)
-                best[:, at[better]] = found[:, better]
+                keep_better(best, at, self._from_band(band, times[at]))
         return best
 
     def _from_band(self, band: Band, times: np.ndarray) -> np.ndarray:
@@ -123,9 +116,7 @@ class Bands:
         fitting = [band for band in self._unresolved if time <= band.horizon < time * BAND_RATIO]
         if fitting:
             return min(fitting, key=lambda band: band.horizon)
-        # Horizons are powers of sqrt(2), so that a repeated run asks for the same points.
-        horizon = max(2 ** (min(math.ceil(2 * math.log2(time)), 2047) / 2), time)
-        return self.method.band(self.sample, horizon, self.tolerance, self.mass)
+        return self.method(self.sample, horizon_for(time), self.tolerance, self.mass)
 
     def _lengthen(self, band: Band) -> None:
         oscillations = self.oscillations

@@ -2,42 +2,42 @@
 
 import numpy as np
 
-from sojourn.distributions.bands import Oscillations
-from sojourn.distributions.euler import Estimate
-from sojourn.distributions.tails import Tail, TailTransforms
+from sojourn.distributions.euler import Estimate, keep_better
+from sojourn.distributions.tails import ExtendedTail, Tail
 
 FEW_TIMES = 8
+"""Up to so many times count as asked for one by one. More are a curve."""
 _SMALL = 1e-3
-_AIM, _ENOUGH, _WANTING, _POOR = 1e2, 1e3, 5e3, 1e4
-"""Relative errors, in units of the tolerance: what a tail's series aims at, what needs no new
-series, from where an ordinary band is not good enough, and from where a warning is due."""
+"""A value below this may need digits of its own."""
+_AIM = 1e2
+"""The relative error that a tail's series aims at, in units of the tolerance, as are the next."""
+_ENOUGH = 1e3
+"""The relative error that needs no new series."""
+_WANTING = 5e3
+"""The relative error from which an ordinary band is not good enough."""
+_POOR = 1e4
+"""The relative error from which a warning is due."""
 _FADED = 10
-"""In the same units, the value that a curve of many times must fall below to get its ends."""
-_END_OF_CURVE, _ZERO = 1e-20, 1e-30
+"""The value, in units of the tolerance, that a curve must fall below to get its ends."""
+_END_OF_CURVE = 1e-20
+"""A curve's values below this get no series of their own."""
+_ZERO = 1e-30
+"""A value of 0 with an error below this needs no warning."""
 
 
 class Digits:
     """Improves on the ordinary bands at one end of a distribution."""
 
     def __init__(
-        self,
-        transforms: TailTransforms,
-        is_late: bool,
-        atoms: tuple[np.ndarray, np.ndarray],
-        tolerance: float,
-        most_points: int,
-        oscillations: Oscillations | None,
+        self, tail: Tail, extended: ExtendedTail | None, tolerance: float, spare_points: float
     ) -> None:
-        sample = transforms.late if is_late else transforms.early
-        assert sample is not None
-        self.tail = Tail(sample, is_late, atoms, most_points, oscillations)
-        self._extended = transforms.extended if is_late else None
+        """`spare_points` may be spent on the ends of curves: of more than `FEW_TIMES` times."""
+        self.tail, self._extended, self.spare_points = tail, extended, spare_points
         self.tolerance = min(max(tolerance, 1e-11), 1e-6)
-        self.spare_points = 0.0
-        """What may be spent on the ends of curves: of more than `FEW_TIMES` times."""
         self._tried: set[float] = set()
 
     def freeze(self) -> None:
+        """Let go of the transforms, and keep what has been found."""
         self.tail.freeze()
         self._extended = None
 
@@ -48,8 +48,7 @@ class Digits:
 
         The times count from the shift, and one that is 0 is left alone.
         """
-        errors = known.error
-        is_small = (known.cdf < _SMALL) & (errors > _WANTING * self.tolerance * known.cdf)
+        is_small = (known.cdf < _SMALL) & (known.error > _WANTING * self.tolerance * known.cdf)
         at = np.flatnonzero(is_small & (times > 0))
         if not len(at):
             return known
@@ -61,8 +60,7 @@ class Digits:
         found, best = np.array(self.tail.estimate(times[at])), np.array(known)
         found[1] += exact[at]
         found[3] += 1e-12 * exact[at]
-        better = found[2] + found[3] < errors[at]
-        best[:, at[better]] = found[:, better]
+        keep_better(best, at, found)
         return Estimate(*best)
 
     def poor(self, times: np.ndarray, found: Estimate) -> np.ndarray:

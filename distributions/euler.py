@@ -12,20 +12,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sojourn.core.precision import ROUNDING
+
 Sampler = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Maps s-points, and those likely to be wanted next, to the former's values and their errors."""
 
+NO_POINTS = np.zeros(0, complex)
+
 _FIRST_TERMS = 64
 _SHORTER = 0.75
+"""The share of its terms that a sum keeps, for the comparison that estimates its error."""
 _SAFETY = 6.0
 """At a jump, the error is 5.5 times the change from a sum that is a quarter shorter."""
 _RESOLVED = 16
+"""The half waves of the last term that must fit before a time, or its error is scaled up."""
 _MOST_WAVES = 1 << 20
-_PHASE_ROUNDING = 2e-17
+"""The most values of waves that are held at once."""
+_PHASE_ROUNDING = ROUNDING / 5
+"""The typical error of a term that rounding its phase causes, as a share of the transform."""
 
 
 class Estimate(NamedTuple):
-    """Values by time. Both errors are those of the CDF."""
+    """What a series gives at some times. Both errors are those of the CDF."""
 
     pdf: np.ndarray
     cdf: np.ndarray
@@ -36,7 +44,14 @@ class Estimate(NamedTuple):
 
     @property
     def error(self) -> np.ndarray:
+        """The whole error of the CDF."""
         return self.truncation + self.noise
+
+
+def keep_better(best: np.ndarray, at: np.ndarray, found: np.ndarray) -> None:
+    """Given rows of an `Estimate`, put `found` in the columns `at` where its error is less."""
+    better = found[2:].sum(axis=0) < best[2:, at].sum(axis=0)
+    best[:, at[better]] = found[:, better]
 
 
 def aliasing(tolerance: float) -> float:
@@ -69,17 +84,13 @@ class FourierSeries:
         return _SHORTER * math.pi * self.points / self.half_period / self.horizon
 
     def _line(self, first: int, last: int) -> np.ndarray:
-        return self.damping + 1j * (math.pi / self.half_period / self.horizon) * np.arange(
-            first, last
-        )
+        step = math.pi / self.half_period / self.horizon
+        return self.damping + 1j * step * np.arange(first, last)
 
     def refine(self, frequency: float) -> None:
         """Take more terms (64, 96, 128, 192, and so on), and enough to see this frequency."""
-        old, needed = (
-            self.points,
-            frequency * self.horizon * self.half_period / (_SHORTER * math.pi),
-        )
-        new = old
+        needed = frequency * self.horizon * self.half_period / (_SHORTER * math.pi)
+        old = new = self.points
         while new == old or new < needed:
             new += 1 << new.bit_length() - 2 if new else _FIRST_TERMS
         values, errors = self.sample(self._line(old, new), self._line(new, 4 * new))
@@ -124,20 +135,27 @@ class FourierSeries:
 class FourierBand(FourierSeries):
     """The series for the times up to `horizon`, to an absolute tolerance."""
 
+    most_points = math.inf
+    """The s-points beyond which more do not help."""
+    handles_kinks = True
+
     def __init__(self, sample: Sampler, horizon: float, tolerance: float, mass: float) -> None:
         exponent = -math.log(aliasing(tolerance))
         super().__init__(sample, horizon, 2, exponent / 4 / horizon, exponent)
-        self.tolerance, self.mass = tolerance, mass
+        self.mass, self.leakage = mass, aliasing(tolerance)
+        """The weight with which later times leak into the series."""
 
     def refine(self, frequency: float) -> None:
+        """Take more terms, and enough to see this frequency."""
         super().refine(frequency)
         # The aliasing error is exp(-A) F(t + 2T). It is taken out with F(T) in that place.
         later = self._terms[::2, 4].real.sum() - self._terms[1::2, 4].real.sum()
         self._later = min(later * self._size * math.exp(self.sharpness / 2), self.mass)
 
     def estimate(self, times: np.ndarray) -> Estimate:
+        """Sum the series at these times, less the estimate of its aliasing."""
         found = super().estimate(times)
-        leaked = aliasing(self.tolerance) * np.maximum(found.cdf, self._later)
+        leaked = self.leakage * np.maximum(found.cdf, self._later)
         return found._replace(cdf=found.cdf - leaked)
 
 
@@ -145,8 +163,8 @@ class FourierBand(FourierSeries):
 def _weights(terms: int, sharpness: float) -> np.ndarray:
     """Return the terms' weights in three sums, then in the last change of the latter two.
 
-    The plain sum suits a transform that has died away. The averaged one suits times away from any
-    kink. On a kink its error falls as 1 / terms, and Richardson's extrapolation removes that.
+    The unweighted sum suits a transform that has died away. The averaged one suits times away from
+    any kink. On a kink its error falls as 1 / terms, which Richardson's extrapolation removes.
     """
     full, shorter, shortest = (_taper(terms, _SHORTER**step, sharpness) for step in range(3))
     extrapolated = (full - _SHORTER * shorter) / (1 - _SHORTER)

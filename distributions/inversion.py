@@ -9,31 +9,30 @@ import functools
 import math
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sojourn.core.errors import ConvergenceError, LimitError
+from sojourn.core.precision import ROUNDING
 from sojourn.distributions.accuracy import ROUGH, Accuracy
 from sojourn.distributions.bands import BAND_RATIO, SHORTEST, Bands, Oscillations
 from sojourn.distributions.digits import Digits
 from sojourn.distributions.distribution import Distribution, beyond_doubles
-from sojourn.distributions.euler import Estimate, Sampler
+from sojourn.distributions.euler import NO_POINTS, Estimate, Sampler
 from sojourn.distributions.roots import bracket, first_crossing
-from sojourn.distributions.tails import TailTransforms, tail_quantile
+from sojourn.distributions.steps import MOST_STEPS, SAME_TIME, Steps
+from sojourn.distributions.tails import Tail, TailTransforms, tail_quantile
 
-__all__ = ["Inversion", "KnownParts", "invert"]
-
-SAME_TIME = 1e-12
-"""Times that differ by less than this share are one: 0.1 + 0.2 is 0.3."""
 FAR_POINTS = np.array([1e20, 1e40, 1e60]) * (1 + 1j)
+"""The s-points at which a transform shows the density at 0."""
 FAR_SCALES = 1e4
 """A search for a quantile starts no later than so many typical times."""
 _FINEST = 1e-12
-_MOST_ATOMS = 4096
-"""Each costs an exponential per s-point."""
-_ROUNDING = 2e-16
+"""The smallest tolerance that an inversion works to."""
+_SUBTRACTION_ROUNDING = 2 * ROUNDING
+"""The relative error of taking the atoms out of a transform, or a probability from 1."""
 _TAIL_SHARE = 2e-5
 """A quantile that leaves less on one side is sought in that tail."""
 
@@ -52,11 +51,11 @@ class KnownParts:
     """The values that T takes with positive probability, in rising order."""
     atom_masses: np.ndarray = field(default_factory=lambda: np.zeros(0))
     initial_density: float | None = None
-    """Just after `shift`. If None, it comes from the transform at `FAR_POINTS`."""
+    """The density just after `shift`. If None, it comes from the transform at `FAR_POINTS`."""
     loss: float | None = None
     """1 - `mass`, where it was found without subtraction."""
     beside_atoms: float | None = None
-    """The mass that is in no atom, likewise."""
+    """The mass that is in no atom, where it was found without subtraction."""
 
 
 def invert(
@@ -113,16 +112,16 @@ class Inversion:
         """`spare_points` may be spent on the small values at each end of a whole curve."""
         self.sample, self.scale, self.tolerance = sample, scale, attainable(tolerance)
         self.frozen = False
-        times, masses = known.atom_times, known.atom_masses
-        rest = known.mass - masses.sum() if known.beside_atoms is None else known.beside_atoms
+        atoms = Steps(known.atom_times, known.atom_masses)
+        if (rest := known.beside_atoms) is None:
+            rest = known.mass - atoms.heights.sum()
         self._all_atoms = rest <= 0.1 * self.tolerance * known.mass
-        if not self._all_atoms and len(masses) > _MOST_ATOMS:
-            kept = np.sort(np.argsort(masses)[-_MOST_ATOMS:])
-            known = replace(known, atom_times=times[kept], atom_masses=masses[kept])
-            masses, rest = masses[kept], known.mass - masses[kept].sum()
-        self.known, self._smooth_mass = known, rest
-        elapsed = known.atom_times - known.shift
-        self._atoms = np.where(elapsed < SAME_TIME * known.shift, 0.0, elapsed), masses
+        if not self._all_atoms and len(atoms.times) > MOST_STEPS:
+            atoms = atoms.largest(atoms.heights)
+            rest = known.mass - atoms.heights.sum()
+        self.known, self._atoms, self._smooth_mass = known, atoms, rest
+        elapsed, masses = atoms.times - known.shift, atoms.heights
+        self._shifted_atoms = Steps(np.where(elapsed < SAME_TIME * known.shift, 0, elapsed), masses)
         self._atom_cdf = np.append(0.0, np.cumsum(masses))
         loss = 1 - known.mass if known.loss is None else known.loss
         self._atom_survival = loss + np.append(np.cumsum(masses[::-1])[::-1], 0.0)
@@ -130,13 +129,12 @@ class Inversion:
             self._without_atoms, rest, method, self.tolerance, most_points, oscillations
         )
         self._ends: dict[bool, Digits] = {}
-        """By whether it is the late one."""
-        for is_late in (False, True):
-            if tails is not None and (tails.late or not is_late):
-                self._ends[is_late] = end = Digits(
-                    tails, is_late, self._atoms, self.tolerance, most_points, oscillations
-                )
-                end.spare_points = spare_points
+        """The small values of the CDF under False, and of the survival function under True."""
+        for is_late, tilted in ((False, tails.early), (True, tails.late)) if tails else ():
+            if tilted is not None:
+                tail = Tail(tilted, is_late, self._shifted_atoms, most_points, oscillations)
+                extended = tails.extended if tails and is_late else None
+                self._ends[is_late] = Digits(tail, extended, self.tolerance, spare_points)
         self._tail_quantiles: dict[tuple[float, bool], float] = {}
         self._initial_density = 0.0 if self._all_atoms else known.initial_density
         self.distribution = Distribution(
@@ -153,7 +151,7 @@ class Inversion:
         self._accuracy = Accuracy(self.distribution, self.bands, known.shift)
 
     def freeze(self) -> None:
-        """Answer from now on without the transform, and let go of it."""
+        """Let go of the transform. Later answers come from the s-points that are known."""
         self.initial_density()
         self.frozen, self.bands.oscillations = True, None
         del self.sample
@@ -169,7 +167,7 @@ class Inversion:
         """
         if self._initial_density is None:
             with np.errstate(all="ignore"):
-                values = np.nan_to_num(self.sample(FAR_POINTS, FAR_POINTS[:0])[0])
+                values = np.nan_to_num(self.sample(FAR_POINTS, NO_POINTS)[0])
             near, middle, far = -2 * FAR_POINTS.real * values.imag
             first, second = middle - near, far - middle
             if abs(second) > 1e-9 * abs(far) and first != second:  # a power of t, by Aitken's rule
@@ -178,6 +176,7 @@ class Inversion:
         return self._initial_density
 
     def curves(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the density, the CDF and the survival function, solving for them if need be."""
         early, late = self._both_ends(times, may_solve=True)
         self._record(times, early, late)
         shift = self.known.shift
@@ -187,7 +186,7 @@ class Inversion:
         return early.pdf, early.cdf, late.cdf
 
     def errors(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return those of the CDF and of the survival function."""
+        """Return the errors of the CDF and of the survival function."""
         early, late = self._both_ends(times, may_solve=False)
         return early.error.clip(0, 1), late.error.clip(0, 1)
 
@@ -196,6 +195,7 @@ class Inversion:
         self._evaluate(times, self.tolerance)
 
     def quantile(self, below: float, above: float) -> float:
+        """Return the time by which a share `below` has arrived, and a share `above` has not."""
         is_late = above < _TAIL_SHARE
         share = above if is_late else below
         time = None
@@ -245,7 +245,7 @@ class Inversion:
         return self._snapped(time)
 
     def _snapped(self, time: float) -> float:
-        atoms = self.known.atom_times
+        atoms = self._atoms.times
         return float(next(iter(atoms[np.abs(atoms - time) <= 4 * SAME_TIME * time]), time))
 
     def _crossing(self, share: float) -> float:
@@ -298,10 +298,6 @@ class Inversion:
             )
         return elapsed
 
-    def _passed(self, times: np.ndarray) -> np.ndarray:
-        """Count the atoms up to each time."""
-        return np.searchsorted(self.known.atom_times * (1 - SAME_TIME), times, "right")
-
     def _refine(self, elapsed: np.ndarray, tolerance: float) -> bool:
         if self.frozen or self._all_atoms:
             return False
@@ -316,18 +312,20 @@ class Inversion:
         if not self._all_atoms:
             values[:, inside] = self.bands.estimate(elapsed[inside])
         pdf, cdf, truncation, noise = values
-        cdf = np.clip(cdf, 0, max(self._smooth_mass, 0)) + self._atom_cdf[self._passed(times)]
+        cdf = np.clip(cdf, 0, max(self._smooth_mass, 0)) + self._atom_cdf[self._atoms.passed(times)]
         is_subtracted = inside & (self.known.beside_atoms is None or not self._all_atoms)
-        noise += np.minimum(4 * _ROUNDING * mass, np.where(is_subtracted, 1.0, 1e-11 * cdf))
+        rounding = 4 * _SUBTRACTION_ROUNDING * mass
+        noise += np.minimum(rounding, np.where(is_subtracted, 1.0, 1e-11 * cdf))
         noise += inside * self._all_atoms * abs(self._smooth_mass)
         return Estimate(np.maximum(pdf, 0), np.minimum(cdf, mass), truncation, noise)
 
     def _both_ends(self, times: np.ndarray, may_solve: bool) -> tuple[Estimate, Estimate]:
         """Return the estimates of the CDF and of the survival function: both under `cdf`."""
         early = self._evaluate(times, self.tolerance if may_solve else None)
-        elapsed, passed = self._elapsed(times), self._passed(times)
+        elapsed, passed = self._elapsed(times), self._atoms.passed(times)
         exact = self._atom_cdf[passed], self._atom_survival[passed]
-        late = early._replace(cdf=1 - early.cdf, noise=np.maximum(early.noise, _ROUNDING))
+        noise = np.maximum(early.noise, _SUBTRACTION_ROUNDING)
+        late = early._replace(cdf=1 - early.cdf, noise=noise)
         if self.known.beside_atoms is not None:
             is_counted, rest = self._all_atoms | (elapsed == 0), self._smooth_mass
             late.cdf[is_counted] = np.minimum(exact[1] + rest * (elapsed == 0), 1)[is_counted]
@@ -339,7 +337,7 @@ class Inversion:
             found = end.improved(elapsed, known, exact[is_late], may_solve and not self.frozen)
             changed = found.noise != known.noise
             found.pdf.clip(min=0, out=found.pdf)
-            other = found._replace(cdf=1 - found.cdf, noise=found.noise + _ROUNDING)
+            other = found._replace(cdf=1 - found.cdf, noise=found.noise + _SUBTRACTION_ROUNDING)
             ends[is_late] = found
             ends[not is_late] = Estimate(*np.where(changed, other, ends[not is_late]))
         return ends[0], ends[1]
@@ -349,11 +347,8 @@ class Inversion:
         if not np.isfinite(values).all():
             point = s[np.argmin(np.isfinite(values))]
             raise ConvergenceError(f"the Laplace transform has no finite value at s = {point:.6g}")
-        errors = errors + _ROUNDING * np.abs(values)
-        times = self._atoms[0][self._atoms[0] < 50 / float(s.real.min())]
-        for at in np.array_split(np.arange(len(times)), len(times) * len(s) // (1 << 20) + 1):
-            values = values - np.exp(-np.outer(s, times[at])) @ self.known.atom_masses[at]
-        return values, errors
+        errors = errors + _SUBTRACTION_ROUNDING * np.abs(values)
+        return values - self._shifted_atoms.transform(s), errors
 
     def _record(self, times: np.ndarray, early: Estimate, late: Estimate) -> None:
         self._accuracy.note_errors(times, early, self.frozen)

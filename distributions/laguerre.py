@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from sojourn.core.precision import ROUNDING
 from sojourn.distributions.euler import Estimate, Sampler
 
 _FIRST_POINTS = 64
@@ -16,13 +17,18 @@ _DAMPING = 5.0
 """c times the horizon."""
 _FIRST_SCALE = 32.0
 """b times the horizon."""
-_ROUNDING = 2e-16
+_RECURRENCE_ROUNDING = 2 * ROUNDING
+"""The relative error that a sum gains for each term, and for each unit of b t."""
 _RESCALINGS = 2
-"""At most, before the number of points doubles."""
+"""The most changes of b before the number of points doubles."""
 
 
 class LaguerreBand:
-    """The series for the times up to `horizon`."""
+    """The Laguerre series for the times up to `horizon`, used in place of a `FourierBand`."""
+
+    most_points = 2048
+    handles_kinks = False
+    leakage = 0.0
 
     def __init__(self, sample: Sampler, horizon: float, tolerance: float, mass: float) -> None:
         self.sample, self.horizon = sample, horizon
@@ -86,6 +92,7 @@ class LaguerreBand:
         return float(min(better, 2 * self.points / self.horizon))  # or it ends before the horizon
 
     def estimate(self, times: np.ndarray) -> Estimate:
+        """Sum the series at these times, and estimate its error from two shorter ones."""
         # A change may vanish by chance at one time, but not at its neighbours too.
         x = self.scale * times
         wave = np.sqrt(x / self.points)
@@ -95,13 +102,13 @@ class LaguerreBand:
         changes = np.abs(around[:, 2:]).reshape(3, -1, 2).max(axis=(0, 2))
         tail = 4 * np.abs(self._series[:, 2]).sum() * growth  # no |l_n| exceeds 1
         noise = 2 * math.hypot(*self._errors) / math.sqrt(self.points) * growth
-        noise += _ROUNDING * (x + self.points) * np.abs(sums[:, 1])
+        noise += _RECURRENCE_ROUNDING * (x + self.points) * np.abs(sums[:, 1])
         coarseness = np.maximum(4 * wave / x, 1)
         return Estimate(sums[:, 0], sums[:, 1], np.minimum(tail, 4 * changes) * coarseness, noise)
 
 
 def _taylor(circle: np.ndarray) -> np.ndarray:
-    """At z = 1, s is infinite, and the function is F(0) = 0."""
+    """Return the coefficients q_n. At z = 1, s is infinite, and the function is F(0) = 0."""
     return np.fft.irfft(np.append(0, circle).conj())
 
 

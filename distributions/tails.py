@@ -14,32 +14,42 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.core.errors import ConvergenceError, LimitError
+from sojourn.core.precision import ROUNDING
 from sojourn.distributions.bands import SHORTEST, Oscillations
 from sojourn.distributions.distribution import beyond_doubles
-from sojourn.distributions.euler import Estimate, FourierSeries, Sampler
+from sojourn.distributions.euler import NO_POINTS, Estimate, FourierSeries, Sampler, keep_better
+from sojourn.distributions.steps import Steps
 
 _EARLY = np.array([0.25, 2, 8, 24, 64, 160, 400, 700])
+"""The first trials of c t for the CDF."""
 _LATE = np.array([-1500, -400, -160, -64, -24, -8, -2, 0.25])
-"""The first trials of c t."""
-_STRETCH, _MARGIN, _SHARPNESS = 4, 4.0, 34.0
-"""A series for t has the period 8 t and lies 4 / t beyond the saddle point. So exp(-32) of the
-bound comes back as aliasing, and rounding grows by exp(4)."""
+"""The first trials of c t for the survival function."""
+_STRETCH = 4
+"""The half period of a series for the time t, over t."""
+_MARGIN = 4.0
+"""How far its c t lies beyond the saddle point. So exp(-32) of the bound comes back as aliasing,
+and rounding grows by exp(4)."""
+_SHARPNESS = 34.0
+"""The parameter of the Kaiser weights of its terms."""
 _FIRST_FREQUENCY = 110.0
+"""The least frequency that it resolves, times t."""
 _TINY, _HUGE = 1e-290, 1e250
 """Beyond these, a transform leaves a series no room."""
-_ROUNDING = 2e-16
-_NOTHING = np.zeros(0, complex)
+_SUBTRACTION_ROUNDING = 2 * ROUNDING
+"""The relative error of each term, when the atoms are taken out of a transform."""
+
+ExtendedTail = Callable[[float], tuple[float, float, float] | None]
+"""Maps t to the density, P(T > t) and its error in more than double precision, if it can."""
 
 
 class TailTransforms(NamedTuple):
     """Samplers whose errors are small beside the value at Re s, and infinite where they fail."""
 
     early: Sampler
-    """Of L(s)."""
+    """Samples L(s)."""
     late: Sampler | None
-    """Of L(0) - L(s), also to the left of 0."""
-    extended: Callable[[float], tuple[float, float, float] | None] | None = None
-    """The density, P(T > t) and its error in more than double precision, if it can."""
+    """Samples L(0) - L(s), also to the left of 0."""
+    extended: ExtendedTail | None = None
 
 
 class Tail:
@@ -49,7 +59,7 @@ class Tail:
         self,
         sample: Sampler,
         is_late: bool,
-        atoms: tuple[np.ndarray, np.ndarray],
+        atoms: Steps,
         most_points: float,
         oscillations: Oscillations | None,
     ) -> None:
@@ -60,9 +70,10 @@ class Tail:
         """The density, the value and its error, at times where they were found in another way."""
         self._probes, self._logs = np.zeros(0), np.zeros(0)
         self._series: dict[FourierSeries, float] = {}
-        """Each with the error of unresolved oscillations, over the density."""
+        """Each series, with the error of the oscillations that it misses, over the density."""
 
     def freeze(self) -> None:
+        """Let go of the transform, and keep the series that there are."""
         self.oscillations = None
         del self.sample
 
@@ -73,9 +84,7 @@ class Tail:
         for series in self._series:
             at = np.flatnonzero((times / 2 <= series.horizon) & (times > series.horizon / 32))
             if len(at):
-                found = self._from_series(series, times[at])
-                better = found[2:].sum(axis=0) < best[2:, at].sum(axis=0)
-                best[:, at[better]] = found[:, better]
+                keep_better(best, at, self._from_series(series, times[at]))
         for time, (pdf, value, error) in self.found.items():
             better = (times == time) & (error < best[2] + best[3])
             best[:, better] = np.array([[pdf, value, 0.0, error]]).T
@@ -130,14 +139,14 @@ class Tail:
         return float(tilts[np.argmin(logs)]) if logs.min() < math.inf else None
 
     def _probe(self, points: np.ndarray) -> None:
-        values, errors = self.sample(points + 0j, _NOTHING)
+        values, errors = self.sample(points + 0j, NO_POINTS)
         sizes = np.abs(values) + errors + _TINY
         self._probes = np.append(self._probes, points)
         self._logs = np.append(self._logs, np.where(sizes < _HUGE, np.log(sizes), np.inf))
         self.points += len(points)
 
     def _log_bounds(self, times: np.ndarray, later: float = 0.0) -> np.ndarray:
-        """By time t and probe c, at u = t + `later` * 2 * `_STRETCH`.
+        """Return log of Chernoff's bound by time t and probe c, at u = t + 2 `_STRETCH` `later`.
 
         F(u) <= L(c) exp(c u), and P(u < T < infinity) <= (L(0) - L(c)) / (1 - exp(-c u)).
         """
@@ -168,13 +177,12 @@ class Tail:
         values, errors = self.sample(s, likely)
         if not (np.isfinite(values).all() and np.isfinite(errors).all()):
             raise _Failed
-        errors, (times, masses) = errors + _ROUNDING * np.abs(values), self.atoms
-        for at in np.array_split(np.arange(len(times)), len(times) * len(s) // (1 << 20) + 1):
-            exponents = -np.outer(s, times[at])
+        sizes = np.abs(values)
+        for exponents, masses in self.atoms.exponents(s):
             shares = -np.expm1(exponents) if self.is_late else np.exp(exponents)
-            values = values - shares @ masses[at]
-            errors = errors + _ROUNDING * (np.abs(shares) * (2 + np.abs(exponents))) @ masses[at]
-        return values, errors
+            values = values - shares @ masses
+            sizes += (np.abs(shares) * (2 + np.abs(exponents))) @ masses
+        return values, errors + _SUBTRACTION_ROUNDING * sizes
 
 
 class _Failed(Exception):

@@ -7,12 +7,12 @@ from dense import dnamaca
 
 from sojourn.cluster.comm import Comm
 from sojourn.core.progress import Progress
-from sojourn.engine.laplace.placement import placed_matrix
-from sojourn.engine.laplace.shift import label_arcs
-from sojourn.engine.laplace.solver import Kinds, TransformSolver
+from sojourn.engine.laplace.passage import timed_chain
+from sojourn.engine.laplace.solver import TransformSolver
 from sojourn.engine.linear.absorbing import absorbing_chain
+from sojourn.engine.operators.transforms.labels import shifted_labels
+from sojourn.engine.operators.transforms.placement import placed_system
 from sojourn.engine.options import LinearOptions
-from sojourn.statespace.delays.laws import DelayLaws
 from sojourn.statespace.generator.generate import generate
 
 
@@ -40,11 +40,6 @@ def absorbing(model, target, comm=None):
 @contextmanager
 def solver_of(chain, tolerance=1e-13, group_size=1, **options):
     """Yield the solver, and the shift that it takes out."""
-    delays = chain.delays and DelayLaws(chain.delays)
-    labels = label_arcs(chain, delays)
-    kinds = Kinds(delays, labels.delays, labels.slacks)
-    with placed_matrix(chain, labels, group_size, Progress()) as (matrix, halo):
-        yield (
-            TransformSolver(matrix, halo, kinds, LinearOptions(**options), tolerance),
-            labels.shift,
-        )
+    labels = shifted_labels(timed := timed_chain(chain))
+    with placed_system(timed, labels, group_size, Progress()) as system:
+        yield TransformSolver(system, LinearOptions(**options), tolerance), labels.shift

@@ -13,16 +13,24 @@ from collections.abc import Callable
 import numpy as np
 from flint import acb, acb_mat, arb, ctx
 
+from sojourn.core.precision import ROUNDING
 from sojourn.engine.linear.absorbing import AbsorbingChain
 from sojourn.statespace.delays.balls import ball_value
 from sojourn.statespace.delays.laws import DelayLaws
 
 _ORDERS = 40, 60, 90
-_BITS, _BITS_NEAR_ZERO = 512, 8192
+"""The orders M that are tried in turn."""
+_BITS = 512
+_BITS_NEAR_ZERO = 8192
+"""The precision in which a delay's transform is evaluated next to s = 0."""
 _MOST_TURNS = 500
-_SAFETY, _AIM = 6, 1e-8
-_ROUNDING = 1e-14
-"""Of the chain's own rates and probabilities."""
+"""The most half periods of an oscillation that a series will resolve."""
+_SAFETY = 6
+"""The estimated error, over the change from one order to the next."""
+_AIM = 1e-8
+"""The relative error at which no higher order is tried."""
+_RATE_ROUNDING = 96 * ROUNDING
+"""The relative error that the rounding of the chain's own rates and probabilities leaves."""
 
 
 def extended_survival(
@@ -39,7 +47,8 @@ def extended_survival(
         _, survival = _inverted(transform, shift, time, _ORDERS[0], turns)
         for order in _ORDERS[1:]:
             before, (pdf, survival) = survival, _inverted(transform, shift, time, order, turns)
-            error = float((_SAFETY * abs(survival - before) + _ROUNDING * abs(survival)).upper())
+            bound = _SAFETY * abs(survival - before) + _RATE_ROUNDING * abs(survival)
+            error = float(bound.upper())
             if error <= _AIM * float(survival):
                 break
     return (float(pdf), float(survival), error) if math.isfinite(error) else None
@@ -64,13 +73,13 @@ def _transform(
     chain: AbsorbingChain, delays: DelayLaws | None, time: float
 ) -> Callable[[acb], acb]:
     """Return L(s). Probabilities are scaled to sum to 1, as rounding must not lose any path."""
-    arcs, final, states = chain.arcs, chain.final, chain.states
-    sources = np.append(arcs.sources, final.sources).tolist()
-    ends = np.repeat(np.arange(states + 1), [*np.diff(arcs.starts), len(final.sources)]).tolist()
-    weights = np.append(arcs.rates[arcs.codes], final.rates).tolist()
+    moves, final, states = chain.moves.listed(), chain.final, chain.moves.states
+    last = final.sources, np.full(len(final.sources), states), final.rates
+    columns = zip(moves.transitions(), last, strict=True)
+    sources, ends, weights = (np.append(*column).tolist() for column in columns)
     kinds = [0] * len(ends)
     if delays is not None:
-        kinds = delays.of_row[np.append(arcs.delays[arcs.codes], final.delays)].tolist()
+        kinds = delays.of_row[np.append(moves.delays[moves.codes], final.delays)].tolist()
     exits = [acb(loss) for loss in chain.loss.dense(states).tolist()]
     for source, weight in zip(sources, weights, strict=True):
         exits[source] += weight

@@ -11,12 +11,13 @@ import numpy as np
 from sojourn.core.errors import InputError, LimitError
 from sojourn.core.files import atomic_path
 
-_MAGIC, _VERSION = b"sojourn s-points", 1
+_MAGIC = b"sojourn s-points"
+_VERSION = 1
 _HEADER = _MAGIC + _VERSION.to_bytes(8, "little")
 
 
 class Journal:
-    """For one rank. A value is that of a transform of the passage time less `shift`."""
+    """The saved values of one transform, of a time less `shift`. Only one rank may use it."""
 
     def __init__(
         self, folder: Path, shift: float, name: str = "s-points", shape: tuple[int, ...] = ()
@@ -44,7 +45,7 @@ class Journal:
         return records[(records["check"] == _checks(records)) & same_shift]
 
     def append(self, s: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
-        """Return once these are on the disk."""
+        """Add s-points with their values and errors, and return once they are on the disk."""
         records = np.zeros(len(s), self._record)
         records["s"], records["value"], records["error"] = s, values, errors
         records["shift"] = self.shift

@@ -3,39 +3,37 @@
 SciPy's solves one system at a time, on one rank.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
-from sojourn.cluster.halo import Halo
+from sojourn.cluster.farm import Poll
 from sojourn.core import simd
 from sojourn.core.jit import kernel
-from sojourn.engine.laplace import lanes
-from sojourn.engine.laplace.matrix import OrderedMatrix
-from sojourn.engine.laplace.sweeps import Workspace, sweep_both_ways
+from sojourn.engine.operators.transforms import lanes
+from sojourn.engine.operators.transforms.system import TransformSystem
 
 VECTORS = 7
+"""The vectors that it needs beside y."""
 _DIVERGED = 1e6
+"""The growth of its residual at which a lane is given up."""
 
 
 class BatchedBicgstab:
-    """Collective in the group."""
+    """Improves the solution of a system whose sweeps are slow. Collective in its group."""
 
-    def __init__(self, matrix: OrderedMatrix, halo: Halo) -> None:
-        self.matrix, self.halo = matrix, halo
-        with halo.comm.together():
-            self.vectors = [lanes.new_rows(halo.extent) for _ in range(VECTORS)]
+    def __init__(self, system: TransformSystem) -> None:
+        self.system, self.halo = system, system.halo
+        with system.comm.together():
+            self.vectors = [lanes.new_rows(self.halo.extent) for _ in range(VECTORS)]
 
-    def improve(
-        self, work: Workspace, reduction: np.ndarray, iterations: int, poll: Callable[[], None]
-    ) -> int:
-        """Move `work.y` until each lane's residual has shrunk by its factor. Count the iterations.
+    def improve(self, reduction: np.ndarray, iterations: int, poll: Poll) -> int:
+        """Move y until each lane's residual has shrunk by its factor. Count the iterations.
 
         A lane that gets there, or breaks down, stops. One that gains nothing keeps its y.
         """
         x, r, shadow, p, v, t, best = self.vectors
+        work = self.system.work
         work.nonzero[:] = 1
-        self._apply(work, work.y, r, with_start=True)
+        self._apply(work.y, r, with_start=True)
         r *= -1
         x[:], best[:], shadow[:], p[:] = 0, 0, r, r
         rho = self._dot(r, r)
@@ -43,11 +41,11 @@ class BatchedBicgstab:
         active, done = first > 0, 0
         with np.errstate(all="ignore"):
             while active.any() and done < iterations:
-                self._apply(work, p, v)
+                self._apply(p, v)
                 alpha = _masked(rho / self._dot(shadow, v), active)
                 self._update(x, 1, p, alpha)
                 self._update(r, 1, v, -alpha)
-                self._apply(work, r, t)
+                self._apply(r, t)
                 omega = _masked(self._dot(t, r) / self._dot(t, t), active)
                 self._update(x, 1, r, omega)
                 self._update(r, 1, t, -omega)
@@ -65,13 +63,10 @@ class BatchedBicgstab:
         self._update(work.y, 1, best, 1)
         return done
 
-    def _apply(
-        self, work: Workspace, x: np.ndarray, out: np.ndarray, with_start: bool = False
-    ) -> None:
+    def _apply(self, x: np.ndarray, out: np.ndarray, with_start: bool = False) -> None:
         """Set `out` to x minus a sweep of x."""
         out[:] = x
-        self.halo.forward(out)
-        sweep_both_ways(self.matrix, work._replace(y=out), with_start)
+        self.system.sweep_both_ways(out, with_start)
         self._update(out, -1, x, 1)
 
     def _dot(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:

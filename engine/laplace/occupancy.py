@@ -8,34 +8,28 @@ that is never left as one whose weight is lost.
 
 import numpy as np
 
-from sojourn.engine.laplace import lanes
-from sojourn.engine.laplace.solver import TransformSolver
-from sojourn.engine.laplace.sweeps import flow_on_arcs
+from sojourn.engine.operators.transforms import lanes
+from sojourn.engine.operators.transforms.labels import mirrored
+from sojourn.engine.operators.transforms.system import TransformSystem
 
 
 class Occupancy:
-    """Reads s times those transforms off a solution, and last the transform of `activity`."""
+    """Reads s times those transforms off a solution, and last the transform of the activity."""
 
-    def __init__(self, solver: TransformSolver, values: np.ndarray, activity: np.ndarray) -> None:
-        """Both go by the states of this rank's part, and `values` by measure too. Collective."""
-        self.solver, matrix, halo = solver, solver.matrix, solver.halo
-        self.values, self.activity = np.zeros((halo.extent, len(values.T))), np.zeros(halo.owned)
-        self.values[matrix.row_of], self.activity[matrix.row_of] = values, activity
-        halo.forward(self.values)
-        self._weighted = lanes.new_rows(halo.extent if solver.kinds.delays else 1)
+    def __init__(self, system: TransformSystem, columns: np.ndarray) -> None:
+        """`columns` go by row of the system: one for each measure, and last the activity."""
+        self.system, self.values = system, np.ascontiguousarray(columns[:, :-1])
+        self.activity = columns[: system.halo.owned, -1].copy()
+        self._weighted = lanes.new_rows(1 if system.kinds.delays is None else len(columns))
 
-    def __call__(self, s: np.ndarray, envelope: np.ndarray) -> np.ndarray:
+    def __call__(self, points: np.ndarray) -> np.ndarray:
         """Return this rank's share, with a row for each of the 8 s-points."""
-        solver, matrix, work = self.solver, self.solver.matrix, self.solver.workspace()
-        y, stopped = work.y[: solver.halo.owned], matrix.loss_rows
-        if solver.kinds.delays is None:
-            sums = s * lanes.unpacked(self.values[: len(y)].T @ y)
+        system, y = self.system, self.system.y
+        if system.kinds.delays is None:
+            sums = mirrored(points) * lanes.unpacked(self.values[: len(y)].T @ y)
         else:
-            staying = lanes.packed(solver.kinds.complements(s, envelope))
-            weighted, rows = work._replace(y=self._weighted, table=staying), []
-            for column in self.values.T:
-                np.multiply(work.y, column[:, None], out=self._weighted)
-                rows.append(flow_on_arcs(matrix, weighted))
-            sums = lanes.unpacked(np.array(rows))
-        sums += lanes.unpacked(self.values[stopped].T @ y[stopped])
+            staying = lanes.packed(system.kinds.complements(points))
+            flows = (np.multiply(system.work.y, f[:, None], self._weighted) for f in self.values.T)
+            sums = np.array([system.on_moves(staying, flow) for flow in flows])
+        sums += system.lost(self.values)
         return np.vstack([sums, lanes.unpacked(self.activity @ y)]).T.copy()

@@ -19,22 +19,31 @@ from sojourn.distributions.euler import amplification
 from sojourn.distributions.grids import COVERED, USUAL_QUANTILES
 from sojourn.distributions.inversion import FAR_SCALES, Inversion, KnownParts, attainable
 from sojourn.distributions.tails import TailTransforms
-from sojourn.engine.laplace.atoms import passage_atoms
 from sojourn.engine.laplace.oscillations import CycleOscillations
-from sojourn.engine.laplace.placement import choose_group_size, placed_matrix
-from sojourn.engine.laplace.points import EARLY, LATE, ORDINARY, Solve, TransformValues, band_points
+from sojourn.engine.laplace.points import EARLY, LATE, ORDINARY, TransformValues
 from sojourn.engine.laplace.relative import RelativeSolver
-from sojourn.engine.laplace.shift import label_arcs
-from sojourn.engine.laplace.solver import Kinds, TransformSolver
+from sojourn.engine.laplace.solver import TransformSolver
 from sojourn.engine.linear.absorbing import AbsorbingChain
+from sojourn.engine.operators.transforms.chain import TimedChain
+from sojourn.engine.operators.transforms.labels import shifted_labels
+from sojourn.engine.operators.transforms.paths import passage_atoms
+from sojourn.engine.operators.transforms.placement import choose_group_size, placed_system
 from sojourn.engine.options import LinearOptions
 from sojourn.statespace.delays.laws import DelayLaws
 
-_SPARE_WORK, _MOST_SPARE_POINTS = 5e6, 4096
-"""Arcs and states times s-points, and s-points, for the small values at one end of a curve."""
+_SPARE_WORK = 5e6
+"""States and arcs, times s-points, that the small values at one end of a curve may take."""
+_MOST_SPARE_POINTS = 4096
+"""The limit on those s-points, however small the chain."""
 _EXTENDED_STATES = 40
-_RARE_ARRIVAL, _RARE_LOSS = 1e-4, 1e-3
-_PLAIN_BATCHES, _LAST_EXPONENT = 4, 1023
+"""The most states for which a tail is found in more than double precision."""
+_RARE_ARRIVAL = 1e-4
+"""A chance of arriving below this has its transform solved to a relative tolerance."""
+_RARE_LOSS = 1e-3
+"""A chance of never arriving below this is found without subtraction."""
+_NEAR_BATCHES = 4
+"""The batches of consecutive powers of 2 that are tried for the typical time."""
+_LAST_EXPONENT = sys.float_info.max_exp - 1
 
 
 def laplace_passage(
@@ -56,25 +65,25 @@ def laplace_passage(
     when it is asked about other times. On several it never communicates, and ends at its horizon.
     """
     method, tolerance = "euler" if method == "auto" else method, attainable(tolerance)
-    group_size = choose_group_size(chain, group_size)
+    group_size = choose_group_size(chain.moves, group_size)
     with ExitStack() as stack:
         with progress.stage("order"):
             points, known = _prepare(
                 stack, chain, tolerance, group_size, checkpoint, linear, progress
             )
-            oscillations = CycleOscillations(chain, points)
+            oscillations = CycleOscillations(points)
         last = 0.0 if times is None else float(times.max(initial=0.0)) - known.shift
         is_typical = 0 < last < FAR_SCALES * float(chain.lifetime or math.inf) and not quantiles
-        scale = last if is_typical else _typical_time(chain, points, known)
-        most_points = band_points(points.solver)
+        scale = last if is_typical else _typical_time(points, known)
+        most_points = points.most_in_band
         late = partial(points.sample, name=LATE) if known.mass > 1 - _RARE_LOSS else None
-        extended = partial(_extended, chain, oscillations, points.solver.kinds.delays, known.shift)
+        extended = partial(_extended, chain, oscillations, points.system.kinds.delays, known.shift)
         tails = TailTransforms(
             partial(points.sample, name=EARLY),
             late,
             extended if chain.states <= _EXTENDED_STATES and known.loss is not None else None,
         )
-        spare = 0 if times is None else min(_SPARE_WORK // points.solver.size, _MOST_SPARE_POINTS)
+        spare = 0 if times is None else min(_SPARE_WORK // points.system.size, _MOST_SPARE_POINTS)
         spare *= spare >= 256  # what one series takes
         inversion = Inversion(
             points.sample, scale, known, method, tolerance, most_points, oscillations, tails, spare
@@ -93,6 +102,12 @@ def laplace_passage(
     return result
 
 
+def timed_chain(chain: AbsorbingChain) -> TimedChain:
+    """Return a passage's chain with the laws of its delays."""
+    delays = None if chain.delays is None else DelayLaws(chain.delays)
+    return TimedChain(chain.moves, chain.start, chain.final, chain.loss, delays)
+
+
 def _prepare(
     stack: ExitStack,
     chain: AbsorbingChain,
@@ -102,25 +117,25 @@ def _prepare(
     linear: LinearOptions,
     progress: Progress,
 ) -> tuple[TransformValues, KnownParts]:
-    comm, mass = chain.comm, 1.0
-    delays = None if chain.delays is None else DelayLaws(chain.delays)
-    if not chain.always_arrives():
+    """Place the system until the `stack` closes, and find what is known without inversion."""
+    comm, timed, mass, always_arrives = chain.comm, timed_chain(chain), 1.0, chain.always_arrives()
+    if not always_arrives:
         from sojourn.engine.linear.absorption import arrival_probability
 
         mass = min(float(arrival_probability(chain, linear, progress)), 1.0)
-    labels = label_arcs(chain, delays)
-    if delays is None:
-        density = chain.start.dense(chain.arcs.rows)[chain.final.sources] @ chain.final.rates
+    labels = shifted_labels(timed)
+    if timed.delays is None:
+        density = chain.start.dense(chain.moves.rows)[chain.final.sources] @ chain.final.rates
         known = KnownParts(mass, initial_density=comm.sum(density))
     else:
-        times, masses, left = passage_atoms(chain, delays, 1e-10 * tolerance * mass)
-        known = KnownParts(mass, labels.shift, labels.least, times, masses, beside_atoms=left)
-    matrix, halo = stack.enter_context(placed_matrix(chain, labels, group_size, progress))
-    kinds = Kinds(delays, labels.delays, labels.slacks)
+        atoms, left = passage_atoms(timed, 1e-10 * tolerance * mass)
+        left = left if always_arrives else None
+        known = KnownParts(mass, labels.shift, labels.least, *atoms, beside_atoms=left)
+    system = stack.enter_context(placed_system(timed, labels, group_size, progress))
     accuracy = tolerance / (2 * amplification(tolerance))
-    solver = TransformSolver(matrix, halo, kinds, linear, accuracy, mass, 1 / comm.node.size)
+    solver = TransformSolver(system, linear, accuracy, mass, 1 / comm.node.size)
     relative = RelativeSolver(solver)
-    if chain.always_arrives():
+    if always_arrives:
         known = replace(known, loss=0.0)
     elif mass > 1 - _RARE_LOSS:
         unlabelled = chain.start.values[~np.isin(chain.start.indices, labels.start.rows)]
@@ -128,19 +143,15 @@ def _prepare(
         known = replace(known, mass=1 - loss, loss=loss) if loss < math.inf else known
     # Beside a rare arrival, the rounding in a residual's 1-norm is not small.
     ordinary = relative.transform_or_ordinary if mass < _RARE_ARRIVAL else solver.solve
-    transforms: dict[str, Solve] = {
-        ORDINARY: ordinary,
-        EARLY: relative.transform,
-        LATE: relative.complement,
-    }
-    return TransformValues(comm, solver, transforms, known.shift, checkpoint, progress), known
+    transforms = {ORDINARY: ordinary, EARLY: relative.transform, LATE: relative.complement}
+    return TransformValues(comm, system, transforms, known.shift, checkpoint, progress), known
 
 
-def _typical_time(chain: AbsorbingChain, points: TransformValues, known: KnownParts) -> float:
+def _typical_time(points: TransformValues, known: KnownParts) -> float:
     """Find the power of 2 at which L(1 / t) passes a third of its rise, which is near the mean."""
-    delays = points.solver.kinds.delays
+    delays = points.system.kinds.delays
     if delays is None:
-        step = 1 / chain.comm.max(points.solver.matrix.exits.max(initial=1e-300))
+        step = 1 / points.system.fastest_rate
     else:
         means = delays.moments(1)[:, 1]
         step = means.min(where=means > 0, initial=math.inf)
@@ -152,10 +163,10 @@ def _typical_time(chain: AbsorbingChain, points: TransformValues, known: KnownPa
     low, high = math.floor(math.log2(step)) - 1 if step < math.inf else -1, math.inf
     for batch in itertools.count():
         exponents = low + np.arange(1, LANES + 1) * (
-            1 if batch < _PLAIN_BATCHES else math.ceil((min(high, _LAST_EXPONENT) - low) / LANES)
+            1 if batch < _NEAR_BATCHES else math.ceil((min(high, _LAST_EXPONENT) - low) / LANES)
         )
         exponents = exponents.clip(max=_LAST_EXPONENT)
-        reached = points.sample(0.5**exponents + 0j, np.zeros(0, complex))[0].real >= goal
+        reached = points.sample(0.5**exponents + 0j)[0].real >= goal
         high = min([high, *exponents[reached].tolist()])
         low = max([low, *exponents[exponents < high].tolist()])
         if high - low <= 1:
@@ -172,6 +183,7 @@ def _extended(
     shift: float,
     time: float,
 ) -> tuple[float, float, float] | None:
+    """Return `extended_survival` at a time, or None for a chain that it does not suit."""
     from sojourn.engine.laplace.extended import extended_survival
 
     if delays is not None and delays.is_integrated:
@@ -184,7 +196,10 @@ def _extended(
 def _std_finder(
     chain: AbsorbingChain, points: TransformValues, shift: float
 ) -> Callable[[float], tuple[float, float]] | None:
-    """Several ranks cannot solve later, so they do it now if the raw moments may not do."""
+    """Return what finds the standard deviation from the transform, given the mean.
+
+    Several ranks cannot solve later, so they do it at once if the raw moments may not do.
+    """
     if chain.comm.size == 1:
         return partial(_standard_deviation, points)
     mean = math.inf if chain.lifetime is None else float(chain.lifetime)
@@ -197,7 +212,7 @@ def _std_finder(
 def _standard_deviation(points: TransformValues, mean: float) -> tuple[float, float]:
     """For a tiny h, 1 - L(i h) is i h E[T] + h^2 E[T^2] / 2, where T counts from the shift."""
     step = max(max(1e-30, 1e-305 / mean) / mean, 1e-307)  # neither h nor h mean^2 may underflow
-    values, errors = points.sample(np.array([step, 1j * step]), np.zeros(0, complex), LATE)
+    values, errors = points.sample(np.array([step, 1j * step]), name=LATE)
     first, second = float(values[1].imag), 2 * float(values[1].real)
     if not np.isfinite(errors).all():
         return 0.0, math.inf

@@ -1,7 +1,7 @@
-"""The s-points of one passage: each is solved once, by the farm, and then kept."""
+"""The s-points of one question: each is solved once, by the farm, and then kept."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -12,24 +12,29 @@ from sojourn.cluster.comm import Comm
 from sojourn.cluster.farm import Poll, run_farm
 from sojourn.core.progress import Progress
 from sojourn.core.simd import LANES
+from sojourn.distributions.euler import NO_POINTS
 from sojourn.engine.laplace.journal import Journal
-from sojourn.engine.laplace.solver import Solved, TransformSolver
+from sojourn.engine.laplace.solver import Solved
+from sojourn.engine.operators.transforms.system import TransformSystem
 
-ORDINARY, EARLY, LATE = "s-points", "early-s-points", "late-s-points"
-"""L(s) to an absolute tolerance, L(s) to a relative one, and L(0) - L(s) to a relative one."""
+ORDINARY = "s-points"
+"""The name of the transform L(s), to an absolute tolerance."""
+EARLY = "early-s-points"
+"""The name of L(s) to a relative tolerance."""
+LATE = "late-s-points"
+"""The name of L(0) - L(s), to a relative tolerance."""
+BAND_POINTS = 1024, 16384
+"""The limits on the s-points that one series may take, in the largest and the smallest chains."""
+_BAND_WORK = 1e8
+"""Between those limits: the states and arcs, times s-points, that it may take."""
 _TASK_WORK = 1 << 18
 """Arcs and states, times batches of s-points: enough to outweigh a task's messages."""
 _TASK_TABLE = 1 << 20
+"""The most kinds of arcs times s-points in a task."""
 _TASKS_PER_WORKER = 4
-_BAND_WORK, _POINTS = 1e8, (1024, 16384)
-"""Arcs and states times s-points that a band may take, and the limits on those points."""
+"""Enough for the farm to even out their lengths."""
 
 Solve = Callable[[np.ndarray, Poll], Solved]
-
-
-def band_points(solver: TransformSolver) -> int:
-    """Return the most s-points that one series may take."""
-    return int(np.clip(_BAND_WORK / solver.size, *_POINTS))
 
 
 class _Store:
@@ -47,13 +52,13 @@ class _Store:
 
 
 class TransformValues:
-    """Collective, and the same on all ranks."""
+    """The values of a system's transforms so far, which are the same on all ranks. Collective."""
 
     def __init__(
         self,
         comm: Comm,
-        solver: TransformSolver,
-        transforms: dict[str, Solve],
+        system: TransformSystem,
+        transforms: Mapping[str, Solve],
         shift: float,
         checkpoint: Checkpoint | None,
         progress: Progress,
@@ -63,10 +68,11 @@ class TransformValues:
 
         `shape` is that of the value at one s-point.
         """
-        self.comm, self.solver, self.checkpoint, self.progress = comm, solver, checkpoint, progress
-        self.workers = comm.size // solver.comm.size
+        self.comm, self.system, self.checkpoint, self.progress = comm, system, checkpoint, progress
+        self.workers = comm.size // system.comm.size
+        self.most_in_band = int(np.clip(_BAND_WORK / system.size, *BAND_POINTS))
         self.computed = np.zeros(self.workers, np.int64)
-        """By worker."""
+        """The s-points that each worker has solved."""
         self.effort: Counter[str] = Counter()
         self._stores: dict[str, _Store] = {}
         self._done = self._wanted = self._reused = 0
@@ -86,7 +92,7 @@ class TransformValues:
             checkpoint.resumed(f"{count:,} s-points")
 
     def sample(
-        self, s: np.ndarray, likely: np.ndarray, name: str = ORDINARY
+        self, s: np.ndarray, likely: np.ndarray = NO_POINTS, name: str = ORDINARY
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the values at `s` and their errors. Workers that would idle solve `likely`."""
         points, store = s.tolist(), self._stores[name]
@@ -100,7 +106,8 @@ class TransformValues:
         return np.array(values, complex), np.array(errors)
 
     def details(self) -> dict[str, Any]:
-        group_size = self.solver.comm.size
+        """Return the counts of the work so far, for the details of a result."""
+        group_size = self.system.comm.size
         return {
             "s_points": int(self.computed.sum()),
             "s_points_reused": self._reused,
@@ -113,7 +120,7 @@ class TransformValues:
 
     def _solve(self, store: _Store, points: np.ndarray) -> None:
         batches = min(
-            _TASK_WORK // self.solver.size, _TASK_TABLE // len(self.solver.kinds.numbers) // LANES
+            _TASK_WORK // self.system.size, _TASK_TABLE // len(self.system.kinds.numbers) // LANES
         )
         if self.workers > 1:
             batches = min(batches, len(points) // (LANES * _TASKS_PER_WORKER * self.workers))
@@ -124,7 +131,7 @@ class TransformValues:
         self._wanted += len(points)
         answers = run_farm(
             self.comm,
-            self.solver.comm,
+            self.system.comm,
             tasks,
             store.solve,
             partial(self._finished, store.journal if checkpoint else None),

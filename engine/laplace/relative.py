@@ -14,20 +14,28 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.cluster.farm import Poll
+from sojourn.core.precision import ROUNDING
 from sojourn.core.simd import LANES
-from sojourn.engine.laplace import lanes
 from sojourn.engine.laplace.solver import MOST_WORK, Solved, TransformSolver
-from sojourn.engine.laplace.sweeps import SETTLED, arrivals, flow_on_arcs, settle
+from sojourn.engine.operators.transforms import lanes
+from sojourn.engine.operators.transforms.labels import mirrored
+from sojourn.engine.operators.transforms.sweeps import SETTLED
 
 _COMPLEX_STEP = 2.0**-60
-_ROUNDING = 2e-16
+"""The h above."""
+_STEP_ROUNDING = 2 * ROUNDING
+"""The relative error that one step of a path, or of an elimination, adds to its weight."""
 _FIRST_SWEEPS = 200
-_SWEEP_WORK, _MOST_SWEEPS = 2e9, 10_000
-"""For one batch that cannot be eliminated: in arcs and states, and in sweeps."""
-_SWEEPS_PER_EXCHANGE = 8
-_MANY_STEPS, _TOO_MANY_STEPS = 1e3, 1e5
-"""From these on, a cheap and a costly elimination are worth their digits."""
+"""The sweeps' allowance, until they have once failed to settle."""
+_SWEEP_WORK = 2e9
+"""Their allowance for a batch that cannot be eliminated cheaply, in states and arcs."""
+_MOST_SWEEPS = 10_000
+_MANY_STEPS = 1e3
+"""The N from which a cheap elimination is worth its digits."""
+_TOO_MANY_STEPS = 1e5
+"""The N from which a costly one is."""
 _ARRIVED, _UNDER_WAY, _LOST = range(3)
+"""The rows of the sums that are read off a solution."""
 
 
 class _Envelope(NamedTuple):
@@ -36,21 +44,20 @@ class _Envelope(NamedTuple):
     s: np.ndarray
     sums: np.ndarray
     errors: np.ndarray
-    """Of the `sums`, and of those at any s with these real parts. Infinite if they diverge."""
+    """The errors of the `sums` at any s with these real parts. Infinite if they diverge."""
     sweeps: int
-    """That it took to settle, or 0 if it was eliminated."""
+    """The sweeps that it took to settle, or 0 if it was eliminated."""
 
 
 class RelativeSolver:
-    """Works in the arrays of a `TransformSolver`. Collective in its group."""
+    """Solves the system of a `TransformSolver` to a relative tolerance. Collective."""
 
     def __init__(self, solver: TransformSolver) -> None:
-        self.solver, self.matrix, self.comm = solver, solver.matrix, solver.comm
+        self.solver, self.system, self.comm = solver, solver.system, solver.comm
         self._envelope: _Envelope | None = None
-        self._sweeps, self._visited = _FIRST_SWEEPS, 0
+        self._sweeps = _FIRST_SWEEPS
         self._lost, self._lost_error = 0.0, 0.0
-        fastest = self.comm.max(self.matrix.exits.max(initial=1.0))
-        self._underflow = 1e-320 * fastest * solver.size
+        self._underflow = 1e-320 * max(self.system.fastest_rate, 1.0) * self.system.size
 
     def find_loss(self) -> float:
         """Return the chance of getting lost on the way, or infinity if it cannot be found."""
@@ -67,6 +74,7 @@ class RelativeSolver:
         return Solved(sums[_ARRIVED], errors[_ARRIVED], effort)
 
     def transform_or_ordinary(self, points: np.ndarray, poll: Poll = lambda: None) -> Solved:
+        """Return the `transform`, or where that fails its values to an absolute tolerance."""
         solved = self.transform(points, poll)
         return solved if np.isfinite(solved.errors).all() else self.solver.solve(points, poll)
 
@@ -84,9 +92,8 @@ class RelativeSolver:
     def _solve(
         self, points: np.ndarray, poll: Poll
     ) -> tuple[np.ndarray, np.ndarray, dict[str, float]]:
-        padded = np.append(points, np.full(-len(points) % LANES, points[-1]))
+        padded, effort = lanes.padded(points), Counter[str]()
         sums, errors = np.empty((3, len(padded)), complex), np.empty((3, len(padded)))
-        effort, self._visited = Counter[str](), 0
         with np.errstate(all="ignore"):
             for first in range(0, len(padded), LANES):
                 at = slice(first, first + LANES)
@@ -99,45 +106,44 @@ class RelativeSolver:
         # A last delay that does not converge shows only in the sum of the arrivals.
         failed = ~(np.isfinite(sums) & np.isfinite(errors)).all(axis=0)
         sums[:, failed], errors[:, failed] = 0, np.inf
-        passes = {"sweeps": self.comm.sum(self._visited) / self.solver.size}
+        passes = {"sweeps": self.system.take_passes()}
         return sums[:, : len(points)], errors[:, : len(points)], {**effort, **passes}
 
     def _find_envelope(self, s: np.ndarray, poll: Poll) -> _Envelope:
         """Sweep, and eliminate instead where that is slow or loses digits."""
-        solver = self.solver
+        solver, states = self.solver, self.system.halo.total
         if not solver.eliminates_at_once():
             found, steps = self._swept_envelope(s, poll)
-            has_cycles = np.isinf(steps) | (steps > _MANY_STEPS + solver.halo.total)
+            has_cycles = np.isinf(steps) | (steps > _MANY_STEPS + states)
             if not has_cycles.any():
                 return found
             if not solver.planned(solver.cheap_work):
-                most = int(np.clip(_SWEEP_WORK / solver.size, _FIRST_SWEEPS, _MOST_SWEEPS))
+                most = int(np.clip(_SWEEP_WORK / self.system.size, _FIRST_SWEEPS, _MOST_SWEEPS))
                 if np.isinf(steps).any() and self._sweeps < most:
                     self._sweeps = most
                     found, steps = self._swept_envelope(s, poll)
                 # To the left of 0, sweeps may fail because the transform does not exist.
-                if not ((steps > _TOO_MANY_STEPS) & (s >= 0)).any() or not solver.planned(
-                    MOST_WORK
-                ):
+                is_too_long = ((steps > _TOO_MANY_STEPS) & (s >= 0)).any()
+                if not (is_too_long and solver.planned(MOST_WORK)):
                     return found
         sums = self._batch(s + 0j, 0, poll)[0].real
-        errors = _ROUNDING * (8 + solver.halo.total) * sums + self._underflow
+        errors = _STEP_ROUNDING * (8 + states) * sums + self._underflow
         return _Envelope(s, sums, np.where(self._converges(), errors, np.inf), 0)
 
     def _swept_envelope(self, s: np.ndarray, poll: Poll) -> tuple[_Envelope, np.ndarray]:
-        """Also return N, which is infinite where the sweeps have not settled."""
+        """Return the envelope that sweeps find, and N: infinite where they do not settle."""
         sums, settled, sweeps = self._batch(s + 0j, self._sweeps, poll, 1 + 1j * _COMPLEX_STEP)
         weighted, sums, converges = np.abs(sums.imag) / _COMPLEX_STEP, sums.real, self._converges()
         # Where h N times a sum underflows, N is taken to be the most that the sweeps could take.
-        weighted = np.where(sums > 1e-295, weighted, sums * sweeps * self.solver.halo.total)
-        errors = (2 * SETTLED + 2 * _ROUNDING) * (sums + weighted) + self._underflow
+        weighted = np.where(sums > 1e-295, weighted, sums * sweeps * self.system.halo.total)
+        errors = 2 * (SETTLED + _STEP_ROUNDING) * (sums + weighted) + self._underflow
         steps = np.where(converges & (sums > 1e-295), weighted / sums, 0).max(axis=0)
         errors = np.where(settled & converges, errors, np.inf)
         return _Envelope(s, sums, errors, sweeps), np.where(settled, steps, np.inf)
 
     def _converges(self) -> np.ndarray:
         """By lane: y = a + y U has a solution without negative rows only if the series does."""
-        y = self.solver.workspace().y[: self.solver.halo.owned, :LANES]
+        y = self.system.y[:, :LANES]
         valid = (y.min(axis=0, initial=0.0) >= 0) & np.isfinite(y.max(axis=0, initial=0.0))
         return np.asarray(self.comm.sum((~valid).astype(np.int64))) == 0
 
@@ -145,46 +151,18 @@ class RelativeSolver:
         self, points: np.ndarray, sweeps: int, poll: Poll, factor: complex = 1
     ) -> tuple[np.ndarray, np.ndarray, int]:
         """Return the three sums, which lanes have settled, and the sweeps taken (0: eliminate)."""
-        solver, matrix, work = self.solver, self.matrix, self.solver.workspace()
-        moduli = points.imag < 0
-        s = np.where(moduli, points.conj(), points)
-        complements = solver.kinds.complements(s, moduli)
-        work.table[:] = lanes.packed(factor * solver.kinds.values(s, moduli))
-        work.s[0], work.allowed[:], settled = lanes.packed(s), 0, np.ones(LANES, np.bool_)
+        system, kinds, settled = self.system, self.system.kinds, np.ones(LANES, np.bool_)
+        complements = kinds.complements(points)
+        system.load(points, factor * kinds.values(points))
         if sweeps:
-            settled, sweeps = self._sweep(sweeps, poll)
+            settled, sweeps = system.settle(poll, sweeps)
         else:
-            solver.eliminate(lanes.packed(complements))
-            poll()
-        if solver.kinds.delays is None:
-            under_way = lanes.unpacked(work.y[: solver.halo.owned].sum(axis=0))
+            self.solver.eliminate(complements, poll)
+        if kinds.delays is None:
+            under_way = lanes.unpacked(system.y.sum(axis=0))
         else:
             # (1 - h(s)) / s is the transform of a delay's survival function.
-            survivals = np.where(s == 0, 0, complements / s)
-            delayed = work._replace(table=lanes.packed(survivals))
-            under_way = lanes.unpacked(flow_on_arcs(matrix, delayed) + arrivals(matrix, delayed))
-            under_way += matrix.start_weights @ survivals[matrix.start_kinds]
-        arrived = lanes.unpacked(arrivals(matrix, work))
-        lost = lanes.unpacked(matrix.loss_weights @ work.y[matrix.loss_rows])
-        return self.comm.sum(np.array([arrived, under_way, lost])), settled, sweeps
-
-    def _sweep(self, most: int, poll: Poll) -> tuple[np.ndarray, int]:
-        halo, work = self.solver.halo, self.solver.workspace()
-        ghosts, is_split = work.y[halo.owned :], self.comm.size > 1
-        ghosts[:], done = 0, 0
-        while True:
-            settled = np.ones(LANES)
-            taken, visited = settle(
-                self.matrix, work, not done, _SWEEPS_PER_EXCHANGE if is_split else most, settled
-            )
-            self._visited += visited
-            poll()
-            if not is_split:
-                return settled > 0, taken
-            before = lanes.unpacked(ghosts)
-            halo.forward(work.y)
-            after, done = lanes.unpacked(ghosts), done + _SWEEPS_PER_EXCHANGE
-            moving = (np.abs(after - before) > SETTLED * np.abs(after) + 1e-307).any(axis=0)
-            settled = self.comm.sum((moving | (settled == 0)).astype(np.int64)) == 0
-            if settled.all() or done >= most:
-                return settled, done
+            survivals = lanes.packed(np.where(points == 0, 0, complements / mirrored(points)))
+            under_way = system.on_moves(survivals) + system.on_start(survivals)
+        sums = np.array([system.arrived(), under_way, system.lost()])
+        return self.comm.sum(sums), settled, sweeps

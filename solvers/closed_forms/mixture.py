@@ -7,7 +7,7 @@ import numpy as np
 
 from sojourn.distributions.atom import Atom
 from sojourn.distributions.distribution import Distribution, FewDigits
-from sojourn.distributions.inversion import SAME_TIME
+from sojourn.distributions.steps import SAME_TIME
 from sojourn.distributions.tails import tail_quantile
 from sojourn.solvers.closed_forms.parts import Case, RawMoments, Sum
 from sojourn.solvers.closed_forms.pieces import atoms_of_case, pieces_of

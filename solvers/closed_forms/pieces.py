@@ -9,7 +9,8 @@ import numpy as np
 
 from sojourn.core.errors import LimitError
 from sojourn.distributions.distribution import Curves, Distribution
-from sojourn.distributions.inversion import SAME_TIME, Inversion, KnownParts
+from sojourn.distributions.inversion import Inversion, KnownParts
+from sojourn.distributions.steps import SAME_TIME
 from sojourn.distributions.tails import TailTransforms
 from sojourn.solvers.closed_forms.parts import Case, Part
 from sojourn.solvers.closed_forms.paths import Term, path_distribution

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.distributions.inversion import SAME_TIME
 from sojourn.distributions.laws import Deterministic, Law
 from sojourn.distributions.laws.gamma import complex_log1p
 from sojourn.distributions.laws.skewed import Skewed
+from sojourn.distributions.steps import SAME_TIME
 from sojourn.statespace.delays.series import Series
 from sojourn.statespace.delays.standard import STANDARD
 from sojourn.statespace.expressions import Expr, Kind, walk

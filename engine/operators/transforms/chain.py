@@ -11,6 +11,8 @@ from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Weights
 from sojourn.statespace.delays.laws import DelayLaws
 
+_ROWS_AT_ONCE = 1 << 16
+
 
 def stored_arcs(operator: Operator) -> Arcs:
     """Return the arcs of an operator, which must be of the form that stores them all."""
@@ -54,3 +56,17 @@ class TimedChain:
         """Return the `moves`, each times the factor of its row in the table of delays."""
         arcs = stored_arcs(self.moves)
         return ArcOperator(replace(arcs, rates=arcs.rates * factors[arcs.delays]))
+
+    def activity(self, values: np.ndarray) -> np.ndarray:
+        """Return by state the mean of the most that its next move changes a column of `values`."""
+        arcs, halo = stored_arcs(self.moves), self.moves.halo
+        extended = [halo.extended(np.ascontiguousarray(column)) for column in values.T]
+        totals = np.zeros(halo.extent)
+        for first in range(0, arcs.rows, _ROWS_AT_ONCE):
+            starts = arcs.starts[first : first + _ROWS_AT_ONCE + 1]
+            at = slice(starts[0], starts[-1])
+            ends = first + np.arange(len(starts) - 1).repeat(np.diff(starts))
+            changes = np.max([np.abs(f[ends] - f[arcs.sources[at]]) for f in extended], axis=0)
+            np.add.at(totals, arcs.sources[at], changes * arcs.rates[arcs.codes[at]])
+        halo.reverse(totals)
+        return totals[: arcs.rows]

@@ -17,7 +17,7 @@ import sojourn
 from sojourn.core.errors import InputError, Interrupted, LimitError
 from sojourn.core.progress import Progress
 from sojourn.engine.laplace.journal import Journal
-from sojourn.engine.laplace.placement import choose_group_size
+from sojourn.engine.operators.transforms.placement import choose_group_size
 from support import EXAMPLES, command_line, run_sojourn
 
 VOTING = EXAMPLES / "voting.mod"
@@ -99,10 +99,10 @@ def test_a_signal_stops_all_ranks(comm, shared_path):
 
 @pytest.mark.mpi
 def test_groups_grow_until_the_chain_fits(comm, monkeypatch):
-    chain = absorbing(sojourn.load(VOTING), "p2 == CC", comm)
-    assert choose_group_size(chain, None) == 1
+    moves = absorbing(sojourn.load(VOTING), "p2 == CC", comm).moves
+    assert choose_group_size(moves, None) == 1
     monkeypatch.setenv("SOJOURN_MEMORY", "700k")
-    assert choose_group_size(chain, None) == comm.size
+    assert choose_group_size(moves, None) == comm.size
     monkeypatch.setenv("SOJOURN_MEMORY", "100k")
     with pytest.raises(LimitError, match="use more nodes"):
-        choose_group_size(chain, None)
+        choose_group_size(moves, None)

@@ -120,7 +120,7 @@ def test_a_timeout_is_a_jump_in_a_smooth_curve(monkeypatch):
 
 
 def test_the_least_time_holds_when_it_cannot_be_taken_out(monkeypatch):
-    monkeypatch.setattr("sojourn.engine.laplace.shift._MOST_NEW_KINDS", -100)
+    monkeypatch.setattr("sojourn.engine.operators.transforms.labels.MOST_NEW_KINDS", -100)
     model, times = with_delays((0, 1, "detLT(6.0, s) * expLT(1.0, s)", 1)), [5.99, 7]
     result = sojourn.passage(model, target="x==1", times=times)
     assert result.cdf(5.99) == 0

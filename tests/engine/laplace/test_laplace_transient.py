@@ -75,7 +75,7 @@ def test_a_lasting_rhythm_is_resolved_or_refused(monkeypatch, delay):
     assert (np.abs(found["mean"] - simulated["mean"]) < 2 * simulated["half_width"]).all()
     if delay.startswith("det"):
         assert np.abs(found["mean"] - odd).max() <= found["error_bound"] < 1e-5
-    monkeypatch.setattr("sojourn.engine.laplace.points._POINTS", (1024, 1024))
+    monkeypatch.setattr("sojourn.engine.laplace.points.BAND_POINTS", (1024, 1024))
     with pytest.raises(ConvergenceError, match="rhythm"):
         measured(model, "x == 1", [1e6])
 
@@ -100,7 +100,7 @@ def test_a_ctmc_can_be_inverted_too():
 
 @pytest.mark.mpi
 def test_a_split_matrix_with_sources_and_excluded_states(monkeypatch):
-    monkeypatch.setattr(transient, "choose_group_size", lambda chain, _: chain.comm.size)
+    monkeypatch.setattr(transient, "choose_group_size", lambda moves, _: moves.comm.size)
     text = r"""\model{ \statevector{ \type{int}{x} } \initial{ x = 0; }
         \transition{up}{ \condition{x < 6} \action{next->x = x + 1;} UP }
         \transition{down}{ \condition{x > 0} \action{next->x = x - 1;} DOWN } }

@@ -233,7 +233,7 @@ def test_the_spread_of_a_time_that_may_be_0():
     ],
 )
 def test_a_failure_advises_only_what_is_untried(monkeypatch, options, advice):
-    monkeypatch.setattr("sojourn.engine.laplace.solver._ITERATIONS", 1)
-    monkeypatch.setattr("sojourn.engine.laplace.direct.plan_elimination", lambda *_: None)
+    monkeypatch.setattr("sojourn.engine.laplace.solver.MOST_ITERATIONS", 1)
+    monkeypatch.setattr("sojourn.engine.laplace.solver.MOST_FACTOR_ENTRIES", 0)
     with pytest.raises(ConvergenceError, match=advice):
         sojourn.passage(walk(300, 1, 1), target="n=300", times=[4e4], method="euler", **options)

@@ -8,7 +8,7 @@ from scipy.sparse import csgraph, csr_array
 from semi_markov import absorbing, solver_of, with_delays
 
 from sojourn.core.errors import ConvergenceError, LimitError
-from sojourn.engine.laplace.matrix import components
+from sojourn.engine.operators.transforms.matrix import components
 
 POINTS = 0.05 + 0.3j * np.arange(11)
 DELAYS = {

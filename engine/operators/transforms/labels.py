@@ -1,4 +1,4 @@
-"""Taking the least passage time out of the transform.
+"""The transform that each arc carries, with the least passage time taken out.
 
 Let h be the least time from each state to a target. An arc from i to j then has the slack
 least delay + h_j - h_i, which is never negative, and a path's slacks add up to its least time less
@@ -14,15 +14,59 @@ import numpy as np
 from sojourn.cluster.comm import Comm
 from sojourn.cluster.gathering import Columns, merged_table
 from sojourn.core.jit import kernel
-from sojourn.engine.linear.absorbing import AbsorbingChain
+from sojourn.engine.operators.transforms.chain import TimedChain, stored_arcs
+from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.codebook import Codebook
 from sojourn.statespace.delays.laws import DelayLaws
 
-NO_DELAY = -1
-_ROWS = 1 << 14
-_MOST_NEW_KINDS = 20_000
-"""Each costs an exponential per s-point."""
-_SAME = 1e-13
+MOST_NEW_KINDS = 20_000
+"""The most kinds that slacks may add. Each costs an exponential per s-point."""
+_NO_DELAY = -1
+"""The number of the delay that takes no time."""
+_ROWS_AT_ONCE = 1 << 14
+_NO_SLACK = 1e-13
+"""Least times that differ by less than this share differ only by rounding."""
+
+
+def mirrored(points: np.ndarray) -> np.ndarray:
+    """Return the s at which each point is solved.
+
+    A point below the real axis asks for the envelope at its mirror image: every arc's transform is
+    replaced by its modulus, so that no paths cancel.
+    """
+    return np.where(points.imag < 0, points.conj(), points)
+
+
+class Kinds(NamedTuple):
+    """The distinct transforms on a chain's arcs: each is a delay less its least, plus a slack."""
+
+    delays: DelayLaws | None
+    """None in a CTMC, whose arcs take no time."""
+    numbers: np.ndarray
+    """By kind: its delay."""
+    slacks: np.ndarray
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """Return the transforms by kind and point, or their moduli for an envelope."""
+        s, values = mirrored(points), np.ones((len(self.numbers), len(points)), complex)
+        if self.delays is not None:
+            values = np.vstack([self.delays.shifted(s), np.ones(len(s))])[self.numbers]
+            values *= np.exp(self._exponents(s))
+        return np.where(points.imag < 0, np.abs(values), values)
+
+    def complements(self, points: np.ndarray) -> np.ndarray:
+        """Return 1 - `values`, without cancellation."""
+        if self.delays is None:
+            return np.zeros((len(self.numbers), len(points)), complex)
+        s = mirrored(points)
+        complement = np.vstack([self.delays.complement(s), np.zeros(len(s))])[self.numbers]
+        complement = complement - (1 - complement) * np.expm1(self._exponents(s))
+        return np.where(points.imag < 0, 1 - np.abs(1 - complement), complement)
+
+    def _exponents(self, s: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            exponents = -np.outer(self.slacks, s)
+        return np.where(exponents.real < -1e3, -1e3, exponents)
 
 
 class BoundaryArcs(NamedTuple):
@@ -34,84 +78,73 @@ class BoundaryArcs(NamedTuple):
 
 
 class Labels(NamedTuple):
-    """An arc's transform is its weight times that of its kind: a delay less its least, plus slack.
+    """An arc's transform is its weight times that of its kind.
 
-    Kinds are the same on all ranks, but each has its own codes. The kinds of a CTMC have no delay.
+    Kinds are the same on all ranks, but each rank has its own codes.
     """
 
     codes: np.ndarray
     """By owned arc."""
     weights: np.ndarray
     kinds: np.ndarray
-    """By code, as the weights are."""
-    delays: np.ndarray
-    slacks: np.ndarray
-    """By kind, as the delays are."""
+    """By code, as the weights are: a row of the `table`."""
+    table: Kinds
     start: BoundaryArcs
     final: BoundaryArcs
     shift: float
+    """The time that has been taken out."""
     least: float
     """The least passage time: `shift`, unless the slacks were too many."""
 
 
-def unshifted_labels(chain: AbsorbingChain, delays: DelayLaws | None) -> Labels:
-    """Leave every least delay in its arc. Collective."""
-    labels = _labels(chain, delays, np.zeros(chain.arcs.halo.extent), 0.0)
+def unshifted_labels(chain: TimedChain) -> Labels:
+    """Label the arcs with every least delay left in its own arc. Collective."""
+    labels = _labels(chain, np.zeros(chain.moves.halo.extent), 0.0)
     assert labels is not None  # a delay has only one slack
     return labels
 
 
-def label_arcs(chain: AbsorbingChain, delays: DelayLaws | None) -> Labels:
-    """Collective."""
-    if delays is None or not delays.least.any():
-        return unshifted_labels(chain, delays)
-    to_go = _least_times(chain, delays.least[delays.of_row])
+def shifted_labels(chain: TimedChain) -> Labels:
+    """Label the arcs with the least passage time taken out, where that can be done. Collective."""
+    if chain.delays is None or not chain.delays.least.any():
+        return unshifted_labels(chain)
+    to_go = _least_times(chain, chain.delays.least[chain.delays.of_row])
     starts = to_go[chain.start.indices[chain.start.values > 0]]
-    least = chain.comm.min(starts.min(initial=np.inf))
-    if least > 0 and (labels := _labels(chain, delays, to_go, least)):
+    least = chain.moves.comm.min(starts.min(initial=np.inf))
+    if least > 0 and (labels := _labels(chain, to_go, least)):
         return labels
-    return unshifted_labels(chain, delays)._replace(least=least)
+    return unshifted_labels(chain)._replace(least=least)
 
 
-def _labels(
-    chain: AbsorbingChain, delays: DelayLaws | None, to_go: np.ndarray, shift: float
-) -> Labels | None:
-    """Return None if the slacks make too many kinds."""
-    arcs, start, final = chain.arcs, chain.start, chain.final
-    of_row = np.full(1, NO_DELAY) if delays is None else delays.of_row
+def _labels(chain: TimedChain, to_go: np.ndarray, shift: float) -> Labels | None:
+    """Label the arcs, given h by state. Return None if the slacks make too many kinds."""
+    arcs, start, final, delays = stored_arcs(chain.moves), chain.start, chain.final, chain.delays
+    of_row = np.full(1, _NO_DELAY) if delays is None else delays.of_row
     least = np.zeros(1) if delays is None else delays.least[of_row]
     if shift:
-        codes, old_codes, slacks = _arc_slacks(chain, least[arcs.delays], to_go)
+        codes, old_codes, slacks = _arc_slacks(arcs, least[arcs.delays], to_go)
     else:
         codes, old_codes, slacks = arcs.codes, np.arange(len(arcs.rates)), least[arcs.delays]
     begins = np.flatnonzero(np.isfinite(to_go[start.indices]) & (start.values > 0))
     rows = start.indices[begins]
     parts = [
         (of_row[arcs.delays[old_codes]], slacks),
-        (np.full(len(rows), NO_DELAY), _slack(to_go[rows], shift)),
+        (np.full(len(rows), _NO_DELAY), _slack(to_go[rows], shift)),
         (of_row[final.delays], _slack(least[final.delays], to_go[final.sources])),
     ]
     own_delays, own_slacks = map(np.concatenate, zip(*parts, strict=True))
-    most_kinds = 2 * len(delays or ()) + (_MOST_NEW_KINDS if shift else 1)
-    if (numbered := _shared_numbers(chain.comm, own_delays, own_slacks, most_kinds)) is None:
+    most_kinds = 2 * len(delays or ()) + (MOST_NEW_KINDS if shift else 1)
+    if (numbered := _shared_numbers(arcs.comm, own_delays, own_slacks, most_kinds)) is None:
         return None
-    kinds, kind_delays, kind_slacks = numbered
+    kinds, table = numbered[0], Kinds(delays, *numbered[1:])
     arc_kinds, start_kinds, final_kinds = np.split(kinds, np.cumsum([len(slacks), len(rows)]))
-    return Labels(
-        codes,
-        arcs.rates[old_codes],
-        arc_kinds,
-        kind_delays,
-        kind_slacks,
-        BoundaryArcs(rows, start.values[begins], start_kinds),
-        BoundaryArcs(final.sources, final.rates, final_kinds),
-        shift,
-        shift,
-    )
+    first = BoundaryArcs(rows, start.values[begins], start_kinds)
+    last = BoundaryArcs(final.sources, final.rates, final_kinds)
+    return Labels(codes, arcs.rates[old_codes], arc_kinds, table, first, last, shift, shift)
 
 
 def _slack(longer: np.ndarray, best: np.ndarray | float) -> np.ndarray:
-    return np.where(longer > best * (1 + _SAME), longer - best, 0.0)
+    return np.where(longer > best * (1 + _NO_SLACK), longer - best, 0.0)
 
 
 def _rounded(slacks: np.ndarray) -> np.ndarray:
@@ -120,13 +153,13 @@ def _rounded(slacks: np.ndarray) -> np.ndarray:
 
 
 def _arc_slacks(
-    chain: AbsorbingChain, least: np.ndarray, to_go: np.ndarray
+    arcs: Arcs, least: np.ndarray, to_go: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a code for each arc, and each code's old code and slack."""
-    arcs, book = chain.arcs, Codebook(2)
+    book = Codebook(2)
     codes, slacks = np.empty(len(arcs.codes), np.uint32), [np.zeros(0)]
-    for row in range(0, arcs.rows, _ROWS):
-        starts = arcs.starts[row : row + _ROWS + 1]
+    for row in range(0, arcs.rows, _ROWS_AT_ONCE):
+        starts = arcs.starts[row : row + _ROWS_AT_ONCE + 1]
         at, known = slice(starts[0], starts[-1]), book.count
         old = arcs.codes[at]
         longer = least[old] + np.repeat(to_go[row : row + len(starts) - 1], np.diff(starts))
@@ -162,13 +195,13 @@ def _shared_numbers(
     return common[own].astype(np.uint32), all_delays, all_slacks
 
 
-def _least_times(chain: AbsorbingChain, least: np.ndarray) -> np.ndarray:
+def _least_times(chain: TimedChain, least: np.ndarray) -> np.ndarray:
     """Return h for owned states and ghosts, given the least delay of each row of the table."""
-    arcs, halo, final = chain.arcs, chain.arcs.halo, chain.final
+    arcs, halo, final = stored_arcs(chain.moves), chain.moves.halo, chain.final
     to_go = np.full(halo.extent, np.inf)
     np.minimum.at(to_go, final.sources, least[final.delays])
     seeds = np.unique(final.sources)
-    while chain.comm.any(len(seeds)):
+    while arcs.comm.any(len(seeds)):
         _dijkstra(arcs.starts, arcs.sources, arcs.codes, least[arcs.delays], seeds, to_go)
         before = to_go[halo.shared]
         halo.reverse(to_go, np.minimum)

@@ -5,6 +5,7 @@ minus what stays. Here the part that s discounts counts as leaving, so a cycle t
 times costs no digits.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,15 +13,18 @@ import numpy as np
 from sojourn.cluster.comm import Comm, offsets_of
 from sojourn.cluster.halo import Halo
 from sojourn.core.jit import inline, kernel
-from sojourn.engine.laplace import lanes
-from sojourn.engine.laplace.matrix import OrderedMatrix, inner_arcs
-from sojourn.engine.laplace.sweeps import ENTERED, FLOW, Workspace, arc_value, enter
-from sojourn.engine.linear.elimination.pattern import analyse
-from sojourn.statespace.arcs import Arcs
-
-_MOST_ENTRIES = 1e8
-_FACTORINGS = 200
-"""What the s-points of a passage cost, in factorings of a real matrix."""
+from sojourn.engine.operators.operator import SparseRows
+from sojourn.engine.operators.transforms import lanes
+from sojourn.engine.operators.transforms.matrix import OrderedMatrix, inner_arcs
+from sojourn.engine.operators.transforms.sweeps import (
+    ENTERED,
+    FLOW,
+    Workspace,
+    arc_value,
+    enter,
+    skip_starts,
+)
+from sojourn.engine.operators.transforms.system import TransformSystem
 
 
 class Plan(NamedTuple):
@@ -37,33 +41,55 @@ class Plan(NamedTuple):
     outside: np.ndarray
     """By row: the weight that leaves its component."""
     step_of: np.ndarray
-
-    def entries(self, matrix: OrderedMatrix) -> int:
-        """Return how many the largest component has."""
-        return int(np.diff(self.columns[matrix.bounds]).max(initial=0))
+    """By row: the step that eliminates it."""
 
 
-def plan_elimination(matrix: OrderedMatrix, most_work: float) -> Plan | None:
-    """Return None if it takes more multiplications than allowed. The matrix must be whole."""
+def within_components(system: TransformSystem) -> SparseRows:
+    """List the arcs that elimination has to find an order for. The system must be whole."""
+    matrix, (inner, counts) = system.matrix, inner_arcs(system.matrix)
+    arcs = offsets_of(counts), matrix.sources[inner].astype(np.int32), matrix.codes[inner]
+    return SparseRows(*arcs, matrix.weights, matrix.kinds, Halo(Comm(), len(counts)))
+
+
+class Elimination:
+    """Solves a whole system by elimination, in a given pattern of its `within_components`."""
+
+    def __init__(
+        self, system: TransformSystem, position: np.ndarray, columns: np.ndarray, later: np.ndarray
+    ) -> None:
+        """Row r is the step `position[r]`. `columns` and `later` are as in a `Plan`."""
+        self.system, self._plan = system, _plan(system.matrix, position, columns, later)
+        entries = int(np.diff(self._plan.columns[system.matrix.bounds]).max(initial=0))
+        self.scratch_rows = 2 * entries, system.largest_component
+        """The rows of `lanes` that one component's factors and pivots take."""
+
+    @cached_property
+    def _scratch(self) -> list[np.ndarray]:
+        return [lanes.new_rows(count) for count in self.scratch_rows]
+
+    def solve(self, complements: np.ndarray) -> None:
+        """Find y at the loaded s-points, given 1 - the transform by kind and lane."""
+        system, packed = self.system, np.ascontiguousarray(lanes.packed(complements))
+        system.work.sums[:] = 0
+        _eliminate(system.matrix, system.work, self._plan, packed, *self._scratch)
+
+
+def _plan(
+    matrix: OrderedMatrix, position: np.ndarray, old_columns: np.ndarray, old_later: np.ndarray
+) -> Plan:
+    """Sort the steps of a pattern by component, and find each arc's place in the factors."""
     rows, (inner, counts) = len(matrix.row_of), inner_arcs(matrix)
-    sources, codes = matrix.sources[inner].astype(np.int32), matrix.codes[inner]
-    arcs = Arcs(
-        Halo(Comm(), rows), offsets_of(counts), sources, codes, matrix.weights, matrix.kinds
-    )
     outside = matrix.leaks + np.bincount(
         matrix.sources[~inner], matrix.weights[matrix.codes[~inner]], rows
     )
-    # A step with k entries counts as k (k + 1) / 2 here, and as k^2 in a `Pattern`.
-    if (pattern := analyse(arcs, 2 * most_work, _MOST_ENTRIES, _FACTORINGS)) is None:
-        return None
     component = np.repeat(np.arange(len(matrix.bounds) - 1), np.diff(matrix.bounds))
-    order = np.lexsort((pattern.position, component))
-    step_of, positions = np.argsort(order), pattern.position[order]
-    lengths = np.diff(pattern.columns)[positions]
+    order = np.lexsort((position, component))
+    step_of, positions = np.argsort(order), position[order]
+    lengths = np.diff(old_columns)[positions]
     columns = offsets_of(lengths)
-    old = np.repeat(pattern.columns[positions] - columns[:-1], lengths) + np.arange(columns[-1])
-    later = np.argsort(positions)[pattern.later[old]]
-    tails, heads = step_of[sources], np.repeat(step_of, counts)
+    old = np.repeat(old_columns[positions] - columns[:-1], lengths) + np.arange(columns[-1])
+    later = np.argsort(positions)[old_later[old]]
+    tails, heads = step_of[matrix.sources[inner]], np.repeat(step_of, counts)
     entry = np.searchsorted(
         np.repeat(np.arange(rows), lengths) * rows + later,
         np.minimum(tails, heads) * rows + np.maximum(tails, heads),
@@ -160,7 +186,7 @@ def _substitute(
 
 
 @kernel
-def eliminate(
+def _eliminate(
     matrix: OrderedMatrix,
     work: Workspace,
     plan: Plan,
@@ -175,8 +201,7 @@ def eliminate(
     start = 0
     for component in range(len(matrix.bounds) - 1):
         first, last = matrix.bounds[component], matrix.bounds[component + 1]
-        while start < len(matrix.start_rows) and matrix.start_rows[start] < first:
-            start += 1
+        start = skip_starts(matrix, start, first)
         matters, entered = enter(matrix, work, first, last, start)
         if matters:
             _fill(matrix, work, plan, complements, factors, leaks, first, last)

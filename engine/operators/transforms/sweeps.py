@@ -13,12 +13,13 @@ import numpy as np
 
 from sojourn.core import simd
 from sojourn.core.jit import inline, kernel
-from sojourn.engine.laplace import lanes
-from sojourn.engine.laplace.matrix import OrderedMatrix
+from sojourn.core.precision import ROUNDING
+from sojourn.engine.operators.transforms import lanes
+from sojourn.engine.operators.transforms.matrix import OrderedMatrix
 
 RESIDUAL, FLOW, ENTERED = range(3)
 """The rows of `Workspace.sums`: the bound on the error, all flow, and the flow into components."""
-FLOOR = 4e-16
+FLOOR = 4 * ROUNDING
 """The share of the flow by which rounding keeps a sweep changing."""
 SETTLED = 1e-15
 """The share of its own value by which a row that has settled may still change."""
@@ -86,11 +87,19 @@ def _take_inflow(matrix: OrderedMatrix, work: Workspace, first: int, last: int, 
 
 
 @inline
-def _skip_starts(matrix: OrderedMatrix, start: int, row: int) -> int:
+def skip_starts(matrix: OrderedMatrix, start: int, row: int) -> int:
     """Return the first entry of `start_rows`, from `start` on, that is at least `row`."""
     while start < len(matrix.start_rows) and matrix.start_rows[start] < row:
         start += 1
     return start
+
+
+@inline
+def _clear(work: Workspace, first: int, last: int, nonzero: int) -> None:
+    """Set y to 0 in the rows `first:last`, and mark whether they are about to change."""
+    for row in range(first, last):
+        lanes.store(work.y, row, lanes.real(0.0))
+        work.nonzero[row] = nonzero
 
 
 @inline
@@ -99,16 +108,14 @@ def enter(
 ) -> tuple[bool, Any]:
     """Take a component's inflow, and return whether it matters and its norm. If not, zero y."""
     norm = simd.splat(0.0)
-    if _skip_starts(matrix, start, last) > start or _may_receive(matrix, work, first, last):
+    if skip_starts(matrix, start, last) > start or _may_receive(matrix, work, first, last):
         norm = _take_inflow(matrix, work, first, last, start)
     allowed = simd.multiply(simd.load(work.allowed, 0), simd.splat(float(last - first)))
     if not lanes.all_below(norm, allowed):
         return True, norm
     lanes.tally(work.sums, RESIDUAL, norm)
     if work.nonzero[first]:
-        for row in range(first, last):
-            lanes.store(work.y, row, lanes.real(0.0))
-            work.nonzero[row] = 0
+        _clear(work, first, last, 0)
     return False, norm
 
 
@@ -156,15 +163,13 @@ def gauss_seidel(
     start = np.searchsorted(matrix.start_rows, matrix.bounds[component])
     while component < len(matrix.bounds) - 1 and visited < budget:
         first, last = matrix.bounds[component], matrix.bounds[component + 1]
-        start = _skip_starts(matrix, start, first)
+        start = skip_starts(matrix, start, first)
         cost = last - first + matrix.starts[2 * last] - matrix.starts[2 * first]
         matters, entered = enter(matrix, work, first, last, start)
         visited += cost if matters else cost // 8 + 1
         if matters:
             if cold or not work.nonzero[first]:
-                for row in range(first, last):
-                    lanes.store(work.y, row, lanes.real(0.0))
-                    work.nonzero[row] = 1
+                _clear(work, first, last, 1)
             allowed = simd.multiply(simd.load(work.allowed, 0), simd.splat(float(last - first)))
             for sweep in range(1, sweeps + 1):
                 change = flow = simd.splat(0.0)
@@ -200,13 +205,11 @@ def settle(
     start, most, visited, one = 0, 1, 0, simd.splat(1.0)
     for component in range(len(matrix.bounds) - 1):
         first, last = matrix.bounds[component], matrix.bounds[component + 1]
-        start = _skip_starts(matrix, start, first)
+        start = skip_starts(matrix, start, first)
         if not enter(matrix, work, first, last, start)[0]:
             continue
         if cold or not work.nonzero[first]:
-            for row in range(first, last):
-                lanes.store(work.y, row, lanes.real(0.0))
-                work.nonzero[row] = 1
+            _clear(work, first, last, 1)
         still = one
         for sweep in range(1, sweeps + 1):
             still, most = one, max(most, sweep)
@@ -229,7 +232,7 @@ def sweep_both_ways(matrix: OrderedMatrix, work: Workspace, with_start: bool) ->
     start = 0 if with_start else len(matrix.start_rows)
     for component in range(len(matrix.bounds) - 1):
         first, last = matrix.bounds[component], matrix.bounds[component + 1]
-        start = _skip_starts(matrix, start, first)
+        start = skip_starts(matrix, start, first)
         _take_inflow(matrix, work, first, last, start)
         for step in range(2 * (last - first) - 1):
             _relax(matrix, work, last - 1 - abs(last - 1 - first - step), first)
@@ -249,8 +252,8 @@ def arrivals(matrix: OrderedMatrix, work: Workspace) -> np.ndarray:
 
 
 @kernel
-def flow_on_arcs(matrix: OrderedMatrix, work: Workspace) -> np.ndarray:
-    """Return the same sum over the arcs between states."""
+def on_arcs(matrix: OrderedMatrix, work: Workspace) -> np.ndarray:
+    """Return the sum of y[source] U(s)[arc] over this rank's arcs between states."""
     result = np.empty(lanes.WIDTH)
     lanes.store(result, 0, _add_inflow(matrix, work, 0, len(matrix.sources), lanes.real(0.0)))
     return result

@@ -13,11 +13,17 @@ from sojourn.core.jit import inline
 from sojourn.core.simd import LANES
 
 WIDTH = 2 * LANES
+"""The doubles in a row."""
 
 
 def new_rows(count: int) -> np.ndarray:
     """Return zeros, aligned so that no vector straddles two cache lines."""
     return mapped_zeros((count, WIDTH), np.float64)
+
+
+def padded(points: np.ndarray) -> np.ndarray:
+    """Repeat the last s-point until the lanes are full."""
+    return np.append(points, np.full(-len(points) % LANES, points[-1]))
 
 
 def packed(values: np.ndarray) -> np.ndarray:

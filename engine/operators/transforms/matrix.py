@@ -1,4 +1,4 @@
-"""The matrix of the transform solver: strongly connected components in topological order."""
+"""The matrix U(s), with its strongly connected components in topological order."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,6 @@ import numpy as np
 
 from sojourn.cluster.comm import offsets_of
 from sojourn.core.jit import kernel
-from sojourn.engine.laplace.shift import BoundaryArcs
 
 
 class OrderedMatrix(NamedTuple):
@@ -15,6 +14,10 @@ class OrderedMatrix(NamedTuple):
     Columns are the rows, then the ghosts. All fields are flat arrays, so ranks can share them.
     """
 
+    row_of: np.ndarray
+    """By state."""
+    ghosts: np.ndarray
+    """The global index of each ghost."""
     bounds: np.ndarray
     """Component c has the rows `bounds[c]:bounds[c + 1]`."""
     starts: np.ndarray
@@ -38,64 +41,35 @@ class OrderedMatrix(NamedTuple):
     final_kinds: np.ndarray
     loss_rows: np.ndarray
     loss_weights: np.ndarray
-    row_of: np.ndarray
-    """By state."""
-    ghosts: np.ndarray
-    """Their global indices."""
 
 
-class Part(NamedTuple):
-    """The states from `first` on, as they were gathered: all indices are global."""
+def ordered_arcs(
+    first: int, counts: np.ndarray, sources: np.ndarray, codes: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Return the fields of an `OrderedMatrix` up to its `weights`.
 
-    first: int
-    counts: np.ndarray
-    sources: np.ndarray
-    codes: np.ndarray
-    weights: np.ndarray
-    kinds: np.ndarray
-    """By code, as the weights are."""
-    exits: np.ndarray
-    leaks: np.ndarray
-    start: BoundaryArcs
-    final: BoundaryArcs
-    loss_rows: np.ndarray
-    loss_weights: np.ndarray
-
-
-def ordered_matrix(part: Part) -> OrderedMatrix:
-    rows, sources = len(part.counts), part.sources
-    foreign = np.flatnonzero((sources < part.first) | (sources >= part.first + rows))
+    The states from `first` on have so many `counts` of arcs into them, from global `sources`.
+    """
+    rows = len(counts)
+    foreign = np.flatnonzero((sources < first) | (sources >= first + rows))
     ghosts, which = np.unique(sources[foreign], return_inverse=True)
-    local = np.subtract(sources, part.first, dtype=np.uint32, casting="unsafe")
+    local = np.subtract(sources, first, dtype=np.uint32, casting="unsafe")
     local[foreign] = rows + which
-    old_starts = offsets_of(part.counts)
-    component = components(old_starts, local)
+    starts = offsets_of(counts)
+    component = components(starts, local)
     bounds = offsets_of(np.bincount(component))
-    row_of = _rows(old_starts, local, part.codes, part.weights, component, bounds)
-    state_of = np.empty(rows, np.uint32)
-    state_of[row_of] = np.arange(rows)
+    row_of = _rows(starts, local, codes, weights, component, bounds)
+    state_of = by_row(row_of, np.arange(rows, dtype=np.uint32))
     columns = np.append(row_of, np.arange(rows, rows + len(ghosts), dtype=np.uint32))
-    arcs = _reorder(old_starts, local, part.codes, bounds, state_of, columns)
-    start_rows = row_of[part.start.rows - part.first]
-    order = np.argsort(start_rows, kind="stable")
-    return OrderedMatrix(
-        bounds,
-        *arcs,
-        part.weights,
-        part.kinds,
-        part.exits[state_of] if len(part.exits) else part.exits,
-        part.leaks[state_of],
-        start_rows[order],
-        part.start.weights[order],
-        part.start.kinds[order],
-        row_of[part.final.rows - part.first],
-        part.final.weights,
-        part.final.kinds,
-        row_of[part.loss_rows - part.first],
-        part.loss_weights,
-        row_of,
-        ghosts.astype(np.int64),
-    )
+    arcs = _reorder(starts, local, codes, bounds, state_of, columns)
+    return row_of, ghosts.astype(np.int64), bounds, *arcs, weights
+
+
+def by_row(row_of: np.ndarray, by_state: np.ndarray) -> np.ndarray:
+    """Put an array with an entry for each state into the order of the rows."""
+    moved = np.empty_like(by_state)
+    moved[row_of] = by_state
+    return moved
 
 
 def inner_arcs(matrix: OrderedMatrix) -> tuple[np.ndarray, np.ndarray]:
