@@ -22,12 +22,17 @@ if TYPE_CHECKING:
     from sojourn.cluster.checkpoint import Checkpoint
     from sojourn.cluster.snapshots import Snapshot
 
-SMALL_STATES, _SMALL_ARCS = 20_000, 1 << 20
+SMALL_STATES = 20_000
+SMALL_ARCS = 1 << 20
+"""Within both, every rank can afford a copy of a chain."""
 _SHORT_GAP = 64
+"""The longest gap between ghosts that is bridged."""
 
 
 @dataclass(eq=False)
 class Arcs:
+    """The transitions into this rank's states."""
+
     halo: Halo
     starts: np.ndarray
     """int64: row j's arcs are `starts[j]:starts[j + 1]`."""
@@ -85,8 +90,17 @@ class Arcs:
         starts, sources, codes = self.starts.copy(), self.sources.copy(), self.codes.copy()
         return replace(self, starts=starts, sources=sources, codes=codes)
 
-    def restrict(self, keep: np.ndarray, closed: np.ndarray, loops: bool = True) -> None:
-        """Keep only the masked states, and no arc into a `closed` one. In place, and collective."""
+    def restrict(
+        self,
+        keep: np.ndarray,
+        closed: np.ndarray,
+        loops: bool = True,
+        moving: np.ndarray | None = None,
+    ) -> None:
+        """Keep only the masked states, and no arc into a `closed` one. In place, and collective.
+
+        With the mask `moving`, only its states keep their arcs.
+        """
         old, kept = self.halo, int(np.count_nonzero(keep))
         first = offsets_of(self.comm.gather_counts(kept))[self.comm.rank]
         renamed = np.zeros(old.extent, np.int32)
@@ -99,7 +113,9 @@ class Arcs:
         ghosts = old.answer(offered)
         renamed[old.owned :][ghosts >= 0] = kept + np.flatnonzero(ghosts >= 0)
         used = np.zeros(len(ghosts), np.bool_)
-        count = _compact(self.starts, self.sources, self.codes, renamed, closed, loops, kept, used)
+        as_source = renamed if moving is None else np.where(old.extended(moving), renamed, -1)
+        arrays = self.starts, self.sources, self.codes
+        count = _compact(*arrays, renamed, as_source, closed, loops, kept, used)
         self.starts = self.starts[: kept + 1]
         self.sources, self.codes = self.sources[:count], self.codes[:count]
         if not used.all():
@@ -134,7 +150,7 @@ class Arcs:
 
     def is_small(self) -> bool:
         """Whether every rank can afford a copy of all arcs. Collective."""
-        return self.halo.total <= SMALL_STATES and self.comm.sum(len(self.sources)) <= _SMALL_ARCS
+        return self.halo.total <= SMALL_STATES and self.comm.sum(len(self.sources)) <= SMALL_ARCS
 
     def gathered(self, gather: Callable[[np.ndarray], np.ndarray] | None = None) -> Arcs:
         """Return all arcs as a chain of this rank's own. Collective.
@@ -187,6 +203,7 @@ class ArcsBuilder:
         self.put_coded(at, sources, self.encode(rates, delays))
 
     def encode(self, rates: np.ndarray, delays: ArrayLike = 0) -> np.ndarray:
+        """Return the code of each pair of a rate and a delay."""
         labels = np.empty((len(rates), 2), np.int64)
         labels[:, 0], labels[:, 1] = np.asarray(rates, np.float64).view(np.int64), delays
         return self._book.encode(labels)
@@ -201,7 +218,7 @@ class ArcsBuilder:
         self._foreign.append((at + foreign, local[foreign] + self._first))
 
     def finish(self) -> Arcs:
-        """Collective."""
+        """Return the arcs, once all have been put. Collective."""
         owned, labels = len(self.starts) - 1, self._book.rows
         positions, indices = map(np.concatenate, zip(*self._foreign, strict=True))
         ghosts, which = np.unique(indices, return_inverse=True)
@@ -264,12 +281,13 @@ def _compact(
     sources: np.ndarray,
     codes: np.ndarray,
     renamed: np.ndarray,
+    as_source: np.ndarray,
     closed: np.ndarray,
     loops: bool,
     kept: int,
     used_ghosts: np.ndarray,
 ) -> int:
-    """Renumber states by `renamed` in place, and return how many arcs are left.
+    """Renumber rows by `renamed` and sources by `as_source`, in place. Count the arcs left.
 
     Arcs go if an end is renamed -1, if they enter a `closed` row, or if they are self-loops and
     `loops` is false. `used_ghosts` marks the ghosts that are still sources.
@@ -282,7 +300,7 @@ def _compact(
             continue
         unwanted = -1 if loops else new_row
         for arc in range(begin, begin if closed[row] else end):
-            source = renamed[np.uint32(sources[arc])]
+            source = as_source[np.uint32(sources[arc])]
             sources[count], codes[count] = source, codes[arc]
             count += np.uint64((source >= 0) & (source != unwanted))
             if source >= kept:
@@ -301,7 +319,7 @@ def _rename_ghosts(sources: np.ndarray, owned: int, names: np.ndarray) -> None:
 
 @kernel
 def _sort_rows(starts: np.ndarray, sources: np.ndarray, codes: np.ndarray) -> None:
-    """Shell-sort each row: plain insertion for the short ones, which are nearly all."""
+    """Shell-sort each row: simple insertion for the short ones, which are nearly all."""
     for row in range(len(starts) - 1):
         first, end = starts[row], starts[row + 1]
         gap = 1

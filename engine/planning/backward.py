@@ -9,7 +9,6 @@ from sojourn.core.precision import ROUNDING, UNDERFLOW
 from sojourn.engine.job import Job
 from sojourn.engine.linear.solution import KEPT_DIGITS, ByState, largest
 from sojourn.engine.operators.arcs.operator import ArcOperator
-from sojourn.engine.operators.arcs.transposition import only_from
 from sojourn.engine.operators.lumping import affordable_rounds, products_to_reach
 from sojourn.engine.planning.chains import replicates
 from sojourn.engine.planning.stepping import values_over_time
@@ -25,7 +24,7 @@ def expected_later(
 
     Only the states of the mask `moving` have their transitions.
     """
-    comm, arcs, nothing = arcs.comm, only_from(arcs, moving), np.zeros(arcs.rows)
+    comm, arcs, nothing = arcs.comm, ArcOperator(arcs).only_from(moving).arcs, np.zeros(arcs.rows)
     found = _evolved(job, arcs, given.values, nothing, times, "values")
     most, share = largest(comm, given.errors), given.relative_error(comm)
     if share <= KEPT_DIGITS:
@@ -46,7 +45,7 @@ def expected_later(
 
 def accumulated(job: Job, arcs: Arcs, rates: np.ndarray, times: _Times) -> list[ByState]:
     """Return for each time the mean integral up to it of `rates` (>= 0), along the chain's path."""
-    arcs = only_from(arcs, np.ones(arcs.rows, np.bool_))
+    arcs = ArcOperator(arcs).only_from(np.ones(arcs.rows, np.bool_)).arcs
     return _evolved(job, arcs, np.zeros(arcs.rows), rates, times, "integrals")
 
 

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.mpi
 @pytest.mark.parametrize("sweeps", [0, 1])
 @given(rate_matrices())
 def test_reachability_matches_the_transitive_closure(sweeps, rates):
-    with patch.multiple(reachability, _WORTH_SWEEPING=0, _SWEEPS=sweeps):
+    with patch.multiple(reachability, WORTH_SWEEPING=0, SWEEPS=sweeps):
         check_reachability(rates)
 
 

@@ -138,9 +138,9 @@ class ArcOperator:
         return ArcOperator(part)
 
     def only_from(self, states: np.ndarray) -> ArcOperator:
-        from sojourn.engine.operators.arcs.transposition import only_from
-
-        return ArcOperator(only_from(self.arcs, states))
+        part, everywhere = self.arcs.copy(), np.ones(self.rows, np.bool_)
+        part.restrict(everywhere, ~everywhere, loops=False, moving=states)
+        return ArcOperator(part)
 
     def transposed(self, twin_rate: float = 0.0) -> ArcOperator:
         return _Transpose(transposed(self.arcs, twin_rate), original=self)

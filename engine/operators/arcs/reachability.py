@@ -4,38 +4,42 @@ import itertools
 
 import numpy as np
 
+from sojourn.cluster.halo import Halo
 from sojourn.core.jit import kernel
+from sojourn.engine.operators.arcs.transposition import transposed
 from sojourn.engine.operators.operator import TRANSIENT
 from sojourn.statespace.arcs import Arcs
 
-_SWEEPS = 12
-_WORTH_SWEEPING = 50_000
+SWEEPS = 12
+"""The most passes over all states, in their order, before a search takes over."""
+WORTH_SWEEPING = 50_000
+"""Up to so many states, the search comes at once."""
 
 
 def reaching(arcs: Arcs, goals: np.ndarray, through: np.ndarray | None = None) -> np.ndarray:
     """Return the mask of `goals`, and of states in `through` with a path within it to a goal."""
-    return _spread(arcs, goals.view(np.int8), through, forward=False) > 0
+    return _spread(arcs, goals.view(np.int8), through) > 0
 
 
 def reached(arcs: Arcs, origins: np.ndarray, through: np.ndarray | None = None) -> np.ndarray:
     """Return the mask of `origins`, and of states in `through` that they lead to within it."""
     halo, found = arcs.halo, arcs.halo.extended(origins)
     # Arcs are stored by their ends, so a search would first have to make a transposed copy.
-    for turn in range(2 * _SWEEPS if halo.total > _WORTH_SWEEPING else 0):
+    for turn in range(2 * SWEEPS if halo.total > WORTH_SWEEPING else 0):
         waiting = ~found[: arcs.rows] if through is None else through & ~found[: arcs.rows]
         if not arcs.comm.any(_pull(arcs.starts, arcs.sources, found, waiting, turn % 2 == 1)):
             return found[: arcs.rows]
         halo.forward(found)
-    return _spread(arcs, found[: arcs.rows].view(np.int8), through, forward=True) > 0
+    return reaching(transposed(arcs), found[: arcs.rows], through)
 
 
 def closed_classes(arcs: Arcs) -> np.ndarray:
     """Label each recurrent state with the highest global index in its class; others TRANSIENT."""
     index = np.arange(arcs.halo.first, arcs.halo.first + arcs.rows)
-    highest = _spread(arcs, index + 1, None, forward=False) - 1
+    highest = _spread(arcs, index + 1) - 1
     # A state is recurrent if the highest state it reaches is also the highest for all it reaches.
     ceiling = arcs.halo.total
-    lowest_highest = ceiling - _spread(arcs, ceiling - highest, None, forward=False)
+    lowest_highest = ceiling - _spread(arcs, ceiling - highest)
     roots = (highest == index) & (lowest_highest == index)
     return np.where(reached(arcs, roots), highest, TRANSIENT)
 
@@ -46,53 +50,43 @@ def widest_paths(arcs: Arcs, times: np.ndarray, widths: np.ndarray, ends: np.nda
     times, widths, pending = map(halo.extended, (times, widths, ends))
     while arcs.comm.any(pending[: arcs.rows].any()):
         _widen(arcs.starts, arcs.sources, arcs.codes, arcs.rates, times, widths, pending, down)
-        before, down = widths[halo.shared], not down
-        halo.reverse(widths, np.maximum)
-        pending[halo.shared[widths[halo.shared] > before]] = True
+        pending[_raised_by_ghosts(halo, widths)], down = True, not down
     return widths[: arcs.rows]
 
 
-def _spread(
-    arcs: Arcs, labels: np.ndarray, through: np.ndarray | None, forward: bool
-) -> np.ndarray:
-    """Raise each state to the largest positive label that paths bring to it.
+def _spread(arcs: Arcs, labels: np.ndarray, through: np.ndarray | None = None) -> np.ndarray:
+    """Raise each state to the largest positive label of the states that it leads to.
 
     With `through`, labels are 0 or 1, and states outside it keep theirs.
     """
-    halo, owned = arcs.halo, arcs.rows
+    halo, rows, graph = arcs.halo, arcs.rows, (arcs.starts, arcs.sources)
     labels = halo.extended(labels)
-    if through is not None:
-        barred, original = np.flatnonzero(~halo.extended(through)), labels.copy()
-    if forward:
-        starts, neighbours = _transpose(arcs.starts, arcs.sources, halo.extent)
-    else:
-        starts, neighbours = arcs.starts, arcs.sources
-    rows = len(starts) - 1
     pending = labels > 0
-    pending[rows:] = False
     if through is not None:
-        labels[barred] = 1  # until the end, so that nothing raises them
-    border = np.arange(owned, halo.extent) if forward else halo.shared
-    stack, sweeps = np.empty(rows + 1, np.int32), _SWEEPS if rows > _WORTH_SWEEPING else 0
+        barred = np.flatnonzero(~halo.extended(through))
+        original, labels[barred] = labels[barred], 1  # until the end, so that nothing raises them
+    stack, sweeps = np.empty(rows + 1, np.int32), SWEEPS if rows > WORTH_SWEEPING else 0
     for turn in itertools.count():
         if turn < sweeps:  # they read memory in order, and usually leave little for the search
-            _sweep(starts, neighbours, labels, pending, turn % 2 == 0)
+            _sweep(*graph, labels, pending, turn % 2 == 0)
         else:
             if turn == sweeps:
                 seeds = np.flatnonzero(pending[:rows])
-            _search(starts, neighbours, labels, seeds[np.argsort(labels[seeds])[::-1]], stack)
-        before = labels[border]
-        if forward:
-            halo.forward(labels)
-        else:
-            halo.reverse(labels, np.maximum)
-        seeds = border[labels[border] > before]
+            _search(*graph, labels, seeds[np.argsort(labels[seeds])[::-1]], stack)
+        seeds = _raised_by_ghosts(halo, labels)
         pending[seeds] = True
         if not arcs.comm.any(pending[:rows].any() if turn < sweeps else len(seeds)):
             break
     if through is not None:
-        labels[barred] = original[barred]
-    return labels[:owned]
+        labels[barred] = original
+    return labels[:rows]
+
+
+def _raised_by_ghosts(halo: Halo, values: np.ndarray) -> np.ndarray:
+    """Raise each owned value to the largest of its ghosts, and return the states that rose."""
+    before = values[halo.shared]
+    halo.reverse(values, np.maximum)
+    return halo.shared[values[halo.shared] > before]
 
 
 @kernel
@@ -170,21 +164,3 @@ def _search(
                 if labels[other] < label:
                     labels[other], stack[depth] = label, other
                     depth += other < len(starts) - 1
-
-
-@kernel
-def _transpose(
-    starts: np.ndarray, sources: np.ndarray, extent: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the same arcs in compressed rows by source, by a counting sort."""
-    cursors = np.zeros(extent + 2, np.int64)
-    for source in sources:
-        cursors[source + 2] += 1
-    for column in range(extent):
-        cursors[column + 2] += cursors[column + 1]
-    ends = np.empty(len(sources), np.int32)
-    for row in range(len(starts) - 1):
-        for arc in range(starts[row], starts[row + 1]):
-            ends[cursors[sources[arc] + 1]] = row
-            cursors[sources[arc] + 1] += 1
-    return cursors[:-1], ends

@@ -1,4 +1,4 @@
-"""The arcs that the backward equations need. All functions are collective."""
+"""Reversing stored arcs, for whatever needs to know where each state leads."""
 
 import numpy as np
 
@@ -9,22 +9,14 @@ from sojourn.core.jit import kernel
 from sojourn.statespace.arcs import Arcs
 
 
-def only_from(arcs: Arcs, states: np.ndarray) -> Arcs:
-    """Return a copy with the arcs out of the masked states, and without self-loops."""
-    part, kept = arcs.copy(), arcs.halo.extended(states)
-    count = _keep_sources(part.starts, part.sources, part.codes, kept)
-    part.sources, part.codes = part.sources[:count], part.codes[:count]
-    part.drop_loops()
-    return part
-
-
 def transposed(arcs: Arcs, twin_rate: float = 0.0) -> Arcs:
-    """Return the arcs reversed, so that a row lists where its state leads.
+    """Return the arcs reversed, without their delays. Collective.
 
-    With a `twin_rate`, a rank's states are followed by a twin each, and lead to it at that rate.
+    With a `twin_rate`, a rank's states are followed by a twin each, which enters it at that rate.
     """
     halo, rows, twins = arcs.halo, arcs.rows, arcs.rows if twin_rate else 0
     first = halo.first * (2 if twin_rate else 1)
+    # An arc from a ghost goes to the rank that owns its source.
     cut = np.flatnonzero(arcs.sources >= rows) if len(halo.ghosts) else np.zeros(0, np.int64)
     origins = halo.to_global(arcs.sources[cut])
     ends = first + np.searchsorted(arcs.starts, cut, "right") - 1
@@ -33,11 +25,11 @@ def transposed(arcs: Arcs, twin_rate: float = 0.0) -> Arcs:
     )
     ghosts, ends = np.unique(ends, return_inverse=True)
     rates, codes = np.unique(rates, return_inverse=True)
-    table = np.concatenate([arcs.rates, [twin_rate], rates])
+    table = np.concatenate([arcs.rates, rates, [twin_rate] if twins else []])
     others = (
         np.append(np.arange(twins), origins - halo.first),
         rows + np.append(np.arange(twins), twins + ends),
-        len(arcs.rates) + np.append(np.zeros(twins, np.int64), 1 + codes),
+        np.append(np.full(twins, len(table) - 1), len(arcs.rates) + codes),
     )
     starts = offsets_of(np.append(arcs.degrees() + bool(twin_rate), np.zeros(twins, np.int64)))
     kind = np.promote_types(arcs.codes.dtype, np.min_scalar_type(len(table)))
@@ -46,21 +38,6 @@ def transposed(arcs: Arcs, twin_rate: float = 0.0) -> Arcs:
     delays, numbers = np.zeros(len(table), np.int32), None if twin_rate else arcs.numbers
     halo = Halo(arcs.comm, rows + twins, ghosts)
     return Arcs(halo, starts, *placed, table, delays, numbers, arcs.rate_error)
-
-
-@kernel
-def _keep_sources(
-    starts: np.ndarray, sources: np.ndarray, codes: np.ndarray, kept: np.ndarray
-) -> int:
-    """Drop in place the arcs whose source is not `kept`, and return how many are left."""
-    count = end = 0
-    for row in range(len(starts) - 1):
-        begin, end = end, starts[row + 1]
-        for arc in range(begin, end):
-            sources[count], codes[count] = sources[arc], codes[arc]
-            count += kept[sources[arc]]
-        starts[row + 1] = count
-    return count
 
 
 @kernel
@@ -77,11 +54,12 @@ def _place_by_source(
 ) -> None:
     """Place each arc from an owned state, then the others, at the cursor of its source."""
     for row in range(len(cursors)):
-        for arc in range(starts[row], starts[row + 1]):
-            source = sources[arc]
+        for arc in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            source = np.uint32(sources[arc])
             if source < len(cursors):
-                ends[cursors[source]], placed_codes[cursors[source]] = row, codes[arc]
+                at = np.uint64(cursors[source])
+                ends[at], placed_codes[at] = row, codes[arc]
                 cursors[source] += 1
-    for k, source in enumerate(other_sources):
-        ends[cursors[source]], placed_codes[cursors[source]] = other_ends[k], other_codes[k]
-        cursors[source] += 1
+    for k, other in enumerate(other_sources):
+        ends[cursors[other]], placed_codes[cursors[other]] = other_ends[k], other_codes[k]
+        cursors[other] += 1

@@ -9,13 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from sojourn.cluster.memory import mapped_zeros
-from sojourn.core.jit import kernel
 from sojourn.core.precision import ROUNDING
 from sojourn.core.progress import Progress
 from sojourn.engine.operators.arcs.lumping.blocks import Blocks
 from sojourn.engine.operators.arcs.lumping.refinement import Refinement
-from sojourn.engine.operators.arcs.lumping.rows import Rows, arcs_of, block_rates
+from sojourn.engine.operators.arcs.lumping.rows import arcs_of, block_rates, rows_of
 from sojourn.engine.operators.arcs.residuals import diagonal
 from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Weights
@@ -50,7 +48,7 @@ def _checked(arcs: Arcs, high: np.ndarray, low: np.ndarray, blocks: Blocks) -> _
     if comm.any((np.abs(gaps, out=gaps) > _SAME * high).any()):
         return None
     del gaps
-    found = block_rates(blocks, _rows_in(arcs, blocks), skips_own=False)
+    found = block_rates(blocks, rows_of(arcs, blocks), skips_own=False)
     if not found.difference <= _SAME:
         return None
     # The flow from I to J is that into each state of J, times |J|; it leaves |I| states.
@@ -64,25 +62,3 @@ def _checked(arcs: Arcs, high: np.ndarray, low: np.ndarray, blocks: Blocks) -> _
         rate_error=ROUNDING * (found.is_rounded + 2.01 * comm.any((ratios != 1).any())),
     )
     return blocks, quotient, 2 * ROUNDING + 4 * _SAME * arcs.halo.total
-
-
-def _rows_in(arcs: Arcs, blocks: Blocks) -> Rows:
-    """Name the source of each arc by its block."""
-    numbers, count = (
-        arcs.halo.answer(blocks.numbers[blocks.groups[arcs.halo.shared]]),
-        len(blocks.numbers),
-    )
-    names, places = np.unique(np.append(blocks.numbers, numbers), return_inverse=True)
-    places, ends = places.astype(np.int32), mapped_zeros(len(arcs.sources), np.int32)
-    _rename(
-        arcs.starts, arcs.sources, np.append(places[:count][blocks.groups], places[count:]), ends
-    )
-    return Rows(arcs.starts, ends, arcs.codes, arcs.rates, names)
-
-
-@kernel
-def _rename(starts: np.ndarray, sources: np.ndarray, names: np.ndarray, ends: np.ndarray) -> None:
-    """Set each arc's end to the name of its source, or to -1 for a self-loop."""
-    for row in range(len(starts) - 1):
-        for arc in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            ends[arc] = -1 if sources[arc] == row else names[np.uint32(sources[arc])]

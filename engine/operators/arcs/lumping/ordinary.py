@@ -14,20 +14,22 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.cluster.comm import offsets_of
-from sojourn.cluster.memory import mapped_zeros
-from sojourn.core.jit import kernel
 from sojourn.core.precision import ROUNDING
 from sojourn.core.progress import Progress
 from sojourn.engine.operators.arcs.lumping.blocks import Blocks
 from sojourn.engine.operators.arcs.lumping.refinement import Refinement
-from sojourn.engine.operators.arcs.lumping.rows import Rows, arcs_of, block_rates
+from sojourn.engine.operators.arcs.lumping.rows import Rows, arcs_of, block_rates, rows_of
+from sojourn.engine.operators.arcs.transposition import transposed
 from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Weights
 
 _LARGEST_DIFFERENCE = 64 * ROUNDING
+"""Relative, between the rates of two states that count as alike."""
 
 
 class Lumped(NamedTuple):
+    """The arcs among a partition's blocks, with the leaks and values that each block shares."""
+
     blocks: Blocks
     arcs: Arcs
     leaks: list[Weights]
@@ -58,81 +60,23 @@ def _checked(
         return None
     if blocks.count == arcs.halo.total:
         return Lumped(blocks, arcs, list(leaks), kept)
-    found = block_rates(blocks, _rows_out(arcs, leaks, blocks), skips_own=True)
-    if not found.difference <= _LARGEST_DIFFERENCE:
+    inner = block_rates(blocks, rows_of(transposed(arcs), blocks), skips_own=True)
+    leaving = [block_rates(blocks, _leak_rows(leak, arcs.rows), skips_own=False) for leak in leaks]
+    difference = max(found.difference for found in (inner, *leaving))
+    if not difference <= _LARGEST_DIFFERENCE:
         return None
-    exits = [found.ends == blocks.count + k for k in range(len(leaks))]
-    inner = found.ends < blocks.count
-    ends, sources, rates = (
-        found.ends[inner],
-        found.rows[inner] + np.int64(halo.first),
-        found.rates[inner],
-    )
-    if comm.size > 1:
-        ends, sources, rates = comm.route(halo.owners(ends), ends, sources, rates)
+    is_rounded = any(found.is_rounded for found in (inner, *leaving))
     quotient = replace(
-        arcs_of(comm, halo.owned, ends - halo.first, sources, rates),
+        transposed(arcs_of(comm, halo.owned, inner.rows, inner.ends, inner.rates)),
         numbers=None if arcs.numbers is None else blocks.least(arcs.numbers),
-        rate_error=arcs.rate_error + 1.01 * (found.difference + ROUNDING * found.is_rounded),
+        rate_error=arcs.rate_error + 1.01 * (difference + ROUNDING * is_rounded),
     )
-    leaving = [Weights(found.rows[at].astype(np.int64), found.rates[at]) for at in exits]
-    return Lumped(blocks, quotient, leaving, kept)
+    lumped_leaks = [Weights(found.rows.astype(np.int64), found.rates) for found in leaving]
+    return Lumped(blocks, quotient, lumped_leaks, kept)
 
 
-def _rows_out(arcs: Arcs, leaks: Sequence[Weights], blocks: Blocks) -> Rows:
-    """List the arcs by their source. Leak k leads to the block `blocks.count + k`."""
-    halo, comm, groups = arcs.halo, arcs.comm, len(blocks.firsts)
-    cut = np.flatnonzero(arcs.sources >= arcs.rows) if len(halo.ghosts) else np.zeros(0, np.int64)
-    origins = halo.to_global(arcs.sources[cut])
-    ends = blocks.numbers[blocks.groups[np.searchsorted(arcs.starts, cut, "right") - 1]]
-    origins, ends, rates = comm.route(
-        halo.owners(origins), origins, ends, arcs.rates[arcs.codes[cut]]
-    )
-    origins = np.concatenate([origins - halo.first, *(leak.indices for leak in leaks)])
-    rates = np.concatenate([arcs.rates, rates, *(leak.values for leak in leaks)])
-    exits = (np.full(len(leak.indices), blocks.count + k) for k, leak in enumerate(leaks))
-    further, ends = np.unique(np.concatenate([ends, *exits]), return_inverse=True)
-    # A block that has states here goes by the number of their group.
-    order = np.argsort(blocks.numbers)
-    known = np.append(blocks.numbers[order], -1)
-    at = np.searchsorted(known[:-1], further)
-    places = np.where(
-        known[at] == further, np.append(order, 0)[at], groups + np.arange(len(further))
-    )
-
-    degrees = replace(arcs, rates=np.ones(len(arcs.rates))).outflow().astype(np.int64)
-    for leak in leaks:
-        np.add.at(degrees, leak.indices, 1)
-    starts = offsets_of(degrees)
-    degrees[:] = starts[:-1]
-    out = mapped_zeros(starts[-1], np.int32), mapped_zeros(starts[-1], np.uint32)
-    local = arcs.starts, arcs.sources, arcs.codes, blocks.groups
-    _transpose(*local, origins, places[ends], len(arcs.rates), degrees, *out)
-    return Rows(starts, *out, rates, np.append(blocks.numbers, further))
-
-
-@kernel
-def _transpose(
-    starts: np.ndarray,
-    sources: np.ndarray,
-    codes: np.ndarray,
-    groups: np.ndarray,
-    other_sources: np.ndarray,
-    other_ends: np.ndarray,
-    first_other_code: int,
-    cursors: np.ndarray,
-    ends: np.ndarray,
-    new_codes: np.ndarray,
-) -> None:
-    """Place each arc from an owned state, then the others, at the cursor of its source."""
-    for row in range(len(groups)):
-        for arc in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            source = np.uint32(sources[arc])
-            if source < len(groups):
-                at = np.uint64(cursors[source])
-                ends[at], new_codes[at] = groups[row], codes[arc]
-                cursors[source] += 1
-    for k in range(len(other_sources)):
-        at = np.uint64(cursors[other_sources[k]])
-        ends[at], new_codes[at] = other_ends[k], first_other_code + k
-        cursors[other_sources[k]] += 1
+def _leak_rows(leak: Weights, states: int) -> Rows:
+    """List a leak by state, as rates into one block."""
+    starts = offsets_of(np.bincount(leak.indices, minlength=states))
+    codes = np.argsort(leak.indices, kind="stable").astype(np.uint32)
+    return Rows(starts, np.zeros(len(codes), np.int32), codes, leak.values, np.zeros(1, np.int64))

@@ -20,23 +20,26 @@ from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Weights
 from sojourn.statespace.keys import mixed
 
-_SAMPLED_BLOCKS, _SAMPLE_SLOTS = 512, 1 << 16
+_SAMPLED_BLOCKS = 512
+"""About so many blocks are watched for a split in each round."""
+_SAMPLE_SLOTS = 1 << 16
+"""Of the hash table that holds them."""
 _CHUNK = 512
+"""The states that are hashed at once, so that they stay in the cache."""
 _USELESS_SHARE = 0.8
-"""Of blocks to states."""
+"""The ratio of blocks to states at which lumping no longer pays."""
 _HIDDEN_BITS, _BITS, _LOW, _ONE = map(np.uint64, (43, 31, 2**31 - 1, 1))
 
 
 class Refinement:
-    """All methods are collective. Every choice rests on counts, so no partition changes it."""
+    """Splits blocks of states until their signatures are stable. All methods are collective.
+
+    Every choice rests on counts, so it does not depend on which rank owns which state.
+    """
 
     def __init__(self, arcs: Arcs, is_ordinary: bool, progress: Progress) -> None:
-        self.arcs, self.comm, self.is_ordinary, self.progress = (
-            arcs,
-            arcs.comm,
-            is_ordinary,
-            progress,
-        )
+        self.arcs, self.comm = arcs, arcs.comm
+        self.is_ordinary, self.progress = is_ordinary, progress
         self._extended, self._totals = mapped_zeros((2, arcs.halo.extent), np.uint64)
         self._signatures = self._extended[: arcs.rows].view(np.int64)
         self._leaks: list[Weights] = []
@@ -121,12 +124,8 @@ class Refinement:
         """Return the blocks if one more round splits none."""
         blocks = Blocks(self.arcs.halo, self._signatures)
         self._round()
-        after = self._signatures
-        return (
-            None
-            if self.comm.any((blocks.spread(blocks.of_leaders(after)) != after).any())
-            else blocks
-        )
+        has_split = (blocks.spread(blocks.of_leaders(self._signatures)) != self._signatures).any()
+        return None if self.comm.any(has_split) else blocks
 
 
 def _rounds_to_reach_all(reached: list[float]) -> float:

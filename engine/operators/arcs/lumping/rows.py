@@ -41,6 +41,17 @@ class BlockRates(NamedTuple):
     is_rounded: bool
 
 
+def rows_of(arcs: Arcs, blocks: Blocks) -> Rows:
+    """Name the source of each arc by its block. Self-loops do not count. Collective."""
+    halo, groups = arcs.halo, len(blocks.numbers)
+    names = np.append(blocks.numbers, halo.answer(blocks.numbers[blocks.groups[halo.shared]]))
+    places, firsts = numbered(names[:, None])
+    ends = mapped_zeros(len(arcs.sources), np.int32)
+    _rename(arcs.starts, arcs.sources, np.append(blocks.groups, places[groups:]), ends)
+    # With one type of code, the kernel that compares rows is compiled only once.
+    return Rows(arcs.starts, ends, arcs.codes.astype(np.uint32), arcs.rates, names[firsts])
+
+
 def block_rates(blocks: Blocks, rows: Rows, skips_own: bool) -> BlockRates:
     """Compare the rows within each group, then the groups of each block. Collective.
 
@@ -68,27 +79,9 @@ def arcs_of(
 ) -> Arcs:
     """Build the arcs from global `sources` into `count` owned `rows`, in any order. Collective."""
     builder = ArcsBuilder(comm, np.bincount(rows, minlength=count))
-    by_row = np.empty(len(rows), np.int64), np.empty(len(rows))
-    _place(rows.astype(np.int32), sources, rates, builder.starts[:-1].copy(), *by_row)
-    builder.put(0, *by_row)
+    order = np.argsort(rows, kind="stable")  # quick, as they mostly come in order
+    builder.put(0, sources[order], rates[order])
     return builder.finish()
-
-
-@kernel
-def _place(
-    rows: np.ndarray,
-    sources: np.ndarray,
-    rates: np.ndarray,
-    cursors: np.ndarray,
-    placed_sources: np.ndarray,
-    placed_rates: np.ndarray,
-) -> None:
-    """Copy each arc to the cursor of its row, and advance that."""
-    for arc in range(len(rows)):
-        row = np.uint32(rows[arc])
-        at = np.uint64(cursors[row])
-        placed_sources[at], placed_rates[at] = sources[arc], rates[arc]
-        cursors[row] += 1
 
 
 def _first_rows(
@@ -102,6 +95,14 @@ def _first_rows(
     spans = np.full((count, 2), -1)
     used, difference = _compare(*rows[:4], groups, skips_own, *scratch, spans, which, ends, sums)
     return which[:used], ends[:used], sums[:used], difference
+
+
+@kernel
+def _rename(starts: np.ndarray, sources: np.ndarray, names: np.ndarray, ends: np.ndarray) -> None:
+    """Set each arc's end to the name of its source, or to -1 for a self-loop."""
+    for row in range(len(starts) - 1):
+        for arc in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            ends[arc] = -1 if sources[arc] == row else names[np.uint32(sources[arc])]
 
 
 @kernel
