@@ -19,7 +19,7 @@ QUICK := $(addprefix tests/, \
 	cluster/test_comm.py cluster/test_farm.py distributions \
 	statespace/test_dnamaca.py statespace/test_prism.py statespace/networks/test_network_engine.py \
 	partition/test_partitioners.py \
-	engine/test_linear.py engine/laplace/test_transform_solver.py \
+	engine/linear/test_linear.py engine/laplace/test_transform_solver.py \
 	engine/simulation/test_simulated_transients.py \
 	solvers/closed_forms/test_gqueue.py solvers/test_inequalities.py \
 	interface/test_api.py interface/test_examples.py)

@@ -6,7 +6,7 @@ import pytest
 from arc_lists import as_arcs, tangle
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from precise import exactly, gap
+from precise import Walk, exactly, gap
 
 from sojourn.engine.job import Job
 from sojourn.engine.linear.unbounded import long_run_means, until_leaving
@@ -84,3 +84,18 @@ def test_long_run_means_are_within_their_bound(comm, solver, seed, classes, tran
     exact = exact_gains(size + 1, chain, np.arange(size + 1) < size, [*values * 2.0**-200, 0])
     exact = [value if value > 1e-40 else flint.arb(0) for value in exact[:-1]]
     assert_proven(comm, found._replace(errors=found.errors + 1e-45 * found.values), exact)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("seed", range(3))
+def test_values_beyond_deep_wells_are_found_over_hubs(comm, seed):
+    random, size, notes = np.random.default_rng(seed), 60, []
+    walk = Walk.with_wells(random, size, 2, 20).matrix().tocoo()
+    chain = *walk.coords, walk.data
+    inside = np.arange(size) < size - 1
+    arcs, own = spread_out(comm, random, size, chain)
+    job = job_with(comm, "krylov")
+    job.progress.note = notes.append
+    found = until_leaving(job, ArcOperator(arcs), inside[own], 1.0 * inside[own])
+    assert_proven(comm, found, exact_gains(size, chain, inside, (1.0 * inside).tolist()))
+    assert any("well" in note for note in notes)
