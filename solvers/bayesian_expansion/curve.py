@@ -18,7 +18,7 @@ class HazardCurve:
         secants = np.diff(cumulative_hazards) / widths
         # A cubic piece rises throughout if neither end is over three times as steep as its secant.
         left, right = np.minimum(hazards[:-1], 3 * secants), np.minimum(hazards[1:], 3 * secants)
-        self._times = times
+        self.times, self.last_hazard = times, hazards[-1]
         self._powers = np.array(
             [
                 cumulative_hazards,
@@ -29,8 +29,8 @@ class HazardCurve:
         )
 
     def __call__(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        piece = np.searchsorted(self._times, times, side="right") - 1
-        since = times - self._times[piece]
+        piece = np.searchsorted(self.times, times, side="right") - 1
+        since = times - self.times[piece]
         constant, linear, square, cube = self._powers[:, piece]
         with np.errstate(over="ignore"):
             decay = (constant + since * (linear + since * (square + since * cube))).clip(0)
@@ -41,10 +41,10 @@ class HazardCurve:
     def moments(self, count: int) -> list[float]:
         """Integrate k t^(k-1) S(t): the pieces by Gauss's rule, and the tail exactly."""
         nodes, weights = np.polynomial.legendre.leggauss(8)
-        half = np.diff(self._times)[:, None] / 2
-        times = (self._times[:-1, None] + half * (nodes + 1)).ravel()
+        half = np.diff(self.times)[:, None] / 2
+        times = (self.times[:-1, None] + half * (nodes + 1)).ravel()
         weighted = (half * weights).ravel() * self(times)[2]
-        end, (decay, hazard) = self._times[-1], self._powers[:2, -1]
+        end, (decay, hazard) = self.times[-1], self._powers[:2, -1]
         moments, tail = [], 0.0
         with np.errstate(over="ignore", divide="ignore"):
             for k in range(1, count + 1):

@@ -18,6 +18,7 @@ from sojourn.statespace.networks.product_form import (
 
 _LARGEST_POPULATION = 10_000
 _LARGEST_PAIR = 10_000_000
+"""The entries of the joint distribution of two queues."""
 
 
 def require_closed_product_form(network: Network) -> None:
@@ -39,8 +40,7 @@ def require_closed_product_form(network: Network) -> None:
 
 def service_rates(network: Network, most: int) -> np.ndarray:
     """Return each station's rate of completions with 0 to `most` jobs present."""
-    lengths = np.arange(1, most + 1)
-    return np.array([np.append(0.0, s.service_rates(lengths)) for s in network.stations])
+    return np.array([station.service_rates(np.arange(most + 1)) for station in network.stations])
 
 
 class Equilibrium:

@@ -59,31 +59,22 @@ class Expansion:
         self._top = int(np.argmax([parents[u] == u for u, _ in pairs]))
         self._work = BlockScratch(*np.zeros((3, self.sizes.max() // len(structure.marks))))
 
-    def define(self, state: np.ndarray) -> tuple[np.ndarray, float]:
-        """Define the subgenerators from this state, and `apply` them to it."""
-        structure = self.structure
-        positive = np.maximum(state, 0.0, out=self._known.state)
-        generator.condition(structure, self._known)
-        change, fastest = self._move(state)
-        if structure.balanced and not self.tagged:  # a tagged job always moves on
-            restoring_rates(
-                structure.pairs, structure.longest, self._top, positive, change, self._restoring
-            )
-        return self._restore(state, change, fastest)
+    def multiply(self, state: np.ndarray, *, define: bool) -> tuple[np.ndarray, float]:
+        """Return a vector times the subgenerators, and a bound on their exit rates.
 
-    def apply(self, state: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return a vector times the subgenerators, and a bound on their exit rates."""
-        return self._restore(state, *self._move(state))
-
-    def _move(self, state: np.ndarray) -> tuple[np.ndarray, float]:
-        change = np.zeros(len(state))
-        return change, generator.apply(self.structure, self._known, self._work, state, change)
-
-    def _restore(
-        self, state: np.ndarray, change: np.ndarray, fastest: float
-    ) -> tuple[np.ndarray, float]:
-        if self.tagged:
+        With `define`, the subgenerators are first made anew from this vector.
+        """
+        structure, known, change = self.structure, self._known, np.zeros(len(state))
+        if define:
+            np.maximum(state, 0.0, out=known.state)
+            generator.condition(structure, known)
+        fastest = generator.apply(structure, known, self._work, state, change)
+        if self.tagged or not structure.balanced:  # a tagged job always moves on
             return change, fastest
+        if define:
+            restoring_rates(
+                structure.pairs, structure.longest, self._top, known.state, change, self._restoring
+            )
         change += self._restoring * state
         return change, fastest - min(self._restoring.min(), 0.0)
 

@@ -4,23 +4,20 @@ Casale, "Approximating Passage Time Distributions in Queueing Models by Bayesian
 """
 
 import math
-import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from sojourn.core.errors import InputError
 from sojourn.core.progress import Progress
 from sojourn.distributions.distribution import Distribution
-from sojourn.solvers.bayesian_expansion.curve import HazardCurve
 from sojourn.solvers.bayesian_expansion.equilibrium import (
     Equilibrium,
     exact_mean,
     require_closed_product_form,
 )
 from sojourn.solvers.bayesian_expansion.expansion import Expansion
-from sojourn.solvers.bayesian_expansion.stepping import integrate
+from sojourn.solvers.bayesian_expansion.stepping import Stepping, integrate
 from sojourn.solvers.bayesian_expansion.tree import (
     WEIGHTINGS,
     cheapest_tree,
@@ -34,6 +31,7 @@ from sojourn.statespace.networks.network import Network, Timing
 __all__ = ["be_passage"]
 
 _SUSPECT_MEAN_ERROR = 0.1
+"""A larger relative error of the mean draws a warning."""
 
 
 def be_passage(
@@ -63,7 +61,7 @@ def be_passage(
     require_plain(network, timing, "Bayesian expansion")
     require_closed_product_form(network)
     network.index(timing.station)
-    _check_options(step, euler, step_tolerance)
+    stepping = Stepping(step, euler, average, step_tolerance, max_work)
     progress = progress or Progress()
     with progress.stage("tree"):
         parents = _choose_tree(network, timing, tree, stars_only)
@@ -77,27 +75,17 @@ def be_passage(
         longest = others.longest_queues(step_tolerance / 10) + (timing.kind == "interdeparture")
         while True:
             expansion = Expansion(network, timing, parents, longest, balanced=bool(balance))
-            path = integrate(
-                expansion,
-                expansion.start(others),
-                mean=mean,
-                step=step,
-                euler=euler,
-                average=average,
-                tolerance=step_tolerance,
-                max_work=max_work,
-                progress=progress,
-            )
-            at_limit = expansion.at_limit(path.occupancy, 10 * step_tolerance)
+            start = expansion.start(others)
+            curve, occupancy, products = integrate(expansion, start, mean, stepping, progress)
+            at_limit = expansion.at_limit(occupancy, 10 * step_tolerance)
             if not at_limit.any():
                 break
             longest = np.minimum(longest * (1 + at_limit), expansion.structure.jobs)
-    curve = HazardCurve(path.times, path.cumulative_hazards, path.hazards)
     moments = curve.moments(2)
     mean_error = moments[0] / mean - 1
     warnings = []
-    arrival_probability = 1.0 if path.hazards[-1] else -math.expm1(-path.cumulative_hazards[-1])
-    if not path.hazards[-1]:
+    arrival_probability = 1.0 if curve.last_hazard else float(curve(curve.times[-1:])[1][0])
+    if not curve.last_hazard:
         warnings.append(
             f"without balancing, the processes drift apart and the CDF stops at "
             f"{arrival_probability:.6g}; the true one reaches 1"
@@ -118,8 +106,8 @@ def be_passage(
         details={
             "tree": chosen,
             "states": expansion.states,
-            "steps": len(path.times) - 1,
-            "multiplications": path.multiplications,
+            "steps": len(curve.times) - 1,
+            "multiplications": products,
             "exact_mean": mean,
             "mean_error": mean_error if math.isfinite(mean_error) else None,
         },
@@ -138,12 +126,3 @@ def _choose_tree(
     needed = network.routing_matrix() > 0
     needed[network.index(timing.station)] = True
     return cheapest_tree(costs, needed)
-
-
-def _check_options(step: float | None, euler: bool, step_tolerance: float) -> None:
-    if step is not None and not (isinstance(step, numbers.Real) and 0 < step < math.inf):
-        raise InputError(f"step must be a time above 0, not {step!r}")
-    if euler and step is None:
-        raise InputError("Euler steps need a length; give a step")
-    if not 1e-12 <= step_tolerance <= 1e-2:
-        raise InputError(f"step_tolerance must be between 1e-12 and 0.01, not {step_tolerance!r}")

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ import numpy as np
 from sojourn.core.errors import InputError, LimitError
 from sojourn.core.progress import Progress
 from sojourn.distributions import poisson
+from sojourn.solvers.bayesian_expansion.curve import HazardCurve
 from sojourn.solvers.bayesian_expansion.expansion import Expansion
 from sojourn.solvers.bayesian_expansion.runge_kutta import (
     POSITIVE_REACH,
@@ -20,21 +22,29 @@ from sojourn.solvers.bayesian_expansion.runge_kutta import (
 )
 
 _LONGEST_REACH = 1e5
-
+"""The longest step, in mean stays at the fastest rate."""
 _CALL_COST = 2500
 """What one multiplication costs beyond its states, in states."""
 
 
-@dataclass
-class Trajectory:
-    """The survival function at the steps: minus its logarithm, and the slope of that."""
+@dataclass(frozen=True)
+class Stepping:
+    """The options of `be_passage` that say how to step through time."""
 
-    times: np.ndarray
-    cumulative_hazards: np.ndarray
-    hazards: np.ndarray
-    occupancy: np.ndarray
-    """The time spent in each state."""
-    multiplications: int
+    step: float | None
+    euler: bool
+    average: bool
+    tolerance: float
+    max_work: float
+
+    def __post_init__(self) -> None:
+        step, tolerance = self.step, self.tolerance
+        if step is not None and not (isinstance(step, numbers.Real) and 0 < step < math.inf):
+            raise InputError(f"step must be a time above 0, not {step!r}")
+        if self.euler and step is None:
+            raise InputError("Euler steps need a length; give a step")
+        if not 1e-12 <= tolerance <= 1e-2:
+            raise InputError(f"step_tolerance must be between 1e-12 and 0.01, not {tolerance!r}")
 
 
 class Integrator:
@@ -134,35 +144,36 @@ class Integrator:
 
     def _multiply(self, state: np.ndarray, *, define: bool) -> tuple[np.ndarray, float]:
         self.multiplications += 1
-        if self.multiplications * (len(state) + _CALL_COST) > self._max_work:
-            raise _too_much_work(self.expansion, self._max_work)
-        return self.expansion.define(state) if define else self.expansion.apply(state)
+        self.check_work(self.multiplications)
+        return self.expansion.multiply(state, define=define)
+
+    def check_work(self, multiplications: float) -> None:
+        """Refuse a run that takes so many multiplications, if they pass the limit on work."""
+        states = self.expansion.states
+        if multiplications * (states + _CALL_COST) > self._max_work:
+            raise LimitError(
+                f"Bayesian expansion would update its {states:,} states more than "
+                f"{self._max_work / (states + _CALL_COST):,.0f} times, which is its limit; use "
+                "`tree='entropy'`, which has fewer states, or `method='simulation'`"
+            )
 
 
 def integrate(
-    expansion: Expansion,
-    start: np.ndarray,
-    *,
-    mean: float,
-    step: float | None,
-    euler: bool,
-    average: bool,
-    tolerance: float,
-    max_work: float,
-    progress: Progress,
-) -> Trajectory:
-    """Step until the rest of the survival function is exponential, to within the tolerance."""
-    integrator = Integrator(expansion, start, max_work)
-    reach = 2 * mean * integrator.fastest
-    multiplications = max(reach, 2 * mean / step) if step else min(reach, 10 * math.sqrt(reach))
-    multiplications = max(multiplications, 100)
-    if multiplications * (expansion.states + _CALL_COST) > max_work:
-        raise _too_much_work(expansion, max_work)
+    expansion: Expansion, start: np.ndarray, mean: float, options: Stepping, progress: Progress
+) -> tuple[HazardCurve, np.ndarray, int]:
+    """Step until the rest of the survival function is exponential, to within the tolerance.
+
+    Return that function, the time spent in each state, and the number of multiplications.
+    """
+    integrator = Integrator(expansion, start, options.max_work)
+    step, tolerance, reach = options.step, options.tolerance, 2 * mean * integrator.fastest
+    expected = max(reach, 2 * mean / step) if step else min(reach, 10 * math.sqrt(reach))
+    integrator.check_work(max(expected, 100))
     if step is None:
         steps = integrator.automatic(tolerance)
     else:
-        steps = integrator.euler(step) if euler else integrator.uniformization(step)
-    watched = slice(None) if average else [expansion.reference]
+        steps = integrator.euler(step) if options.euler else integrator.uniformization(step)
+    watched = slice(None) if options.average else [expansion.reference]
     occupancy = np.zeros(expansion.states)
     times, cumulative_hazards, hazards = [0.0], [], []
     window, lowest, highest = 0.0, math.inf, 0.0
@@ -183,23 +194,10 @@ def integrate(
             if hazard > 0 and left.mean() * (highest - lowest) <= tolerance * hazard:
                 break
             window, lowest, highest = decay, hazard, hazard
-    return Trajectory(
-        np.array(times[1:]),
-        np.array(cumulative_hazards),
-        np.array(hazards),
-        occupancy,
-        integrator.multiplications,
-    )
+    curve = HazardCurve(np.array(times[1:]), np.array(cumulative_hazards), np.array(hazards))
+    return curve, occupancy, integrator.multiplications
 
 
 def _growth(size: float, *, order: int) -> float:
     """Return the factor for the next step, from the last one's error over the tolerance."""
     return min(max(0.85 * max(size, 1e-12) ** (-1 / order), 0.2), 4.0)
-
-
-def _too_much_work(expansion: Expansion, max_work: float) -> LimitError:
-    return LimitError(
-        f"Bayesian expansion would update its {expansion.states:,} states more than "
-        f"{max_work / (expansion.states + _CALL_COST):,.0f} times, which is its limit; use "
-        "`tree='entropy'`, which has fewer states, or `method='simulation'`"
-    )

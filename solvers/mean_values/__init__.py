@@ -1,1 +1,1 @@
-"""Mean values of closed networks."""
+"""Mean values of open, closed and mixed product-form networks. Start at `solve.py`."""

@@ -4,27 +4,32 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import StrEnum, auto
 from typing import Any
 
 from sojourn.cluster.memory import available_bytes
-from sojourn.core.errors import InputError, LimitError, NotApplicable
+from sojourn.core.errors import LimitError, NotApplicable
 from sojourn.core.progress import Progress
 from sojourn.solvers.mean_values import minors, mom
 from sojourn.solvers.mean_values.integers import Constants, Scaling
-from sojourn.solvers.mean_values.methods import AUTO, CONVOLUTION, MOM, MVA, MeansMethod
 from sojourn.solvers.mean_values.model import ClassMeans, ClosedModel, lattice_points
 
-_SINGULAR = (
-    "zero, equal or proportional demands make the Method of Moments' linear system singular; "
-    "the result is exact all the same, by {}"
-)
+
+class Method(StrEnum):
+    """The values of `method`. Each stands for the algorithms among which the cheapest is chosen."""
+
+    AUTO = auto()
+    MOM = auto()
+    MVA = auto()
+    CONVOLUTION = auto()
+    DECOMPOSITION = auto()
 
 
 @dataclass(frozen=True)
 class Algorithm:
     """One algorithm on one model, with rough estimates of its time and its bytes of memory."""
 
-    method: MeansMethod
+    method: Method
     name: str
     run: Callable[[Progress], ClassMeans]
     seconds: float
@@ -34,7 +39,7 @@ class Algorithm:
 
 def solve_closed(
     model: ClosedModel,
-    method: MeansMethod,
+    method: Method,
     progress: Progress,
     *,
     branching: int | str = "auto",
@@ -43,29 +48,33 @@ def solve_closed(
 ) -> tuple[Algorithm, ClassMeans]:
     """Run the cheapest algorithm of a method, or of all methods for AUTO."""
     baselines = _baselines(model, exact)
-    if not model.load_dependent:
-        forms, never_singular = _moment_algorithms(model, branching)
-    elif len(model.classes) > method.load_dependent_classes:
+    forms, never_singular = (
+        ([], []) if model.load_dependent else _moment_algorithms(model, branching)
+    )
+    asked = [a for a in forms + baselines if method in (Method.AUTO, a.method)]
+    if model.load_dependent and not asked:
+        name = "the Method of Moments" if method is Method.MOM else "MVA with several classes"
         raise NotApplicable(
-            f"{method.beyond_that} needs single servers of fixed rate and delays, but the rate "
-            f"of '{model.load_dependent[0].name}' depends on its load; use `method='convolution'`"
+            f"{name} needs single servers of fixed rate and delays, but the rate of "
+            f"'{model.load_dependent[0].name}' depends on its load; use `method='convolution'`"
         )
-    else:
-        forms, never_singular = [], []
-    everything = forms + never_singular + baselines
-    asked = [algorithm for algorithm in forms + baselines if method in (AUTO, algorithm.method)]
-    any_form_will_do = method.may_be_singular and branching == "auto"
-    if method is AUTO or (any_form_will_do and not any(_fits(r, max_seconds) for r in asked)):
+    any_form_will_do = method is Method.MOM and branching == "auto"
+    if method is Method.AUTO or (
+        any_form_will_do and not any(_fits(a, max_seconds) for a in asked)
+    ):
         asked += never_singular
     try:
-        algorithm = _cheapest(asked, everything, max_seconds)
+        algorithm = _cheapest(asked, forms + never_singular + baselines, max_seconds)
         return algorithm, algorithm.run(progress)
     except mom.Singular:
-        others = never_singular + (baselines if method is AUTO else _baselines(model, exact=True))
+        others = never_singular + _baselines(model, exact or method is not Method.AUTO)
         algorithm = _cheapest(others, baselines, max_seconds)
         solution = algorithm.run(progress)
-        if method is not AUTO:
-            progress.warn(_SINGULAR.format(algorithm.name))
+        if method is not Method.AUTO:
+            progress.warn(
+                "zero, equal or proportional demands make the Method of Moments' linear system "
+                f"singular; the result is exact all the same, by {algorithm.name}"
+            )
         algorithm.details["singular"] = True
         return algorithm, solution
 
@@ -89,7 +98,7 @@ def _cheapest(
     if fitting := [algorithm for algorithm in alternatives if _fits(algorithm, max_seconds)]:
         other = min(fitting, key=lambda algorithm: algorithm.seconds)
         advice = "use `branching='auto'`" if other.method == best.method else ""
-        advice = advice or f"use `method='{other.method.name}'`"
+        advice = advice or f"use `method='{other.method}'`"
     raise LimitError(f"{best.name} would need {need}; {advice}")
 
 
@@ -105,7 +114,7 @@ def _moment_algorithms(
         return scaling.solution(recursion(integers, progress=progress, **options))
 
     by_minors = Algorithm(
-        MOM,
+        Method.MOM,
         "a recursion on the minors of the demands",
         functools.partial(run, minors.minor_recursion),
         _finite(minors.estimated_seconds, integers),
@@ -116,13 +125,13 @@ def _moment_algorithms(
     )
     if not queues:
         return [by_minors], []
-    forms = []
-    for factor in _branching_factors(branching, queues):
+    forms, factors = [], {"auto": sorted({0, 1, queues}), "all": [queues]}
+    for factor in factors[branching] if isinstance(branching, str) else [min(branching, queues)]:
         form = {queues: "multi-branched", 0: "original"}.get(factor, f"B={factor}")
         level = mom.basis_level(classes, queues, factor)
         forms.append(
             Algorithm(
-                MOM,
+                Method.MOM,
                 f"the Method of Moments ({form})",
                 functools.partial(run, mom.method_of_moments, branching=factor),
                 _finite(mom.estimated_seconds, integers, factor),
@@ -133,19 +142,6 @@ def _moment_algorithms(
     return forms, [by_minors]
 
 
-def check_branching(branching: int | str) -> None:
-    if branching not in ("auto", "all") and (type(branching) is not int or branching < 0):
-        raise InputError(
-            f"branching must be 'auto', 'all' or a whole number from 0, not {branching!r}"
-        )
-
-
-def _branching_factors(branching: int | str, queues: int) -> list[int]:
-    if isinstance(branching, int):
-        return [min(branching, queues)]
-    return [queues] if branching == "all" else sorted({0, 1, queues})
-
-
 def _finite(estimate: Callable[..., float], *arguments: Any) -> float:
     try:
         return float(estimate(*arguments))
@@ -154,7 +150,7 @@ def _finite(estimate: Callable[..., float], *arguments: Any) -> float:
 
 
 def _baselines(model: ClosedModel, exact: bool) -> list[Algorithm]:
-    """Their modules are imported late, so that the Method of Moments starts without numba."""
+    """Return convolution and MVA. They are imported late, as the others start without numba."""
 
     def run_mva(progress: Progress) -> ClassMeans:
         from sojourn.solvers.mean_values.mva import mean_value_analysis
@@ -171,24 +167,25 @@ def _baselines(model: ClosedModel, exact: bool) -> list[Algorithm]:
     passes = sum(q.copies + 1 for q in model.queues if q not in dependent) + 1
     passes += sum((len(dependent) * q.copies + 2) * q.levels(model.jobs) for q in dependent)
     if exact:
-        bits = sum(d.numerator.bit_length() + d.denominator.bit_length() for d in _times(model))
+        times = {*model.delay, *(demand for queue in model.queues for demand in queue.demands)}
+        bits = sum(time.numerator.bit_length() + time.denominator.bit_length() for time in times)
         words = model.jobs * (math.log2(model.jobs + 1) + bits / classes) / 64
         seconds = passes * points * classes * (1e-6 + 2e-8 * words**1.3)
         memory = 4 * points * (100 + 8 * words)
-        return [Algorithm(CONVOLUTION, "exact convolution", run_convolution, seconds, memory)]
+        return [
+            Algorithm(Method.CONVOLUTION, "exact convolution", run_convolution, seconds, memory)
+        ]
     seconds = passes * (1e-5 + points * (classes + 1) * 8e-9)
     memory = points * (96 if dependent else 56)
-    algorithms = [Algorithm(CONVOLUTION, "convolution", run_convolution, seconds, memory)]
+    by_convolution = Algorithm(Method.CONVOLUTION, "convolution", run_convolution, seconds, memory)
     if not dependent:
+        seconds = points * classes * (queues + 3) * 1e-9
         memory = 8 * queues * points / (max(model.population) + 1)
-        algorithms.append(
-            Algorithm(MVA, "MVA", run_mva, points * classes * (queues + 3) * 1e-9, memory)
-        )
     elif classes == 1:
-        algorithms.append(
-            Algorithm(MVA, "MVA", run_mva, curve_seconds(model), 16 * points * (queues + 4))
-        )
-    return algorithms
+        seconds, memory = curve_seconds(model), 16 * points * (queues + 4)
+    else:
+        return [by_convolution]
+    return [by_convolution, Algorithm(Method.MVA, "MVA", run_mva, seconds, memory)]
 
 
 def curve_seconds(model: ClosedModel) -> float:
@@ -200,7 +197,3 @@ def curve_seconds(model: ClosedModel) -> float:
         * (1e-5 + model.jobs * (q.levels(model.jobs) + 9) * 1e-8)
         for q in model.queues
     )
-
-
-def _times(model: ClosedModel) -> set[Any]:
-    return {*model.delay, *(demand for queue in model.queues for demand in queue.demands)}

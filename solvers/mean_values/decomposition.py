@@ -7,6 +7,7 @@ its two points and above it elsewhere. A faster subnetwork holds stochastically 
 bounds on u carry over to the outer model.
 """
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
@@ -16,18 +17,19 @@ from typing import Any
 import numpy as np
 
 from sojourn.core.errors import InputError, LimitError
+from sojourn.core.precision import ROUNDING
 from sojourn.statespace.networks.birth_death import stationary
 
 __all__ = ["Decomposition", "decomposition_bounds"]
 
-_ROUNDING = 1e-10
-"""Relative errors of this size are no sign of convexity, and the bounds are widened by it."""
+_INNER_ERROR = 1e6 * ROUNDING
+"""The relative rounding error allowed in u: no sign of convexity, and added to the bounds."""
 _LARGEST_POPULATION = 10**6
 
 
 @dataclass(frozen=True)
 class Decomposition:
-    """Estimates, and under the same names in `bounds` a (lower, upper) pair for each."""
+    """A decomposition's estimates, with a (lower, upper) pair for each by name in `bounds`."""
 
     throughput: float
     jobs: float
@@ -69,13 +71,11 @@ def decomposition_bounds(
     if not tolerance >= 0:
         raise InputError(f"tolerance must be 0 or more, not {tolerance!r}")
     points: dict[int, float] = {}
+    outer = functools.partial(_outer_model, population, float(think_time))
 
     def evaluate(levels: Iterable[int]) -> None:
         for level in sorted({level for level in levels if 1 <= level <= limit} - points.keys()):
             points[level] = _checked_rate(inner(level), level)
-
-    def outer(curve: np.ndarray) -> np.ndarray:
-        return _outer_model(curve, population, float(think_time))
 
     # The level below the limit shows whether u still rises there: the bound u(M) presumes it.
     evaluate([*np.linspace(1, limit, 6).round().astype(int).tolist(), limit - 1])
@@ -94,9 +94,10 @@ def decomposition_bounds(
         )
         unknown = [m for m in nearby if 1 <= m <= limit and m not in points]
         if not unknown or (np.abs(means - previous) < tolerance * means).all():
-            ends = [_measures(distribution, think_time) for distribution in (fast, slow)]
-            bounds = {name: _widened(*(end[name] for end in ends)) for name in ends[0]}
-            return _result(outer((lower + upper) / 2), think_time, bounds, points, iterations)
+            ends = map(_widened, _measures(fast, think_time), _measures(slow, think_time))
+            bounds = dict(zip(("throughput", "jobs", "response_time"), ends, strict=True))
+            middle, known = outer((lower + upper) / 2), dict(sorted(points.items()))
+            return Decomposition(*_measures(middle, think_time), bounds, known, iterations, middle)
         previous = means
         evaluate([unknown[0] - spread, unknown[0], unknown[0] + spread])
     evaluate(range(1, limit + 1))
@@ -112,21 +113,20 @@ def full_decomposition(
         f"the subnetwork's throughput is not concave near {convex_at} jobs, so there are no "
         f"bounds; this is the full decomposition, from all {len(curve)} levels"
     )
-    points = dict(enumerate(curve.tolist(), 1))
-    return _result(
-        _outer_model(curve, population, think_time), think_time, None, points, 0, warning
-    )
+    points, found = dict(enumerate(curve.tolist(), 1)), _outer_model(population, think_time, curve)
+    return Decomposition(*_measures(found, think_time), None, points, 0, found, (warning,))
 
 
 def first_convexity(points: Mapping[int, float]) -> int | None:
     """Return the first level at which u lies below the chord of its two neighbours."""
     x, u = np.array(sorted(points.items())).T
     chords = u[:-2] + (u[2:] - u[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
-    below = u[1:-1] < chords * (1 - _ROUNDING)
+    below = u[1:-1] < chords * (1 - _INNER_ERROR)
     return int(x[1:-1][below][0]) if below.any() else None
 
 
 def checked_limit(population: int, admission_limit: int | None) -> int:
+    """Check the population, and return how many of its jobs are admitted at once."""
     limit = population if admission_limit is None else admission_limit
     for name, count in (("the population", population), ("the admission limit", limit)):
         if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 1:
@@ -159,32 +159,18 @@ def _envelope(points: Mapping[int, float]) -> tuple[np.ndarray, np.ndarray]:
     return lower, np.maximum(lower, upper)
 
 
-def _outer_model(curve: np.ndarray, population: int, think_time: float) -> np.ndarray:
+def _outer_model(population: int, think_time: float, curve: np.ndarray) -> np.ndarray:
     """Return the distribution of the jobs outside the delay, a birth and death process."""
     jobs = np.arange(population)
     return stationary((population - jobs) / think_time / curve[np.minimum(jobs, len(curve) - 1)])
 
 
-def _measures(distribution: np.ndarray, think_time: float) -> dict[str, float]:
+def _measures(distribution: np.ndarray, think_time: float) -> tuple[float, float, float]:
+    """Return the throughput, and the mean jobs and mean time outside the delay."""
     counts = np.arange(len(distribution))
     jobs, throughput = float(distribution @ counts), float(distribution @ counts[::-1] / think_time)
-    return {"throughput": throughput, "jobs": jobs, "response_time": jobs / throughput}
+    return throughput, jobs, jobs / throughput
 
 
 def _widened(*ends: float) -> tuple[float, float]:
-    return min(ends) * (1 - _ROUNDING), max(ends) * (1 + _ROUNDING)
-
-
-def _result(
-    distribution: np.ndarray,
-    think_time: float,
-    bounds: dict[str, tuple[float, float]] | None,
-    points: dict[int, float],
-    iterations: int,
-    *warnings: str,
-) -> Decomposition:
-    throughput, jobs, response_time = _measures(distribution, think_time).values()
-    known = dict(sorted(points.items()))
-    return Decomposition(
-        throughput, jobs, response_time, bounds, known, iterations, distribution, warnings
-    )
+    return min(ends) * (1 - _INNER_ERROR), max(ends) * (1 + _INNER_ERROR)

@@ -1,6 +1,7 @@
 """Mean value analysis (Reiser and Lavenberg), in double precision."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,17 +11,13 @@ from sojourn.core.progress import Progress
 from sojourn.solvers.mean_values.model import Centre, ClassMeans, ClosedModel, lattice_points
 
 _POINTS_PER_CALL = 1 << 21
+"""The population vectors between two reports of progress."""
 
 
 def mean_value_analysis(model: ClosedModel, progress: Progress) -> ClassMeans:
     """Solve a model with one class, or with no load-dependent station."""
     if model.load_dependent:
-        curves = population_curves(model)
-        return ClassMeans(
-            [curves.throughput[-1]],
-            {name: [lengths[-1]] for name, lengths in curves.queue_length.items()},
-            {name: [busy[-1]] for name, busy in curves.busy_servers.items()},
-        )
+        return population_curves(model).reduced(lambda curve: curve[-1])
     queues, classes = model.queues, len(model.classes)
     order = np.argsort(model.population, kind="stable")  # the largest is not kept in memory
     population = np.array(model.population, np.int64)[order]
@@ -91,6 +88,14 @@ class PopulationCurves:
     throughput: np.ndarray
     queue_length: dict[str, np.ndarray]
     busy_servers: dict[str, np.ndarray]
+
+    def reduced(self, value: Callable[[np.ndarray], float]) -> ClassMeans:
+        """Take one value of each curve, such as its last."""
+        return ClassMeans(
+            [value(self.throughput)],
+            {name: [value(curve)] for name, curve in self.queue_length.items()},
+            {name: [value(curve)] for name, curve in self.busy_servers.items()},
+        )
 
 
 def population_curves(model: ClosedModel) -> PopulationCurves:

@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from fractions import Fraction
 from functools import partial
 from typing import Any, NoReturn
 
-from sojourn.core.errors import ConvergenceError, NotApplicable
+from sojourn.core.errors import ConvergenceError, InputError, NotApplicable, suggestion
 from sojourn.core.progress import Progress
-from sojourn.solvers.mean_values.algorithms import Algorithm, check_branching, solve_closed
-from sojourn.solvers.mean_values.methods import AUTO, DECOMPOSITION, chosen_method
+from sojourn.solvers.mean_values.algorithms import Method, solve_closed
 from sojourn.solvers.mean_values.mixed import open_lengths, slowed_model
 from sojourn.solvers.mean_values.model import ClassMeans, ClosedModel, closed_model
 from sojourn.solvers.mean_values.open_classes import OpenClasses, check_coverage
@@ -22,6 +20,12 @@ from sojourn.statespace.networks.network import Network
 __all__ = ["solve_means"]
 
 _ONLY_CLOSED = "exact fractions are for closed networks; use the floats"
+_OWNERS = {
+    "admission_limit": Method.DECOMPOSITION,
+    "delay": Method.DECOMPOSITION,
+    "branching": Method.MOM,
+}
+"""The keywords that belong to one method alone. Giving one selects it."""
 
 
 def solve_means(
@@ -42,46 +46,73 @@ def solve_means(
     `branching`, `admission_limit` and `delay` each select their method. A run that is estimated to
     take longer than `max_seconds` is refused at once.
     """
-    check_branching(branching)
-    chosen = chosen_method(
+    if branching not in ("auto", "all") and (type(branching) is not int or branching < 0):
+        raise InputError(
+            f"branching must be 'auto', 'all' or a whole number from 0, not {branching!r}"
+        )
+    chosen = _chosen_method(
         method,
         admission_limit=admission_limit is not None,
         delay=delay is not None,
         branching=branching != "auto",
     )
-    if not (network.is_closed or chosen.takes_open_networks):
-        raise NotApplicable(f"`method='{chosen.name}'` is for closed networks; use `method='auto'`")
+    if not (network.is_closed or chosen in (Method.AUTO, Method.MVA)):
+        raise NotApplicable(f"`method='{chosen}'` is for closed networks; use `method='auto'`")
     require_poisson(network, "`means`")
     check_coverage(network)
     if not network.is_closed:
         return _solve_open(network)
     progress = progress or Progress()
-    earlier = len(progress.warnings)
+    if chosen is Method.DECOMPOSITION:
+        return _decompose(network, delay, admission_limit, tolerance, max_seconds, progress)
+    return _solve_closed_or_mixed(network, chosen, branching, max_seconds, progress)
 
-    def solve(model: ClosedModel) -> tuple[Algorithm, ClassMeans]:
-        with progress.stage("solve"):
-            return solve_closed(
-                model, chosen, progress, branching=branching, max_seconds=max_seconds
-            )
 
-    if network.open_classes:
-        if chosen.is_estimate:
-            require(network, "decomposition", Feature.GENERAL_SERVICE, Feature.CLASSES)
-        return replace(_solve_mixed(network, solve), warnings=progress.warnings[earlier:])
-    model = closed_model(network)
-    if chosen.is_estimate:
-        return _solve_by_decomposition(
-            network, model, delay, admission_limit, tolerance, max_seconds, progress
+def _chosen_method(name: str, **is_given: bool) -> Method:
+    """Return the method that is named, or that the options given select."""
+    if name not in list(Method):
+        hint = suggestion(str(name), Method) or f"; use {', '.join(Method)}"
+        raise InputError(f"unknown method '{name}'{hint}")
+    method = Method(name)
+    for option, owner in _OWNERS.items():
+        if is_given[option]:
+            if method not in (Method.AUTO, owner):
+                raise InputError(f"`{option}` is for `method='{owner}'`, not `method='{method}'`")
+            method = owner
+    return method
+
+
+def _solve_closed_or_mixed(
+    network: Network, method: Method, branching: int | str, max_seconds: float, progress: Progress
+) -> Means:
+    """Solve the closed classes. Open ones slow their stations, and meet longer queues in turn."""
+    model, earlier = closed_model(network), len(progress.warnings)
+    others = OpenClasses(network) if network.open_classes else None
+    slowed = slowed_model(model, others.work) if others else model
+    with progress.stage("solve"):
+        algorithm, solution = solve_closed(
+            slowed, method, progress, branching=branching, max_seconds=max_seconds
         )
-    algorithm, solution = solve(model)
-    figures = _figures(network, model, solution, float)
-    _check_population(network, figures, algorithm.name)
+    fields = _figures(network, model, solution, float)
+    _check_population(network, fields, algorithm.name)
+    if others:
+        of_open = others.figures(open_lengths(model, slowed, solution, others.work))
+        fields["throughput"] |= of_open["throughput"]
+        for key in BY_STATION:
+            for station, row in fields[key].items():
+                row |= of_open[key][station]
+        fields["_find_exact"] = partial(_refuse, _ONLY_CLOSED)
+        fields["_find_probability"] = partial(
+            _refuse, "a mixed network's states need `sojourn steady`"
+        )
+    else:
+        fields["_find_exact"] = partial(_exact_means, network, model, solution, max_seconds)
+    is_exact = solution.constant is not None and not others
     return Means(
-        algorithm.method.name,
-        **figures,
-        _find_exact=partial(_exact_means, network, model, solution, max_seconds),
+        algorithm.method.value,
+        **fields,
         warnings=progress.warnings[earlier:],
-        details={"exact_arithmetic": solution.constant is not None} | algorithm.details,
+        details={"exact_arithmetic": is_exact} | algorithm.details,
     )
 
 
@@ -130,7 +161,7 @@ def _exact_means(
 
 
 def _solve_exactly(model: ClosedModel, max_seconds: float) -> Any:
-    return solve_closed(model, AUTO, Progress(), exact=True, max_seconds=max_seconds)[1]
+    return solve_closed(model, Method.AUTO, Progress(), exact=True, max_seconds=max_seconds)[1]
 
 
 def _closed_probability(
@@ -143,13 +174,12 @@ def _closed_probability(
     )
 
 
-def _refuse(why: str) -> NoReturn:
+def _refuse(why: str, *_asked: object) -> NoReturn:
     raise NotApplicable(why)
 
 
-def _solve_by_decomposition(
+def _decompose(
     network: Network,
-    model: ClosedModel,
     delay: str | None,
     admission_limit: int | None,
     tolerance: float,
@@ -158,6 +188,9 @@ def _solve_by_decomposition(
 ) -> Means:
     from sojourn.solvers.mean_values.subnetwork import decompose
 
+    if network.open_classes:
+        require(network, "decomposition", Feature.GENERAL_SERVICE, Feature.CLASSES)
+    model = closed_model(network)
     if delay is not None:
         network.index(delay)
     with progress.stage("solve"):
@@ -167,7 +200,7 @@ def _solve_by_decomposition(
     limit = max(found.points)
     waiting = found.probabilities[limit:] @ range(model.jobs + 1 - limit)
     return Means(
-        DECOMPOSITION.name,
+        Method.DECOMPOSITION.value,
         **_figures(network, model, solution, float),
         _find_exact=partial(_refuse, "decomposition gives only estimates; use `method='auto'`"),
         is_estimate=True,
@@ -193,27 +226,4 @@ def _solve_open(network: Network) -> Means:
         _find_exact=partial(_refuse, _ONLY_CLOSED),
         _find_probability=classes.probability,
         details={"exact_arithmetic": False},
-    )
-
-
-def _solve_mixed(
-    network: Network, solve: Callable[[ClosedModel], tuple[Algorithm, ClassMeans]]
-) -> Means:
-    """The closed classes meet slower stations, and then lengthen the open classes' queues."""
-    model, classes = closed_model(network), OpenClasses(network)
-    slowed = slowed_model(model, classes.work)
-    algorithm, solution = solve(slowed)
-    figures = _figures(network, model, solution, float)
-    _check_population(network, figures, algorithm.name)
-    of_open = classes.figures(open_lengths(model, slowed, solution, classes.work))
-    figures["throughput"] |= of_open["throughput"]
-    for key in BY_STATION:
-        for station, row in figures[key].items():
-            row |= of_open[key][station]
-    return Means(
-        algorithm.method.name,
-        **figures,
-        _find_exact=partial(_refuse, _ONLY_CLOSED),
-        _find_probability=lambda _: _refuse("a mixed network's states need `sojourn steady`"),
-        details=algorithm.details | {"exact_arithmetic": False},
     )

@@ -56,16 +56,12 @@ def decompose(
             tolerance=tolerance,
         )
     admitted = np.bincount(np.minimum(np.arange(model.jobs + 1), limit), found.probabilities)[1:]
-    solution = ClassMeans(
-        [found.throughput],
-        {name: [float(admitted @ curve)] for name, curve in curves.queue_length.items()},
+    solution = curves.reduced(lambda curve: float(admitted @ curve))
+    return (
+        found,
+        replace(solution, throughput=[found.throughput]),
+        outside.name if outside else None,
     )
-    busy = {
-        centre.name: [float(admitted @ curves.busy_servers[centre.name])]
-        for centre in inside
-        if centre.rate_varies and centre.name in curves.busy_servers
-    }
-    return found, replace(solution, busy_servers=busy), outside.name if outside else None
 
 
 def _delay_station(model: ClosedModel, name: str | None) -> Centre | None:

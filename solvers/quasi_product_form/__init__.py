@@ -1,1 +1,1 @@
-"""Quasi product form."""
+"""Transient queue lengths of open networks, from marginals along a DAG. Start at `transient.py`."""
