@@ -32,7 +32,7 @@ class Density:
     """The density of a sample's times that are no atoms, up to its horizon."""
 
     def __init__(self, sample: Empirical, from_zero: bool, at_zero: float | None = None) -> None:
-        """It begins at the least time, or else `from_zero`. Its value `at_zero` may be known."""
+        """The support begins at the least time, unless `from_zero`. `at_zero` is a known value."""
         self._at_zero, horizon = at_zero, sample.horizon
         inside = sample.knots <= horizon
         counts = (np.where(sample.at == 1, 1, 0) + sample.between)[inside]

@@ -12,6 +12,7 @@ from sojourn.statespace.chain import DelayTable
 from sojourn.statespace.expressions import variables_in
 
 _FAR = np.array([1e30, 1e60], complex)
+"""Two values of s that stand for infinity."""
 
 
 def model_initial_density(

@@ -28,6 +28,7 @@ _ZERO_EXPONENT = -(2.0**60)
 
 
 def convolution(model: ClosedModel, progress: Progress, *, exact: bool = False) -> ClassMeans:
+    """Solve a closed model by convolution, in doubles or, if `exact`, in fractions."""
     tables = _Rationals(model) if exact else _Doubles(model)
     jobs, queues, dependent = model.jobs, model.queues, model.load_dependent
     numbers = itertools.count(1)

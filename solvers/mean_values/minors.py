@@ -36,6 +36,7 @@ Terms = list[tuple[int, Planes]]
 
 
 def minor_recursion(model: IntegerModel, progress: Progress) -> Constants:
+    """Return the normalising constants that give the mean values, in exact integers."""
     classes, queues = range(len(model.population)), range(len(model.copies))
     values, last_fewer = _recurse(model, progress)
     all_classes = tuple(range(-len(classes), 0))
@@ -163,6 +164,7 @@ def _connected(ties: dict[Planes, Terms]) -> list[tuple[list[Planes], Any]]:
 
 
 def estimated_seconds(model: IntegerModel) -> float:
+    """Estimate the time of `minor_recursion` from its operations on long integers."""
     queues, seconds = len(model.copies), 0.0
     for classes, jobs in enumerate(model.population, 1):
         size = math.comb(queues + classes, classes)
