@@ -9,13 +9,13 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 _PRECISION = 1e-7
-"""Relative, of a real value."""
+"""The relative precision to which a real value is found."""
 _NEAR_ZERO = 1e-6
-"""Of the range: a smaller value is found only as closely as this one is."""
+"""A value below this share of the range is found only as closely as that one is."""
 _VAGUE = 0.25
-"""Of a bracket that holds undecided values: a narrower gap in it is not split."""
+"""A gap below this share of a bracket that holds undecided values is not split."""
 _OUT_OF_REACH = 0.02
-"""Of the range: the least width of such a bracket at an end whose trials give no number."""
+"""The least width of such a bracket, over the range, at an end whose trials give no number."""
 
 
 class Outcome(NamedTuple):

@@ -38,5 +38,6 @@ def covering_grid(last: float) -> np.ndarray:
 
 
 def check_time_count(count: float) -> None:
+    """Refuse more times than a result may hold."""
     if count > MOST_TIMES:
         raise LimitError(f"{count:.3g} time points are too many; the limit is {MOST_TIMES:,}")

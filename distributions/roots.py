@@ -10,7 +10,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-_RELATIVE_WIDTH, _SMALLEST = 1e-14, 1e-300
+_RELATIVE_WIDTH = 1e-14
+"""The width of a bracket, as a share of its end, at which a search stops."""
+_SMALLEST = 1e-300
+"""The end below which it stops too."""
 _SECANT_OFFSETS = np.outer([1, -1], 0.1 ** np.arange(1, 13)).ravel()
 """Trial points on both sides of the secant's root, in widths of the bracket."""
 

@@ -16,7 +16,10 @@ from sojourn.core.errors import ConvergenceError, InputError, LimitError
 
 _RESOLUTION = 1e-9
 """The error in probability that the interpolation may add, unless the CDF's own is far larger."""
-_FIRST_CELLS, _MOST_KNOTS, _NARROWEST = 32, 20_000, 1e-13
+_FIRST_CELLS = 32
+_MOST_KNOTS = 20_000
+_NARROWEST = 1e-13
+"""The width, as a share of its time, at which a cell is taken to hold a jump."""
 _PROBE = math.sqrt(2) - 1
 """Where a cell is tested. Irrational, so that no sum of round atoms passes by chance."""
 _EDGES = 1 - 0.01 ** np.arange(1, 9)
@@ -50,7 +53,7 @@ def uniform_draws(size: Any, random_state: Any) -> np.ndarray:
 
 
 class _Table(NamedTuple):
-    """Knots, in order of time."""
+    """The knots of the interpolation, in order of time."""
 
     times: np.ndarray
     pdf: np.ndarray

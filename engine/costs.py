@@ -53,6 +53,16 @@ class CostModel(NamedTuple):
     """Elimination's arithmetic; by multiplications."""
     substitution: Cost = Cost(3e-4, 3e-9)
     """One solve with finished factors; by their entries."""
+    parallel_product: Cost = Cost(each=6e-10)
+    """A rank's share of a product, with the states in order; by its states and transitions."""
+    near_exchange: Cost = Cost(each=4e-9)
+    """Refreshing ghosts within a node; by ghosts."""
+    far_exchange: Cost = Cost(each=1.2e-8)
+    """Refreshing ghosts between nodes; by ghosts."""
+    migration: Cost = Cost(0.02, 4e-8)
+    """Moving states to other ranks; by a rank's states and transitions."""
+    metis_partition: Cost = Cost(2.0, 3e-7)
+    """A multilevel partition with METIS; by a rank's states and transitions."""
 
 
 COSTS = CostModel()

@@ -12,6 +12,7 @@ from sojourn.partition.hashing import scrambled
 
 _TURNS = 5
 _PACK = 4
+"""The consecutive vertices that are merged where label propagation finds no clusters."""
 _NOISE = 1.5
 """Each label's score is multiplied by a random factor in [1, 1 + _NOISE).
 

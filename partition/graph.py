@@ -27,23 +27,35 @@ class Edges(NamedTuple):
 
 @dataclass(eq=False)
 class Graph:
+    """A rank's vertices with their edges. A vertex is a state, or a cluster of states."""
+
     halo: Halo
     edges: Edges
     loads: np.ndarray
     """int64: the matrix entries that each owned vertex stands for."""
     of_states: bool
+    """Whether the vertices are states, and not clusters."""
     successors: np.ndarray
     """If the vertices are states: how many of the first neighbours are the state's successors.
     With the state itself, they are the pins of its column's net. The rest are predecessors."""
 
     @property
     def comm(self) -> Comm:
+        """The ranks that share the vertices."""
         return self.halo.comm
 
     def names(self) -> np.ndarray:
         """Return the global index of each owned vertex and ghost."""
         halo = self.halo
         return np.concatenate([np.arange(halo.first, halo.first + halo.owned), halo.ghosts])
+
+    def loads_by(
+        self, parts: np.ndarray, count: int, among: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """Add up by part the loads of some owned vertices, given their `parts`. Collective."""
+        sums = np.zeros(count, np.int64)
+        np.add.at(sums, parts, self.loads[among])
+        return np.asarray(self.comm.sum(sums))
 
 
 @inline
@@ -107,7 +119,7 @@ def is_entry(starts: np.ndarray, sources: np.ndarray, row: int, arc: int) -> boo
 def _count_edges(
     starts: np.ndarray, sources: np.ndarray, loads: np.ndarray, successors: np.ndarray
 ) -> None:
-    """Add each owned state's distinct predecessors to `loads`, and owned successors likewise."""
+    """Add each state's distinct predecessors to `loads`, and count its owned `successors`."""
     for row in range(len(loads)):
         for arc in range(starts[row], starts[row + 1]):
             if is_entry(starts, sources, row, arc):

@@ -12,6 +12,7 @@ from sojourn.partition.graph import Graph
 from sojourn.partition.hashing import uniforms
 
 _IMBALANCE = 0.03
+"""The share by which a library may make a part heavier than the mean."""
 
 
 def by_metis(graph: Graph, count: int, *, most_edges: int = 4_000_000) -> np.ndarray:

@@ -17,7 +17,7 @@ MOST_PARTS = 1 << 20
 
 
 def check_installed(comm: Comm, method: str) -> None:
-    """Collective."""
+    """Refuse a method whose library is missing on any rank. Collective."""
     with comm.together():
         if method == "hypergraph" and importlib.util.find_spec("mtkahypar") is None:
             raise InputError(

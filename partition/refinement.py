@@ -17,6 +17,7 @@ from sojourn.partition.hashing import scrambled
 
 _REBALANCING_ROUNDS = 12
 _KEY_BITS = 40
+"""The bits of a key by which vertices are ranked: 12 for its cost, and the rest at random."""
 _NET_ALLOWED_LOSS = 0.5
 """A state that would lose more than this share of its edges is unlikely to gain in nets."""
 
@@ -34,7 +35,7 @@ def refine(
     There is a round for each item c of `allowed_loss`, in which a vertex may propose a move whose
     gain >= -c * (the weight of its edges within its own part).
     """
-    search = _Search(graph, parts, count, heaviest)
+    search = Search(graph, parts, count, heaviest)
     best, moved = None, np.empty(0, np.int64)
     for share in (None, *allowed_loss):
         if share is not None:
@@ -46,7 +47,7 @@ def refine(
     return parts
 
 
-class _Search:
+class Search:
     """A partition under refinement. All methods are collective."""
 
     def __init__(self, graph: Graph, parts: np.ndarray, count: int, heaviest: int) -> None:
@@ -56,17 +57,12 @@ class _Search:
         order *= 0x2545F4914F6CDD1D  # odd, so no two vertices tie
         targets, gains = np.full(extent, -1, np.int32), np.zeros(extent, np.int64)
         self.moves = kernels.VertexMoves(self.halo.extended(parts), targets, gains, order)
-        self.part_loads = self._loads_by(parts, graph.loads)
+        self.part_loads = graph.loads_by(parts, count)
         self.saved = 0
         """What the cut has fallen by."""
         self._gain_bounds = np.zeros(extent, np.int64)
         """By vertex, an upper bound on gain + allowed loss. If negative, no move is tried."""
         self._sequential = np.zeros(extent, np.int64)
-
-    def _loads_by(self, parts: np.ndarray, loads: np.ndarray) -> np.ndarray:
-        sums = np.zeros(self.count, np.int64)
-        np.add.at(sums, parts, loads)
-        return self.comm.sum(sums)
 
     def _nets_of(self, states: np.ndarray) -> np.ndarray:
         marks = np.zeros(self.halo.extent, np.uint8)
@@ -105,10 +101,10 @@ class _Search:
         return gains[movers]
 
     def _move(self, movers: np.ndarray) -> None:
-        moves, loads = self.moves, self.graph.loads[movers]
+        moves = self.moves
         self.saved += self.comm.sum(self._sequential_gains(movers).sum())
-        self.part_loads += self._loads_by(moves.targets[movers], loads)
-        self.part_loads -= self._loads_by(moves.parts[movers], loads)
+        self.part_loads += self.graph.loads_by(moves.targets[movers], self.count, movers)
+        self.part_loads -= self.graph.loads_by(moves.parts[movers], self.count, movers)
         moves.parts[movers], moves.targets[movers] = moves.targets[movers], -1
         self.halo.forward(moves.parts)
         self._gain_bounds[movers] = self._gain_bounds[self.halo.owned :] = 0
@@ -123,12 +119,9 @@ class _Search:
         vertices = np.flatnonzero(candidates)
         inside = kernels.propose(graph.edges, vertices, moves, np.ones(self.count, np.bool_))
         share = _NET_ALLOWED_LOSS if graph.of_states else allowed_loss
-        self._gain_bounds[vertices] = gain_bounds = moves.gains[vertices] + (share * inside).astype(
-            np.int64
-        )
-        vertices = self._keep_proposals(
-            vertices, (gain_bounds >= 0) & (moves.targets[vertices] >= 0)
-        )
+        bounds = moves.gains[vertices] + (share * inside).astype(np.int64)
+        self._gain_bounds[vertices] = bounds
+        vertices = self._keep_proposals(vertices, (bounds >= 0) & (moves.targets[vertices] >= 0))
         if graph.of_states:
             self._use_net_gains(vertices)
             limits = allowed_loss * graph.loads[vertices]
@@ -146,28 +139,23 @@ class _Search:
                 return
             # First try vertices whose gain bound is >= 0, then the whole boundary, then any.
             overloaded = (room < 0)[moves.parts[:owned]]
-            vertices = np.flatnonzero(
-                overloaded & ((self._gain_bounds[:owned] >= 0) | (attempt >= 2))
-            )
+            is_tried = (self._gain_bounds[:owned] >= 0) | (attempt >= 2)
+            vertices = np.flatnonzero(overloaded & is_tried)
             # Skip parts that are nearly full, which would be overloaded next.
             kernels.propose(self.graph.edges, vertices, moves, room >= max(room.mean() / 4, 1))
             if attempt >= 4:
                 without_target = vertices[moves.targets[vertices] < 0]
                 lightest = np.flatnonzero(room >= room.mean())
-                moves.targets[without_target] = lightest[
-                    scrambled(without_target + first, attempt) % len(lightest)
-                ]
+                draws = scrambled(without_target + first, attempt)
+                moves.targets[without_target] = lightest[draws % len(lightest)]
             vertices = vertices[moves.targets[vertices] >= 0]
             if self.graph.of_states:
                 self._use_net_gains(vertices)
             loads = self.graph.loads[vertices]
             keys = _cost_keys(-moves.gains[vertices] / loads, vertices + first)
             leaving = _cheapest(self.comm, moves.parts[vertices], keys, loads, -room, cover=True)
-            vertices, keys, loads = (
-                self._keep_proposals(vertices, leaving),
-                keys[leaving],
-                loads[leaving],
-            )
+            vertices = self._keep_proposals(vertices, leaving)
+            keys, loads = keys[leaving], loads[leaving]
             fitting = _cheapest(self.comm, moves.targets[vertices], keys, loads, room, cover=False)
             self._move(self._keep_proposals(vertices, fitting))
             if attempt >= 4 and not self.comm.any(fitting.any()):

@@ -15,7 +15,10 @@ _BATCH_EDGES = 1 << 22
 
 @dataclass(eq=False)
 class Traffic:
-    """The same on all ranks. Entries are those of the matrix, with one diagonal entry a state."""
+    """The work and the messages of each part in one product, which are the same on all ranks.
+
+    Entries are those of the matrix, with one diagonal entry a state.
+    """
 
     states: np.ndarray
     """By part, as are `entries` and `remote`."""
@@ -26,30 +29,36 @@ class Traffic:
     """By message, in order, as are `receivers` and `volumes`."""
     receivers: np.ndarray
     volumes: np.ndarray
-    """Elements of the vector."""
+    """The elements of the vector in each message."""
 
     @property
     def halo_bytes(self) -> int:
+        """The bytes of all messages."""
         return ENTRY_BYTES * int(self.volumes.sum())
 
     @property
     def messages(self) -> int:
+        """The number of messages."""
         return len(self.volumes)
 
     @property
     def local_fraction(self) -> float:
+        """The share of all entries that need no other part."""
         return float(1 - self.remote.sum() / max(self.entries.sum(), 1))
 
     @property
     def imbalance(self) -> float:
+        """The largest part's entries, over the mean."""
         return float(self.entries.max() / self.entries.mean()) if self.entries.any() else 1.0
 
     @property
     def sent(self) -> np.ndarray:
+        """By part, the elements that it sends."""
         return np.bincount(self.senders, self.volumes, len(self.states)).astype(np.int64)
 
     @property
     def received(self) -> np.ndarray:
+        """By part, the elements that it receives."""
         return np.bincount(self.receivers, self.volumes, len(self.states)).astype(np.int64)
 
     @property
@@ -74,10 +83,8 @@ def traffic_of(graph: Graph, parts: np.ndarray, count: int) -> Traffic:
         found, times = np.unique(found, return_counts=True)
         pairs, volumes = _summed(np.append(pairs, found), np.append(volumes, times))
     pairs, volumes = merged_table(comm, _summed, pairs, volumes)
-    entries = np.zeros(count, np.int64)
-    np.add.at(entries, parts, graph.loads)
-    states, entries, remote = map(comm.sum, (np.bincount(parts, minlength=count), entries, remote))
-    return Traffic(states, entries, remote, pairs // count, pairs % count, volumes)
+    states, entries = comm.sum(np.bincount(parts, minlength=count)), graph.loads_by(parts, count)
+    return Traffic(states, entries, comm.sum(remote), pairs // count, pairs % count, volumes)
 
 
 def _summed(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

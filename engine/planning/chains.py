@@ -10,7 +10,7 @@ import numpy as np
 from sojourn.cluster.background import expect_kernels
 from sojourn.cluster.team import Team
 from sojourn.engine.job import Job
-from sojourn.partition import assign
+from sojourn.engine.operators.arcs.operator import ArcOperator
 from sojourn.statespace.arcs import SMALL_STATES, Arcs
 from sojourn.statespace.chain import Chain, ReadyModel
 from sojourn.statespace.expressions import Expr
@@ -116,7 +116,7 @@ def new_owners(job: Job, arcs: Arcs, products: float) -> np.ndarray | None:
     if arcs.comm.size == 1:
         return None
     with job.progress.stage("partition"):
-        return assign.new_owners(arcs, job.partition, products, job.progress)
+        return ArcOperator(arcs).new_owners(job.partition, products, job.progress)
 
 
 def steps_to_balance(job: Job, steps: float) -> float:

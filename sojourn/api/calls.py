@@ -16,7 +16,7 @@ from sojourn.core.errors import InputError, SojournWarning
 from sojourn.core.progress import Progress, lost_shortcuts
 from sojourn.engine.job import DEFAULT_TOLERANCE, FINEST_TOLERANCE, LUMPING, Job
 from sojourn.engine.options import SOLVERS, LinearOptions
-from sojourn.partition import assign
+from sojourn.partition import METHODS as PARTITIONS
 from sojourn.results.base import Result
 from sojourn.statespace.model import Model, Settings
 from sojourn.statespace.networks.network import Network
@@ -128,7 +128,7 @@ def checked_call(
     `state_spaces` are those that a sweep has found at its earlier points.
     """
     job = Job(as_comm(comm), progress or Progress(), state_spaces=state_spaces)
-    job.partition = one_of(partition, assign.METHODS, "`partition`")
+    job.partition = one_of(partition, PARTITIONS, "`partition`")
     job.lump = one_of(lump, LUMPING, "`lump`")
     if partition == "hypergraph":
         from sojourn.partition.methods import check_installed

@@ -7,13 +7,14 @@ from scipy import sparse
 from sojourn.cluster.comm import Comm
 from sojourn.core.errors import InputError, LimitError
 from sojourn.core.progress import Progress
-from sojourn.partition import assign, methods
+from sojourn.engine.operators.arcs.owners import new_owners
+from sojourn.partition import methods
 from sojourn.partition.coarsening import cluster_labels
 from sojourn.partition.graph import contract, graph_of
 from sojourn.partition.libraries import by_metis
 from sojourn.partition.migration import Migration
 from sojourn.partition.multilevel import multilevel
-from sojourn.partition.refinement import _Search, refine
+from sojourn.partition.refinement import Search, refine
 from sojourn.partition.traffic import densities, traffic_of
 from sojourn.statespace.arcs import ArcsBuilder
 
@@ -123,7 +124,7 @@ def test_contraction_sums_the_blocks_of_the_matrix(comm):
 def test_the_search_knows_what_it_saves_in_halo(comm):
     chain, before = tangle(), drawn_parts(150, 4)
     graph = graph_of(shared(comm, *chain))
-    search = _Search(graph, owned(graph, before), 4, int(pattern(*chain).sum() * 0.26))
+    search = Search(graph, owned(graph, before), 4, int(pattern(*chain).sum() * 0.26))
     for _ in range(3):
         search.step(0.3, locked=np.empty(0, int))
         search.rebalance()
@@ -190,7 +191,7 @@ def test_few_states_fit_any_number_of_parts_in_silence(method, capfd):
 @pytest.mark.parametrize("method", ["stripes", "random", "metis"])
 def test_the_halo_after_moving_is_the_one_that_was_measured(comm, method):
     arcs = shared(comm, *lattice(20))
-    owners = assign.new_owners(arcs, method, 1, Progress())
+    owners = new_owners(arcs, method, 1, Progress())
     if comm.size == 1:
         assert owners is None
         return
@@ -199,7 +200,7 @@ def test_the_halo_after_moving_is_the_one_that_was_measured(comm, method):
     assert np.array_equal(comm.gather_counts(len(moved.halo.ghosts)), traffic.received)
     assert traffic.imbalance <= {"stripes": 1.01, "metis": 1.045, "random": 1.25}[method]
     if method == "stripes":
-        assert assign.new_owners(moved, method, 1, Progress()) is None
+        assert new_owners(moved, method, 1, Progress()) is None
 
 
 class Notes(Progress):
@@ -224,7 +225,7 @@ def test_auto_pays_only_for_what_the_run_wins_back(
 ):
     monkeypatch.setenv("SOJOURN_MEMORY", memory)
     notes = Notes()
-    owners = assign.new_owners(shared(comm, *lattice(30, shuffled)), "auto", products, notes)
+    owners = new_owners(shared(comm, *lattice(30, shuffled)), "auto", products, notes)
     assert choice in notes.said
     assert (owners is None) == (not choice) == (not notes.said)
 

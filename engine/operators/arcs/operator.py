@@ -13,9 +13,9 @@ from sojourn.cluster.halo import Halo
 from sojourn.core.precision import ROUNDING
 from sojourn.core.progress import Progress
 from sojourn.engine.operators.arcs import reachability, residuals
+from sojourn.engine.operators.arcs.owners import new_owners
 from sojourn.engine.operators.arcs.transposition import transposed
 from sojourn.engine.operators.operator import Diagonal, EquallyLikely, Exits, Lumped, SparseRows
-from sojourn.partition import assign
 from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Weights
 
@@ -170,7 +170,7 @@ class ArcOperator:
         return ArcOperator(self.arcs.gathered(), self.leak.gathered(self.halo))
 
     def new_owners(self, method: str, products: float, progress: Progress) -> np.ndarray | None:
-        return assign.new_owners(self.arcs, method, products, progress)
+        return new_owners(self.arcs, method, products, progress)
 
     def migrated(self, move: Migration) -> ArcOperator:
         leak = move.carry_weights(self.leak)
