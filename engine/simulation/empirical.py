@@ -63,7 +63,8 @@ class ArrivalCounter:
         comm = self._comm
         if self._knots is None:
             knots = np.unique(self._kept)
-            return knots, *_count(knots, self._kept)
+            below, through = _count(knots, self._kept)
+            return knots, below, through
         below, through = comm.sum(self._counts)
         first, last = np.flatnonzero(through)[0], np.argmax(through)
         knots = self._knots[first : last + 1].copy()

@@ -3,7 +3,12 @@ import pytest
 from scipy import stats
 from simulated import chain_model, delay, dnamaca, prism, transient
 
+import sojourn
+from sojourn.cluster.comm import Comm
 from sojourn.core.errors import InputError
+from sojourn.engine.job import Job
+from sojourn.engine.quantities import Sampling, Transient
+from sojourn.engine.questions.simulated import simulated_transient
 
 POISSON = prism("module m x:[0..1000]; [] x<1000 -> 3:(x'=x+1); endmodule")
 
@@ -32,6 +37,14 @@ def test_deadlocks_and_absorbing_states_keep_their_value():
     model = chain_model([(0, 1.0, 1), (0, 3.0, 2), (2, 1.0, 3)])
     means, _, half_widths = transient(model, ["x=1", "x=2"], [50], absorbing=model.parse("x=2", ""))
     assert (np.abs(means - [[0.25], [0.75]]) <= 1.7 * half_widths).all()
+
+
+def test_absorbing_states_of_a_stored_chain_keep_their_value():
+    model = sojourn.from_generator(np.array([[-4.0, 1, 3], [0, 0, 0], [0, 1, -1]]))
+    last = model.parse("state=2", "")
+    question = Transient({"last": last}, np.array([50.0]), absorbing=last)
+    means, _, half_widths = simulated_transient(Job(Comm()), model, question, Sampling(20_000, 1))
+    assert abs(means.item() - 0.75) <= 1.7 * half_widths.item()
 
 
 def test_a_measure_without_a_value():
