@@ -1,32 +1,72 @@
 """From listed arcs, variables and labels to a distributed chain of equal stripes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from sojourn.cluster.comm import Comm
 from sojourn.core.errors import InputError
+from sojourn.core.progress import Progress
 from sojourn.statespace.arcs import Arcs, ArcsBuilder
 from sojourn.statespace.chain import Chain, Weights
 from sojourn.statespace.languages.explicit.description import fields_of, label_field
+from sojourn.statespace.languages.explicit.row_sums import Rates, probability_warnings
+from sojourn.statespace.languages.explicit.scanning import Body, Parse
 from sojourn.statespace.layout import Layout
 from sojourn.statespace.limits import check_chain_size
 from sojourn.statespace.model import Model
 
 _BATCH = 1 << 16
 _BYTES_PER_ARC = 56
+"""At the peak, while the arcs are sorted."""
 
 
-class Stripes:
-    """Which rank gets which states, and the arcs that have reached this one. All collective."""
+class Loader:
+    """Gathers a listed chain as the ranks parse it. Each gets an equal stripe. All collective."""
 
-    def __init__(self, comm: Comm, states: int, arcs: int, fields: int = 1) -> None:
-        check_chain_size(comm, states, arcs, 1 + fields, _BYTES_PER_ARC)
-        self.comm, self.states = comm, states
-        self._cuts = np.array([states * rank // comm.size for rank in range(comm.size + 1)])
-        self.own = slice(*self._cuts[comm.rank : comm.rank + 2].tolist())
-        self.rows = self.own.stop - self.own.start
+    def __init__(
+        self, model: Model, comm: Comm, progress: Progress, arcs: int, words: int = 1
+    ) -> None:
+        """Check that there is room for so many arcs, and for `words` beside a state's number."""
+        self.model, self.comm, self.progress = model, comm, progress
+        self.states = model.variables[0].high - model.variables[0].low + 1
+        check_chain_size(comm, self.states, arcs, 1 + words, _BYTES_PER_ARC)
+        self._cuts = [self.states * rank // comm.size for rank in range(comm.size + 1)]
+        self.own = range(*self._cuts[comm.rank : comm.rank + 2])
+        self.variables: dict[str, np.ndarray] = {}
+        self.labels: dict[str, np.ndarray] = {}
         self._arcs = [[np.empty(0, dtype)] for dtype in (np.int32, np.int64, np.float64)]
+
+    def read(self, body: Body, parse: Parse, counted: str = "") -> Iterator[list[np.ndarray]]:
+        """Yield the columns of this rank's pieces. The header may say how many are `counted`."""
+        seen = 0
+        for columns in body.rounds(self.comm, parse, self.progress):
+            seen += len(columns[0])
+            yield columns
+        if counted and body.sizes and (seen := self.comm.sum(seen)) != body.sizes[1]:
+            cause = f"this announces {body.sizes[1]:,} {counted}, but there are {seen:,}"
+            raise body.header.error(cause)
+
+    def read_states(self, body: Body, parse: Parse, *kinds: tuple[int, type]) -> list[np.ndarray]:
+        """Read a list that has each state once, into a table for each (width, type) of `kinds`.
+
+        `parse` gives states, and their rows of each table. Any further columns are arcs.
+        """
+        tables = [np.zeros((len(self.own), width), dtype) for width, dtype in kinds]
+        listed = np.zeros(len(self.own), np.int64)
+        for states, *parts in self.read(body, parse):
+            if arcs := parts[len(tables) :]:
+                self.add_arcs(*arcs)
+            np.add.at(listed, self.deliver(states)[0], 1)
+            for table, part in zip(tables, parts, strict=False):
+                if table.shape[1]:
+                    rows, part = self.deliver(states, part)
+                    table[rows] = part
+        with self.comm.together():
+            for row in np.flatnonzero(listed != 1)[:1]:
+                fault = "is listed twice" if listed[row] else "is missing"
+                raise InputError(f"{body.file.name}: state {self.own[row]} {fault}")
+        return tables
 
     def deliver(self, states: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
         """Send items to the owners of their states. Return the states' local indices, then them."""
@@ -36,36 +76,49 @@ class Stripes:
         states, *delivered = self.comm.route(owners, states, *arrays)
         return [states - self.own.start, *delivered]
 
-    def require_once(self, file: str, listed: np.ndarray) -> None:
-        """`listed` has how often the file lists each owned state."""
-        with self.comm.together():
-            for row in np.flatnonzero(listed != 1)[:1]:
-                fault = "is listed twice" if listed[row] else "is missing"
-                raise InputError(f"{file}: state {self.own.start + row} {fault}")
-
-    def initial(self, file: str, labelled: np.ndarray | None) -> tuple[np.ndarray, list[str]]:
-        """Return the mask of the initial states and any warning, given those labelled "init"."""
-        if labelled is None or not (count := self.comm.sum(labelled.sum())):
-            first = np.arange(self.own.start, self.own.stop) == 0
-            return first, [f'{file}: no state has the label "init", so state 0 is taken']
-        several = f"{file}: {count:,} states are initial; they are weighted equally"
-        return labelled, [several] if count > 1 else []
-
     def add_arcs(self, sources: np.ndarray, targets: np.ndarray, rates: np.ndarray) -> None:
-        arrived = self.deliver(targets, sources, rates)
-        for parts, part in zip(self._arcs, arrived, strict=True):
-            parts.append(part.astype(parts[0].dtype, copy=False))
+        """Keep those of a positive rate, but not the loop that PRISM gives each deadlock."""
+        rows, sources, rates = self.deliver(targets, sources, rates)
+        kept = rates > 0
+        if "deadlock" in self.labels:
+            kept &= (sources != rows + self.own.start) | ~self.labels["deadlock"][rows]
+        for parts, part in zip(self._arcs, (rows, sources, rates), strict=True):
+            parts.append(part[kept].astype(parts[0].dtype, copy=False))
 
     def arcs(self, noise: float = 0.0) -> Arcs:
         """Build the arcs, without those whose rate is at most `noise`."""
-        targets, sources, rates = map(_joined, self._arcs)
+        rows, sources, rates = map(_joined, self._arcs)
         if noise:
-            targets, sources, rates = (part[rates > noise] for part in (targets, sources, rates))
-        builder = ArcsBuilder(self.comm, np.bincount(targets, minlength=self.rows))
-        order = np.argsort(targets, kind="stable")
-        for at in range(0, len(order), _BATCH):
-            builder.put(at, sources[order[at : at + _BATCH]], rates[order[at : at + _BATCH]])
-        return builder.finish()
+            rows, sources, rates = (part[rates > noise] for part in (rows, sources, rates))
+        counts = np.bincount(rows, minlength=len(self.own))
+        return build_arcs(self.comm, counts, sources, rates, np.argsort(rows, kind="stable"))
+
+    def labelled_chain(self, arcs: Arcs) -> Chain:
+        """Return the chain that starts in the states labelled "init", or else in state 0."""
+        name, initial = self.model.source.name, self.labels.pop("init", np.zeros(0, np.bool_))
+        warnings = []
+        if not (count := self.comm.sum(initial.sum())):
+            initial = np.arange(self.own.start, self.own.stop) == 0
+            warnings.append(f'{name}: no state has the label "init", so state 0 is taken')
+        elif count > 1:
+            warnings.append(f"{name}: {count:,} states are initial; they are weighted equally")
+        warnings += probability_warnings(name, Rates.of(arcs))
+        return assemble(self.model, arcs, initial, self.variables, self.labels, warnings)
+
+
+def build_arcs(
+    comm: Comm,
+    counts: np.ndarray,
+    sources: np.ndarray,
+    rates: np.ndarray,
+    order: np.ndarray | None = None,
+) -> Arcs:
+    """Store arcs that `order` sorts by target, of which each state has `counts`. Collective."""
+    builder = ArcsBuilder(comm, counts)
+    for at in range(0, len(sources), _BATCH):
+        batch = slice(at, at + _BATCH) if order is None else order[at : at + _BATCH]
+        builder.put(at, sources[batch], rates[batch])
+    return builder.finish()
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:
@@ -82,7 +135,7 @@ def assemble(
     labels: Mapping[str, np.ndarray],
     warnings: Sequence[str],
 ) -> Chain:
-    """All arrays are over the owned states. `initial` need not sum to 1. Collective."""
+    """Pack arrays over the owned states into a chain. `initial` need not sum to 1. Collective."""
     comm, number, outflow = arcs.comm, model.variables[0], arcs.outflow()
     if comm.any(not np.isfinite(outflow).all()):
         raise InputError(f"{model.source.name}: the rates out of a state add up to infinity")

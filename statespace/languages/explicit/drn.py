@@ -12,7 +12,7 @@ from sojourn.cluster.comm import Comm
 from sojourn.core.progress import Progress
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.expressions import Kind
-from sojourn.statespace.languages.explicit.assembly import Stripes, assemble
+from sojourn.statespace.languages.explicit.assembly import Loader
 from sojourn.statespace.languages.explicit.description import ready_model, reward_fields
 from sojourn.statespace.languages.explicit.drn_outline import (
     GAP,
@@ -23,12 +23,10 @@ from sojourn.statespace.languages.explicit.drn_outline import (
     labels_in,
     outline_of,
 )
-from sojourn.statespace.languages.explicit.row_sums import Rates, probability_warnings
+from sojourn.statespace.languages.explicit.row_sums import PRINTING
 from sojourn.statespace.languages.explicit.scanning import Words
 from sojourn.statespace.model import Model
 
-_PRINTING = 2e-5
-"""How far six digits may leave an exit rate from the sum of its rates."""
 _VALUE = rb"(?:\$\d++|%s(?:/%s)?+)" % (NUMBER, NUMBER)
 _INSTANT = (
     "this state of a Markov automaton has an instantaneous action, which is not read from a .drn "
@@ -37,13 +35,14 @@ _INSTANT = (
 
 
 def read_drn(name: str) -> Model:
+    """Describe the CTMC in a .drn file. Its states are parsed when the chain is loaded."""
     outline = outline_of(name)
     return ready_model(
         name,
         partial(_load, outline),
         states=outline.states,
         first=0,
-        digests=[outline.file.digest],
+        digests=[outline.body.file.digest],
         variables=outline.variables,
         labels=outline.labels,
         rewards=[(n, at in outline.of_actions) for at, n in enumerate(outline.rewards)],
@@ -51,27 +50,15 @@ def read_drn(name: str) -> Model:
 
 
 def _load(outline: Outline, model: Model, comm: Comm, progress: Progress) -> Chain:
-    file, labels, variables = outline.file, outline.labels, outline.variables
+    body, labels, variables = outline.body, outline.labels, outline.variables
     earned = [field for number in range(len(outline.rewards)) for field in reward_fields(number)]
     words = len(variables) + len(labels) // 8 + 3 * len(earned)
-    stripes = Stripes(comm, outline.states, file.lines, words)
-    kinds = (len(labels), np.bool_), (len(variables), np.int64), (len(earned), np.float64)
-    tables = [np.zeros((stripes.rows, width), dtype) for width, dtype in kinds]
-    listed, parse = np.zeros(stripes.rows, np.int64), partial(_parse, outline)
-    for states, *found in file.rounds(comm, outline.header, parse, progress):
-        stripes.add_arcs(*found[3:])
-        np.add.at(listed, stripes.deliver(states)[0], 1)
-        for table, part in zip(tables, found, strict=False):
-            if table.shape[1]:
-                rows, part = stripes.deliver(states, part)
-                table[rows] = part
-    stripes.require_once(file.name, listed)
-    masks = dict(zip(labels, tables[0].T, strict=True))
-    values = dict(zip([*variables, *earned], [*tables[1].T, *tables[2].T], strict=True))
-    arcs = stripes.arcs()
-    initial, warnings = stripes.initial(file.name, masks.pop("init", None))
-    warnings += probability_warnings(file.name, Rates.of(arcs))
-    return assemble(model, arcs, initial, values, masks, warnings)
+    loader = Loader(model, comm, progress, body.file.lines, words)
+    kinds = (len(labels), bool), (len(variables), int), (len(earned), float)
+    masks, values, rewards = loader.read_states(body, partial(_parse, outline), *kinds)
+    loader.labels |= zip(labels, masks.T, strict=True)
+    loader.variables |= zip([*variables, *earned], [*values.T, *rewards.T], strict=True)
+    return loader.labelled_chain(loader.arcs())
 
 
 def _parse(outline: Outline, words: Words) -> list[np.ndarray]:
@@ -127,6 +114,7 @@ class _Piece:
             raise place.error(f"this line must be {form}, with plain numbers or fractions")
 
     def owners(self, lines: np.ndarray) -> np.ndarray:
+        """Return the position among `states` of the state that each line belongs to."""
         return np.searchsorted(self.states, lines) - 1
 
     def _numbers(self, at: np.ndarray) -> np.ndarray:
@@ -140,7 +128,7 @@ class _Piece:
         return values
 
     def rates(self) -> np.ndarray:
-        """A CTMC lists rates, and a Markov automaton their shares of the exit rate."""
+        """Return the arcs' rates. A Markov automaton lists their shares of the exit rate."""
         words, states, given = self.words, self.states, self._has_exit_rate
         rates, owners, exits = self._numbers(self.arcs + 1), self.owners(self.arcs), 0.0 * given
         exits[given] = self._numbers(states[given] + 2)
@@ -153,7 +141,7 @@ class _Piece:
                 rates *= exits[owners]
         words.refuse(states[choices > 1], "a state of a CTMC has one action, but this has more")
         totals = np.bincount(owners, rates, len(states))
-        for row in np.flatnonzero(given & ~(np.abs(totals - exits) <= _PRINTING * exits))[:1]:
+        for row in np.flatnonzero(given & ~(np.abs(totals - exits) <= PRINTING * exits))[:1]:
             cause = f"this state's rates add up to {totals[row]:.6g}, not to its exit rate"
             words.refuse(states[[row]] + 2, f"{cause}; is a line missing?")
         return rates
@@ -176,6 +164,7 @@ class _Piece:
         return rates.reshape(len(rates), 2 * count)
 
     def labels(self) -> np.ndarray:
+        """Return a mask with a row for each state, and a column for each label."""
         columns = {label: at for at, label in enumerate(self.outline.labels)}
         rows = {tail: at for at, tail in enumerate(dict.fromkeys(self._tails))}
         masks = np.zeros((len(rows), len(columns)), np.bool_)
@@ -184,6 +173,7 @@ class _Piece:
         return masks[np.fromiter(map(rows.__getitem__, self._tails), np.int64)]
 
     def variables(self) -> np.ndarray:
+        """Return a row of the variables' values for each state."""
         table = np.zeros((len(self.states), len(self.outline.variables)), np.int64)
         named = [
             pair for pair in zip(self.outline.slots, self._values, strict=True) if pair[0].name

@@ -10,14 +10,14 @@ from typing import NamedTuple
 from sojourn.core.errors import InputError, Place
 from sojourn.statespace import limits
 from sojourn.statespace.expressions import Kind
-from sojourn.statespace.languages.explicit.scanning import NumberFile
+from sojourn.statespace.languages.explicit.scanning import Body, NumberFile
 from sojourn.statespace.languages.syntax.tokens import quote
 from sojourn.statespace.languages.text import UNDECODED, UNDECODED_CAUSE
 
 GAP = rb"[ \t]*+"
 NUMBER = rb"[-+]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?+\d{1,3}+)?+"
 STATE = rb"(?m)^[ \t]*+state[ \t]++\d++[ \t]*+(![^\s\[]*+)?+[ \t]*+(\[[^]\n]*+\])?+(.*+)\n"
-"""Its groups are the exit rate, the rewards, and the labels."""
+"""A state's line. The groups are its exit rate, its rewards and its labels."""
 _STATE_START = re.compile(rb"(?m)^[ \t]*+state[ \t]")
 _VALUATION = re.compile(STATE + GAP + rb"//\[(.*)\]")
 _REAL = re.compile(rb"[&\[][ \t]*+(\w++)=-?+\d*+[./a-z]")
@@ -27,12 +27,10 @@ _MOST_LABELS = 10_000
 
 
 class StateFile(NumberFile):
-    """Its pieces hold whole states, so each can be parsed without those before it."""
-
-    def __init__(self, name: str) -> None:
-        super().__init__(name, "/", ":[],!$")
+    """A file whose pieces hold whole states, so each can be parsed without those before it."""
 
     def pieces(self) -> Iterator[bytes]:
+        """Yield the file's lines, cut only where a state begins."""
         held: list[bytes] = []
         for piece in super().pieces():
             if start := _STATE_START.search(piece):
@@ -51,9 +49,9 @@ class Slot(NamedTuple):
 
 
 class Outline(NamedTuple):
-    file: StateFile
-    header: Place
-    """Its last line."""
+    """What must be known of a file before its states are parsed."""
+
+    body: Body
     is_automaton: bool
     states: int
     placeholders: dict[int, float]
@@ -65,11 +63,13 @@ class Outline(NamedTuple):
 
     @property
     def variables(self) -> dict[str, Kind]:
+        """The variables that are read, with their types."""
         return {slot.name: slot.kind for slot in self.slots if slot.name}
 
 
 def outline_of(name: str) -> Outline:
-    file = StateFile(name)
+    """Read a file's header, and search its states for labels, variables and rewards."""
+    file = StateFile(name, "/")
     sections, header = _sections(file)
     is_automaton, size = _is_automaton(sections), sections["nr_states"][-1]
     if not re.fullmatch(r"[0-9]{1,18}", count := _value(size)) or not int(count):
@@ -93,8 +93,7 @@ def outline_of(name: str) -> Outline:
     if len(set(names)) < len(names):
         raise InputError(f"{name}: the states' valuations name a variable twice")
     return Outline(
-        file,
-        header,
+        Body(file, header, ":[],!$"),
         is_automaton,
         states,
         _placeholders(sections.get("placeholders", [])[1:]),
@@ -106,16 +105,16 @@ def outline_of(name: str) -> Outline:
 
 
 def labels_in(tail: bytes) -> list[str]:
+    """Split the end of a state's line into its labels."""
     return [label.strip('"') for label in re.findall(r'"[^"]+"|[^\s"]+', tail.decode())]
 
 
 def _sections(file: StateFile) -> tuple[dict[str, list[Place]], Place]:
     """Return the lines of each section, its own first, and the line that ends the header."""
     sections: dict[str, list[Place]] = {}
-    lines, current = (line for p in file.pieces() for line in p.decode().split("\n")[:-1]), ""
-    for number, line in enumerate(lines, 1):
-        place, text = Place(file.name, number, 1, line), line.strip()
-        if not text or text.startswith("//"):
+    current = ""
+    for place in file.filled_lines():
+        if (text := place.line_text.strip()).startswith("//"):
             continue
         if UNDECODED in text:
             raise place.error(UNDECODED_CAUSE)

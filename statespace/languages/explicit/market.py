@@ -9,7 +9,7 @@ from sojourn.cluster.comm import Comm, offsets_of
 from sojourn.core.errors import InputError, Place
 from sojourn.core.progress import Progress
 from sojourn.statespace.chain import Chain
-from sojourn.statespace.languages.explicit.assembly import Stripes, assemble
+from sojourn.statespace.languages.explicit.assembly import Loader, assemble
 from sojourn.statespace.languages.explicit.description import ready_model
 from sojourn.statespace.languages.explicit.row_sums import (
     LARGEST_NOISE,
@@ -17,9 +17,8 @@ from sojourn.statespace.languages.explicit.row_sums import (
     check_generator,
     is_noise,
     noise_level,
-    noise_warnings,
 )
-from sojourn.statespace.languages.explicit.scanning import NumberFile, Words, header_numbers
+from sojourn.statespace.languages.explicit.scanning import Body, NumberFile, Words
 from sojourn.statespace.model import Model
 
 _BANNER = "%%MatrixMarket matrix coordinate real general"
@@ -32,8 +31,9 @@ _CHOICES = (
 
 
 class _Matrix(NamedTuple):
-    file: NumberFile
-    header: Place
+    """What the first lines of a Matrix Market file say."""
+
+    body: Body
     states: int
     entries: int
     is_dense: bool
@@ -41,9 +41,10 @@ class _Matrix(NamedTuple):
 
 
 def read_market(name: str) -> Model:
-    file = NumberFile(name, "%")
-    comments, (header,) = file.opening()
-    banner = comments[0].lower().split() if comments else []
+    """Read the banner and the sizes of a square matrix, in coordinate or array form."""
+    body = NumberFile(name, "%").body()
+    file, header, sizes = body.file, body.header, body.sizes
+    banner = body.comments[0].lower().split() if body.comments else []
     if len(banner) != 5 or banner[0] not in ("%%matrixmarket", "%matrixmarket"):
         raise Place(name, 1).error(f"a Matrix Market file begins with a line like '{_BANNER}'")
     for word, choices in zip(banner[1:], _CHOICES, strict=True):
@@ -51,7 +52,6 @@ def read_market(name: str) -> Model:
             cause = f"a '{word[:20]}' file holds no rates; it must be {' or '.join(choices)}"
             raise Place(name, 1).error(cause)
     is_dense, is_symmetric = banner[2] == "array", banner[4] == "symmetric"
-    sizes = header_numbers(header, "%")
     if len(sizes) != 3 - is_dense:
         raise header.error("this line must be ROWS COLUMNS" + " ENTRIES" * (not is_dense))
     states = sizes[0]
@@ -61,7 +61,7 @@ def read_market(name: str) -> Model:
     entries = all_entries if is_dense else sizes[2]
     if entries > file.lines:
         raise _miscounted(header, entries, f"only {file.lines:,} lines")
-    matrix = _Matrix(file, header, states, entries, is_dense, is_symmetric)
+    matrix = _Matrix(body, states, entries, is_dense, is_symmetric)
     return ready_model(name, partial(_load, matrix), states=states, first=1, digests=[file.digest])
 
 
@@ -70,13 +70,14 @@ def _miscounted(header: Place, entries: int, found: str) -> InputError:
 
 
 def _load(matrix: _Matrix, model: Model, comm: Comm, progress: Progress) -> Chain:
-    file, header, states, entries, is_dense, is_symmetric = matrix
-    progress.note(f"{file.name}: states count from 1, and state 1 is the initial one")
-    stripes = Stripes(comm, states, 0 if is_dense else entries * (1 + is_symmetric))
-    diagonal, seen = np.zeros(stripes.rows), 0
+    body, _, entries, is_dense, is_symmetric = matrix
+    name = body.file.name
+    progress.note(f"{name}: states count from 1, and state 1 is the initial one")
+    loader = Loader(model, comm, progress, 0 if is_dense else entries * (1 + is_symmetric))
+    diagonal, seen = np.zeros(len(loader.own)), 0
     largest, lowest = 0.0, (0.0, 0, 0)
     parse = _values if is_dense else partial(_coordinates, matrix)
-    for *places, rates in file.rounds(comm, header, parse, progress):
+    for *places, rates in loader.read(body, parse):
         counts = offsets_of(comm.gather_counts(len(rates)))
         first, seen = seen + counts[comm.rank], seen + counts[-1]
         if seen > entries:
@@ -86,22 +87,20 @@ def _load(matrix: _Matrix, model: Model, comm: Comm, progress: Progress) -> Chai
         if (negative := np.minimum(rates, 0.0) * (rows != columns)).any():
             at = negative.argmin()
             lowest = min(lowest, (rates[at], rows[at] + 1, columns[at] + 1))
-        np.add.at(diagonal, *stripes.deliver(rows[rows == columns], rates[rows == columns]))
+        np.add.at(diagonal, *loader.deliver(rows[rows == columns], rates[rows == columns]))
         kept = (rows != columns) & (rates > 0)
-        stripes.add_arcs(rows[kept], columns[kept], rates[kept])
+        loader.add_arcs(rows[kept], columns[kept], rates[kept])
         if is_symmetric:
-            stripes.add_arcs(columns[kept], rows[kept], rates[kept])
+            loader.add_arcs(columns[kept], rows[kept], rates[kept])
     if seen != entries:
-        raise _miscounted(header, entries, f"{seen:,}")
+        raise _miscounted(body.header, entries, f"{seen:,}")
     largest, (rate, row, column) = comm.max(largest), min(comm.gather_objects(lowest))
     if not is_noise(rate, largest):
-        raise InputError(f"{file.name}: the rate in row {row}, column {column} is negative")
+        raise InputError(f"{name}: the rate in row {row}, column {column} is negative")
     noise = noise_level(rate, largest)
-    arcs, own = stripes.arcs(noise), range(1 + stripes.own.start, 1 + stripes.own.stop)
-    warnings = noise_warnings(file.name, noise)
-    warnings += check_generator(file.name, Rates.of(arcs), diagonal, own, noise)
-    initial = np.arange(stripes.own.start, stripes.own.stop) == 0
-    return assemble(model, arcs, initial, {}, {}, warnings)
+    arcs, own = loader.arcs(noise), range(1 + loader.own.start, 1 + loader.own.stop)
+    warnings = check_generator(name, Rates.of(arcs), diagonal, own, noise)
+    return assemble(model, arcs, np.arange(own.start, own.stop) == 1, {}, {}, warnings)
 
 
 def _coordinates(matrix: _Matrix, words: Words) -> list[np.ndarray]:

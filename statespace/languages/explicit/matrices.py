@@ -10,10 +10,9 @@ from scipy import sparse
 from sojourn.cluster.comm import Comm
 from sojourn.core.errors import InputError
 from sojourn.core.progress import Progress
-from sojourn.statespace.arcs import ArcsBuilder
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.expressions import Kind
-from sojourn.statespace.languages.explicit.assembly import assemble
+from sojourn.statespace.languages.explicit.assembly import assemble, build_arcs
 from sojourn.statespace.languages.explicit.by_state import (
     States,
     as_array,
@@ -30,13 +29,11 @@ from sojourn.statespace.languages.explicit.row_sums import (
     exit_rates,
     is_noise,
     noise_level,
-    noise_warnings,
 )
 from sojourn.statespace.languages.syntax.names import checked_name, label_name
 from sojourn.statespace.limits import check_chain_size
 from sojourn.statespace.model import Model
 
-_BATCH = 1 << 16
 _ABSORBED = "absorbed"
 
 
@@ -87,7 +84,7 @@ def matrix_model(
     labels: Mapping[str, Any] = {},
     variables: Mapping[str, Any] = {},
 ) -> Model:
-    """States count from `first`, unless their names are numbers, which `state` then holds."""
+    """Make a model of a matrix whose states count from `first`, unless numbers name them."""
     names, numbers = list(matrix.names), whole_numbers(matrix.names)
     if numbers and (np.diff(numbers) == 1).all():
         first = numbers[0]
@@ -98,7 +95,7 @@ def matrix_model(
     start, is_vector = _start(matrix.initial, given)
     exits = exit_rates(_entries(rates), diagonal, noise) if is_vector else None
     start = _completed(start, is_phase_type=exits is not None)
-    warnings = [*matrix.warnings, *noise_warnings(name, noise)]
+    warnings = list(matrix.warnings)
     states, added = len(start), {}
     if exits is not None:
         rates = sparse.hstack([rates, sparse.csc_array(exits[:, None])], format="csc")
@@ -143,12 +140,10 @@ def matrix_model(
         check_chain_size(comm, states, rates.nnz, 1 + len(columns))
         own = slice(states * comm.rank // comm.size, states * (comm.rank + 1) // comm.size)
         ends = rates.indptr[own.start : own.stop + 1]
-        builder = ArcsBuilder(comm, np.diff(ends))
-        for at in range(ends[0], ends[-1], _BATCH):
-            batch = slice(at, min(at + _BATCH, int(ends[-1])))
-            builder.put(at - int(ends[0]), rates.indices[batch], rates.data[batch])
-        owned = ({key: array[own] for key, array in named.items()} for named in (columns, masks))
-        return assemble(model, builder.finish(), start[own], *owned, warnings)  # type: ignore[call-arg,arg-type]
+        into = slice(ends[0], ends[-1])
+        arcs = build_arcs(comm, np.diff(ends), rates.indices[into], rates.data[into])
+        values, sets = ({key: a[own] for key, a in named.items()} for named in (columns, masks))
+        return assemble(model, arcs, start[own], values, sets, warnings)
 
     structure = (part.astype(np.int64) for part in (rates.indptr, rates.indices))
     model = ready_model(

@@ -12,21 +12,32 @@ import numpy as np
 
 from sojourn.cluster.comm import Comm
 from sojourn.core.errors import InputError
+from sojourn.core.precision import ROUNDING
 from sojourn.statespace.arcs import Arcs
 
-_DOUBLE, _SINGLE = 2.0**-52, 2.0**-23
-_QUIET, _HARMLESS, _PRINTING = 1e-13, 1e-9, 2e-5
-"""Relative to the diagonal: noise and a surplus that need no warning; what six digits explain."""
+_DOUBLE = 2 * ROUNDING
+"""The gap between doubles near 1."""
+_SINGLE = 2.0**-23
+"""The gap between single-precision numbers near 1."""
+_QUIET = 1e-13
+"""What a row may lack without a warning, relative to its diagonal."""
+_HARMLESS = 1e-9
+"""The surplus that needs no warning, relative to the diagonal."""
+PRINTING = 2e-5
+"""The relative error of a row's sum that printing six digits explains."""
 _MOST_DIGITS = 13
 _NEARLY_ONE = 0.015
 """Probabilities may be printed as 0.33."""
-_COARSE, _TWO_DIGITS = 0.1, 0.02
-"""The most of a diagonal that rounding may explain; and if no entry has more than two digits."""
+_COARSE = 0.1
+"""The most of a diagonal that rounding may explain."""
+_TWO_DIGITS = 0.02
+"""The most of a diagonal that rounding may explain if no entry has more than two digits."""
 LARGEST_NOISE = 1e-6
+"""The largest negative rate that can be the noise of a matrix logarithm."""
 
 
 class Rates(NamedTuple):
-    """The entries off the diagonal."""
+    """The entries of a matrix that lie off its diagonal."""
 
     comm: Comm
     values: np.ndarray
@@ -36,6 +47,7 @@ class Rates(NamedTuple):
 
     @classmethod
     def of(cls, arcs: Arcs) -> Rates:
+        """View the arcs of a distributed chain as a matrix."""
         return cls(
             arcs.comm,
             arcs.rates,
@@ -66,11 +78,6 @@ def noise_level(negative: float, largest: float) -> float:
     return max(10 * abs(negative), floor) if negative else 0.0
 
 
-def noise_warnings(name: str, noise: float) -> list[str]:
-    cause = f"{name}: some entries have the wrong sign, as a logarithm's do"
-    return [f"{cause}; all within {noise:.0e} of 0 are taken as 0"] if noise else []
-
-
 def exit_rates(rates: Rates, diagonal: np.ndarray, noise: float) -> np.ndarray | None:
     """Return what each row lacks, if some row lacks more than rounding explains."""
     if not rates.comm.any((diagonal < 0).any()):
@@ -88,8 +95,10 @@ def check_generator(
     `rows` has the numbers or names of this rank's rows. Entries up to `noise` have been dropped.
     """
     comm = rates.comm
+    wrong_signs = f"{name}: some entries have the wrong sign, as a logarithm's do"
+    warnings = [f"{wrong_signs}; all within {noise:.0e} of 0 are taken as 0"] if noise else []
     if not comm.any((np.abs(diagonal) > noise).any()):
-        return probability_warnings(name, rates)
+        return warnings + probability_warnings(name, rates)
     sums = _RowSums(rates, diagonal, noise)
     if comm.any((wrong := sums.short | sums.over).any()):
         advice = _advice(rates, diagonal, comm.any(sums.over.any()))
@@ -99,12 +108,12 @@ def check_generator(
                 raise InputError(f"{name}: {cause}; {advice}")
     is_doubtful = comm.any((-sums.values > min(10 * sums.surplus, _QUIET) * sums.size).any())
     if not is_doubtful and sums.surplus <= _HARMLESS:
-        return []
+        return warnings
     worst = comm.max((np.abs(sums.values) / sums.size).max(initial=0.0))
     cause = f"{name}: rows sum to 0 only within {worst:.0e} of their diagonal, which is ignored"
     if is_doubtful:
         cause += "; if what they lack is a rate of leaving, not rounding, add an absorbing state"
-    return [cause]
+    return [*warnings, cause]
 
 
 class _RowSums:
@@ -126,9 +135,9 @@ class _RowSums:
             floor = np.maximum(10 * comm.max(sums.max(initial=0.0)), terms * _DOUBLE * largest)
             fine = np.maximum(10 * self.surplus * size, np.minimum(floor, _HARMLESS * size))
             lost, coarse = _lost_digits(rates, size, terms, is_rounded=self.surplus > 0)
-            fine = np.minimum(np.maximum(fine, lost), _PRINTING * size)
+            fine = np.minimum(np.maximum(fine, lost), PRINTING * size)
         self.short = -sums > np.maximum(fine, coarse)
-        self.over = ~(sums <= np.maximum(_PRINTING * size, coarse))
+        self.over = ~(sums <= np.maximum(PRINTING * size, coarse))
 
 
 def _advice(rates: Rates, diagonal: np.ndarray, has_surplus: bool) -> str:

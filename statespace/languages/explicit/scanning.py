@@ -4,7 +4,9 @@ import codecs
 import hashlib
 import itertools
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,19 +18,23 @@ from sojourn.statespace import limits
 from sojourn.statespace.languages.syntax.tokens import quote
 from sojourn.statespace.languages.text import UNDECODED, UNDECODED_CAUSE, clean, encoding_of, opened
 
-_PIECE_BYTES = 1 << 20
+PIECE_BYTES = 1 << 20
+"""How much of a file is read, and parsed by one rank, at a time."""
+_MOST_COMMENTS = 100
 _WORD, _SPACE, _COMMENT, _NEWLINE = range(4)
 _NAME, _NUMBER, _LONG_NUMBER, _FRACTION, _TRUTH = range(5)
 _POWERS = np.array([float(10**exponent) for exponent in range(23)])
 _TRUE, _FALSE = (int.from_bytes(word, "big") for word in (b"true", b"false"))
 
+type Parse = Callable[[Words], list[np.ndarray]]
+"""Checks some lines, and returns their contents as columns."""
+
 
 class NumberFile:
     """A file with a few lines of header, and then lines of words."""
 
-    def __init__(self, name: str, comment: str, separators: str = "") -> None:
-        self.name, self._comment = name, comment
-        self.separate_at(separators)
+    def __init__(self, name: str, comment: str) -> None:
+        self.name, self.comment = name, comment
         if os.path.exists(name) and not (os.path.isfile(name) or os.path.isdir(name)):
             raise InputError(f"{name} has to be read twice, so it must be a file, not a pipe")
         self._stamp: tuple[int, int] | None = None
@@ -38,12 +44,6 @@ class NumberFile:
             self.lines += piece.count(b"\n")
         self.digest = digest.hexdigest()
 
-    def separate_at(self, separators: str) -> None:
-        """Let these characters end a word, as spaces do."""
-        self._classes = np.full(256, _WORD, np.uint8)
-        self._classes[list(f" \t\v\f\x1a{separators}".encode())] = _SPACE
-        self._classes[ord(self._comment)], self._classes[ord("\n")] = _COMMENT, _NEWLINE
-
     def pieces(self) -> Iterator[bytes]:
         """Yield whole lines as clean UTF-8."""
         with opened(self.name) as file:
@@ -51,10 +51,10 @@ class NumberFile:
             self._stamp = self._stamp or (found.st_size, found.st_mtime_ns)
             if self._stamp != (found.st_size, found.st_mtime_ns):
                 raise InputError(f"{self.name} has changed since it was opened; load it again")
-            data, rest = file.read(_PIECE_BYTES), ""
+            data, rest = file.read(PIECE_BYTES), ""
             decoder = codecs.getincrementaldecoder(encoding_of(data, self.name))("replace")
             while data:
-                text, data = rest + decoder.decode(data), file.read(_PIECE_BYTES)
+                text, data = rest + decoder.decode(data), file.read(PIECE_BYTES)
                 if not data:
                     text = text.rstrip("\0\x1a")
                     text += "" if text.endswith(("\n", "\r")) else "\n"
@@ -70,33 +70,54 @@ class NumberFile:
                     )
                 yield clean(lines).encode()
 
-    def opening(self, count: int = 1) -> tuple[list[str], list[Place]]:
-        """Return the leading comments, and up to `count` lines after them (at least one)."""
-        comments: list[str] = []
-        found: list[Place] = []
+    def filled_lines(self) -> Iterator[Place]:
+        """Yield the lines that are not blank, one by one, which is too slow but for a header."""
         lines = (line for piece in self.pieces() for line in piece.decode().split("\n")[:-1])
         for number, line in enumerate(lines, 1):
-            if line.lstrip().startswith(self._comment):
-                comments += [line.strip()] * (not found and len(comments) < 100)
-            elif line.strip():
-                found.append(Place(self.name, number, 1, line))
-                if UNDECODED in line.partition(self._comment)[0]:
-                    raise found[-1].error(UNDECODED_CAUSE)
-                if len(found) == count:
-                    break
-        if not found:
-            raise InputError(f"{self.name} is empty" + ", but for comments" * bool(comments))
-        return comments, found
+            place = Place(self.name, number, 1, line)
+            if UNDECODED in line.partition(self.comment)[0]:
+                raise place.error(UNDECODED_CAUSE)
+            if line.strip():
+                yield place
 
-    def rounds(
-        self,
-        comm: Comm,
-        header: Place,
-        parse: Callable[[Words], list[np.ndarray]],
-        progress: Progress,
-    ) -> Iterator[list[np.ndarray]]:
-        """Yield what `parse` makes of this rank's pieces after `header`. Collective."""
-        pieces, line = self.pieces(), 1
+    def body(self, separators: str = "") -> Body:
+        """Take the first line that is no comment as the header of all that follows."""
+        comments: list[str] = []
+        for place in self.filled_lines():
+            if not place.line_text.lstrip().startswith(self.comment):
+                return Body(self, place, separators, comments)
+            comments += [place.line_text.strip()] * (len(comments) < _MOST_COMMENTS)
+        raise InputError(f"{self.name} is empty" + ", but for comments" * bool(comments))
+
+
+class Body(NamedTuple):
+    """The lines of a file that follow its header."""
+
+    file: NumberFile
+    header: Place
+    separators: str = ""
+    """The characters that end a word, as spaces do."""
+    comments: Sequence[str] = ()
+    """Those above the header."""
+
+    @property
+    def heading(self) -> str:
+        """The text of the header, without its comment."""
+        return self.header.line_text.partition(self.file.comment)[0].strip()
+
+    @property
+    def sizes(self) -> list[int]:
+        """The counts in the header; none if it holds anything else."""
+        words = self.heading.split()
+        are_counts = all(re.fullmatch("[0-9]{1,18}", word) for word in words)
+        return [int(word) for word in words] if are_counts else []
+
+    def rounds(self, comm: Comm, parse: Parse, progress: Progress) -> Iterator[list[np.ndarray]]:
+        """Yield what `parse` makes of each of this rank's pieces. Collective."""
+        file, classes = self.file, np.full(256, _WORD, np.uint8)
+        classes[list(f" \t\v\f\x1a{self.separators}".encode())] = _SPACE
+        classes[ord(file.comment)], classes[ord("\n")] = _COMMENT, _NEWLINE
+        pieces, line = file.pieces(), 1
         while True:
             with comm.together():
                 own, own_line, count = b"", line, 0
@@ -104,10 +125,10 @@ class NumberFile:
                     if count == comm.rank + 1:
                         own, own_line = piece, line
                     line += piece.count(b"\n")
-                parsed = parse(Words(self.name, own, own_line, header.line, self._classes))
+                parsed = parse(Words(file.name, own, own_line, self.header.line, classes))
             if not comm.any(count):
                 return
-            progress.advance(line, self.lines)
+            progress.advance(line, file.lines)
             yield parsed
 
 
@@ -120,12 +141,8 @@ class Words:
         self._name, self.text, self._first_line, self._classes = name, text, first_line, classes
         room = len(text) // 2 + 1
         starts, lines = np.empty((2, room), np.int32)
-        kinds, values, long_text = (
-            np.empty(room, np.uint8),
-            np.empty(room),
-            np.empty(len(text), "u1"),
-        )
-        data = np.frombuffer(text, np.uint8)
+        kinds, values = np.empty(room, np.uint8), np.empty(room)
+        data, long_text = np.frombuffer(text, np.uint8), np.empty(len(text), np.uint8)
         count, length = _scan(data, classes, _POWERS, starts, lines, kinds, values, long_text)
         if length:
             _read_long(long_text[:length].tobytes(), kinds[:count], values)
@@ -160,10 +177,12 @@ class Words:
         )
 
     def expect_counts(self, least: int, most: int, form: str) -> None:
+        """Refuse a line with too few or too many words, and say what `form` it should have."""
         wrong = (self.counts < least) | (self.counts > most)
         self.refuse(self.firsts[wrong], f"each line must be {form}")
 
     def whole(self, words: np.ndarray, low: int, high: int, what: str) -> np.ndarray:
+        """Read integers from `low` to `high`. Errors say that a word is not `what`."""
         values = self.values[words]
         good = (values >= low) & (values <= high) & (values == np.floor(values))
         good &= ~self._is_fraction[words]
@@ -187,6 +206,7 @@ class Words:
         return which
 
     def reals(self, words: np.ndarray) -> np.ndarray:
+        """Read finite numbers."""
         values = self.values[words]
         self.refuse(
             words[~np.isfinite(values) | self.is_truth[words]], "{word} is not a finite number"
@@ -203,13 +223,6 @@ def _read_long(text: bytes, kinds: np.ndarray, values: np.ndarray) -> None:
     divisors = np.where(is_fraction, numbers[lasts], 1.0)
     with np.errstate(all="ignore"):
         values[words] = numbers[lasts - is_fraction] / np.where(divisors < np.inf, divisors, np.nan)
-
-
-def header_numbers(header: Place, comment: str) -> list[int]:
-    """Read a line of counts; anything else gives none."""
-    words = header.line_text.partition(comment)[0].split()
-    plain = all(word.isascii() and word.isdigit() and len(word) < 19 for word in words)
-    return [int(word) for word in words] if plain else []
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
+from itertools import pairwise
 
 from sojourn.core.errors import Place
 from sojourn.statespace.languages.explicit.scanning import NumberFile
@@ -14,25 +14,17 @@ _HEADING = re.compile(
 )
 
 
-class Heading(NamedTuple):
-    kind: str
-    """In lower case, such as "labels" or "state rewards"."""
-    reward: str
-    """The name of the reward structure that it belongs to."""
-    place: Place
-    stop: int
-    """The first line after its section."""
-
-
 class Section(NumberFile):
     """The lines under a heading. Those before are read as empty, so that each keeps its number."""
 
-    def __init__(self, whole: NumberFile, heading: Heading, separators: str = "") -> None:
+    def __init__(self, whole: NumberFile, kind: str, reward: str, first: int, stop: int) -> None:
+        """`kind` is in lower case, as "state rewards", and `reward` names a reward structure."""
         vars(self).update(vars(whole))
-        self.separate_at(separators)
-        self._span = heading.place.line, heading.stop
+        self.kind, self.reward, self.place = kind, reward, Place(whole.name, first)
+        self._span = first, stop
 
     def pieces(self) -> Iterator[bytes]:
+        """Yield the file's pieces as far as the end of this section."""
         line, (first, stop) = 1, self._span
         for piece in super().pieces():
             count = piece.count(b"\n")
@@ -48,20 +40,21 @@ class Section(NumberFile):
                 return
 
 
-def headings_of(file: NumberFile) -> list[Heading]:
-    found, line = [], 1
+def sections_of(file: NumberFile) -> list[Section]:
+    """Cut a combined file at its headings."""
+    headings, line = [], 1
     for piece in file.pieces():
         at = 0
         for match in _HEADING.finditer(piece) if b"#" in piece else ():
             line, at = line + piece.count(b"\n", at, match.start()), match.start()
             kind = " ".join(match[1].decode().lower().split())
-            found.append((kind, (match[2] or b"").decode(), line))
+            headings.append((kind, (match[2] or b"").decode(), line))
         line += piece.count(b"\n", at)
-    headings, reward = [], ""
-    for (kind, name, first), (*_, stop) in zip(found, [*found[1:], ("", "", line)], strict=False):
+    sections, reward = [], ""
+    for (kind, name, first), (*_, stop) in pairwise([*headings, ("", "", line)]):
         if kind == "reward structure":
             reward = name
         else:
-            headings.append(Heading(kind, reward, Place(file.name, first), stop))
+            sections.append(Section(file, kind, reward, first, stop))
             reward = ""
-    return headings
+    return sections

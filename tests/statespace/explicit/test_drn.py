@@ -60,7 +60,7 @@ state 1 !0
 
 @pytest.fixture(autouse=True)
 def short_pieces(monkeypatch):
-    monkeypatch.setattr(scanning, "_PIECE_BYTES", 23)
+    monkeypatch.setattr(scanning, "PIECE_BYTES", 23)
 
 
 def written(folder, text, comm=None):

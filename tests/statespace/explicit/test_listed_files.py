@@ -54,7 +54,7 @@ SAVINGS = {
 
 @pytest.fixture(autouse=True)
 def short_pieces(monkeypatch):
-    monkeypatch.setattr(scanning, "_PIECE_BYTES", 23)
+    monkeypatch.setattr(scanning, "PIECE_BYTES", 23)
 
 
 def write_listing(folder, save=str.encode, case=str, **changed):
