@@ -7,18 +7,13 @@ from typing import Any
 import numpy as np
 
 from sojourn.core.errors import InputError
-from sojourn.statespace.expressions import Expr, Kind, walk
+from sojourn.statespace.expressions import COMPARISONS, TO_INTEGER, Expr, Kind, walk
 
 _DTYPES = {Kind.BOOL: np.bool_, Kind.INT: np.int64, Kind.REAL: np.float64}
 _DIVISIONS = ("div", "quotient", "remainder", "fmod")
 _LARGEST = 2.0**63
 _UFUNCS: dict[str, Any] = {
-    "eq": np.equal,
-    "ne": np.not_equal,
-    "lt": np.less,
-    "le": np.less_equal,
-    "gt": np.greater,
-    "ge": np.greater_equal,
+    **COMPARISONS,
     "and": np.logical_and,
     "or": np.logical_or,
     "not": np.logical_not,
@@ -108,7 +103,7 @@ def _own_fault(expr: Expr, args: list[np.ndarray]) -> Any:
         return None
     if expr.op == "mod":
         return args[1] < 1
-    if expr.op in ("floor", "ceil", "trunc"):
+    if expr.op in TO_INTEGER:
         return ~(np.abs(args[0]) < _LARGEST)
     if expr.op == "mul":
         return np.abs(args[0] * args[1].astype(float)) >= _LARGEST

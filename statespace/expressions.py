@@ -32,6 +32,7 @@ class Expr:
 
     @property
     def is_constant(self) -> bool:
+        """Whether this is a leaf that holds a number or a truth value."""
         return self.op == "constant"
 
     def __repr__(self) -> str:
@@ -53,12 +54,14 @@ def node(op: str, kind: Kind, args: tuple[Expr, ...] = (), value: Any = None) ->
 
 
 def constant(value: bool | int | float) -> Expr:
+    """Return the leaf for a number or a truth value."""
     if isinstance(value, float):
         return node("constant", Kind.REAL, value=float(value))
     return node("constant", Kind.BOOL if isinstance(value, bool) else Kind.INT, value=value)
 
 
 def variable(name: str, kind: Kind = Kind.INT) -> Expr:
+    """Return the leaf for a state variable."""
     return node("variable", kind, value=name)
 
 
@@ -102,6 +105,9 @@ def _shift(shift: Callable[[int, int], int]) -> Callable[[int, int], int]:
 
 
 COMPARISONS = {name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")}
+_ANY = 1 << 65
+_OFFSETS = {"eq": (0, 0), "lt": (-_ANY, -1), "le": (-_ANY, 0), "gt": (1, _ANY), "ge": (0, _ANY)}
+"""The least and the most that a comparison of integers allows, relative to its right side."""
 ARITHMETIC = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs")},
     "min": _extreme(min),
@@ -119,8 +125,8 @@ INTEGER = {
     "shl": _shift(operator.lshift),
     "shr": _shift(operator.rshift),
 }
-ROUNDING = {"floor": math.floor, "ceil": math.ceil, "trunc": math.trunc}
-"""From real to integer."""
+TO_INTEGER = {"floor": math.floor, "ceil": math.ceil, "trunc": math.trunc}
+"""The ways to round a real to an integer."""
 MATH = {
     name: getattr(math, name)
     for name in (
@@ -133,7 +139,7 @@ MATH = {
 _LOGIC = {"and": operator.and_, "or": operator.or_, "not": operator.not_}
 _DIVISION = {"div": operator.truediv, "ieee_div": _ieee_quotient}
 """Of reals. To divide by zero is a fault in the first, and gives infinity or NaN in the second."""
-_FOLD: dict[str, Any] = COMPARISONS | ARITHMETIC | INTEGER | ROUNDING | MATH | _LOGIC | _DIVISION
+_FOLD: dict[str, Any] = COMPARISONS | ARITHMETIC | INTEGER | TO_INTEGER | MATH | _LOGIC | _DIVISION
 
 
 def convert(expr: Expr, kind: Kind) -> Expr:
@@ -176,7 +182,7 @@ def apply(op: str, *operands: Expr | bool | int | float) -> Expr:
     widest = max(Kind.INT, *(arg.kind for arg in args))
     if op in TRANSFORMS or widest == Kind.TRANSFORM:
         return node(op, Kind.TRANSFORM, tuple(convert(arg, Kind.REAL) for arg in args))
-    if op in ROUNDING and widest == Kind.INT:
+    if op in TO_INTEGER and widest == Kind.INT:
         return convert(args[0], Kind.INT)
     operand_kind, kind = _signature(op, widest)
     args = [convert(arg, operand_kind) for arg in args]
@@ -206,7 +212,7 @@ def _signature(op: str, widest: Kind) -> tuple[Kind, Kind]:
         return widest, widest
     if op in INTEGER:
         return Kind.INT, Kind.INT
-    if op in ROUNDING:
+    if op in TO_INTEGER:
         return Kind.REAL, Kind.INT
     return (Kind.BOOL, Kind.BOOL) if op in _LOGIC else (Kind.REAL, Kind.REAL)
 
@@ -228,8 +234,13 @@ def combine(op: str, operands: Iterable[Expr], empty: bool | int | float) -> Exp
     return constant(empty) if result is None else result
 
 
-def walk(*roots: Expr, skip: Container[Expr] = ()) -> Iterator[Expr]:
-    """Yield each distinct node once, after its arguments, without recursion."""
+def walk(
+    *roots: Expr, skip: Container[Expr] = (), within: Container[str] | None = None
+) -> Iterator[Expr]:
+    """Yield each distinct node once, after its arguments, without recursion.
+
+    With `within`, go into the arguments of only those operations.
+    """
     seen: set[Expr] = set()
     stack = [(root, False) for root in reversed(roots)]
     while stack:
@@ -239,10 +250,38 @@ def walk(*roots: Expr, skip: Container[Expr] = ()) -> Iterator[Expr]:
         elif expr not in seen and expr not in skip:
             seen.add(expr)
             stack.append((expr, True))
-            stack.extend((arg, False) for arg in reversed(expr.args))
+            if within is None or expr.op in within:
+                stack.extend((arg, False) for arg in reversed(expr.args))
+
+
+def conjuncts(condition: Expr) -> list[Expr]:
+    """Return the distinct terms that `and` joins in a condition, from left to right."""
+    return [term for term in walk(condition, within=("and",)) if term.op != "and"]
+
+
+def as_range(
+    test: Expr, variables: Container[str] = ("variable",), constants: Container[str] = ("constant",)
+) -> tuple[Expr, Expr, int, int] | None:
+    """Read a test as `bound + below <= subject <= bound + above`, if it says no more than that.
+
+    Return (subject, bound, below, above). The first two are nodes of these kinds, and no reals.
+    """
+    if test.op in variables:
+        return test, constant(1), 0, 0
+    if test.op == "not" and test.args[0].op in variables:
+        return test.args[0], constant(0), 0, 0
+    if test.op in _OFFSETS and test.args[0].kind == Kind.INT:
+        left, right = (arg.args[0] if arg.op == "convert" else arg for arg in test.args)
+        below, above = _OFFSETS[test.op]
+        if left.op in variables and right.op in constants:
+            return left, right, below, above
+        if left.op in constants and right.op in variables:
+            return right, left, -above, -below
+    return None
 
 
 def variables_in(*roots: Expr) -> set[str]:
+    """Return the names of the variables that the expressions read."""
     return {expr.value for expr in walk(*roots) if expr.op == "variable"}
 
 

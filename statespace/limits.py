@@ -14,6 +14,11 @@ EXPANSION = 500_000
 EXPANSION_PER_CHARACTER = 4
 """What each character of the file adds to `EXPANSION`."""
 ARRAY_LENGTH = 10_000
+"""Elements of an array, or variables of a listed state."""
+INT_RANGE = -(1 << 31), (1 << 31) - 1
+"""The range of an integer variable that declares none."""
+WIDEST_RANGE = -(1 << 62), (1 << 62) - 1
+"""The range of a variable that fills a word of a key."""
 INITIAL_STATES = 100_000
 """States that satisfy `init ... endinit`."""
 STRIPE_STATES = (1 << 31) - (1 << 28)
@@ -21,15 +26,18 @@ STRIPE_STATES = (1 << 31) - (1 << 28)
 
 
 def past_limit(place: Place, what: str, limit: int) -> LimitError:
+    """Return the error for text that is beyond one of these limits."""
     return LimitError(str(place.error(f"{what}; the limit is {limit:,}")))
 
 
 def check_depth(depth: int, place: Place, what: str) -> None:
+    """Refuse blocks of any kind that are nested beyond `BLOCK_DEPTH`."""
     if depth > BLOCK_DEPTH:
         raise past_limit(place, f"{what} are nested too deeply", BLOCK_DEPTH)
 
 
 def check_states(states: int, max_states: int | None) -> None:
+    """Refuse a chain of more states than the user allows."""
     if max_states is not None and states > max_states:
         raise TooManyStates(
             f"the chain has {states:,} states, more than {max_states:,}", "raise `max_states`"

@@ -29,13 +29,13 @@ def load_file(
         reader = candidates[0] if len(candidates) == 1 else _by_pattern(name, text, candidates)
         return read_source(Source(reader.language, name, text, dict(constants)))
     reader = candidates[0]
-    if constants and not reader.has_constants:
+    if reader.holds_source:
+        source = reader.read(name)
+        return read_source(replace(source, constants={**source.constants, **constants}))
+    if constants:
         cause = f"`constants`: {name} lists a chain, which has no constants"
         raise UnknownConstant(cause).blaming(*constants)
-    found = reader.read(name)
-    if isinstance(found, Source):
-        return read_source(replace(found, constants={**found.constants, **constants}))
-    return found
+    return reader.read(name)
 
 
 def read_source(source: Source) -> Model | Network:

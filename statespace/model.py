@@ -1,6 +1,6 @@
 """The one model form. Nothing after it knows which language a model came from."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
@@ -9,7 +9,18 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from sojourn.core.errors import Place
-from sojourn.statespace.expressions import TRUE, Expr, Kind, apply, combine, constant, convert
+from sojourn.statespace.expressions import (
+    FALSE,
+    TRUE,
+    Expr,
+    Kind,
+    apply,
+    combine,
+    constant,
+    convert,
+    substitute,
+    variable,
+)
 from sojourn.statespace.properties import Property
 
 if TYPE_CHECKING:
@@ -53,6 +64,17 @@ class Command:
     choice: int = 0
     """Weights decide only among the immediate commands of one choice. Which of several choices
     fires is left open, and must not matter."""
+
+    @property
+    def expressions(self) -> tuple[Expr, ...]:
+        """The guard, the rate and the new values."""
+        return self.guard, self.rate, *dict(self.updates).values()
+
+    def substituted(self, replacements: Mapping[Expr, Expr]) -> Command:
+        """Return the command with nodes replaced in its guard, its rate and its new values."""
+        guard, rate = (substitute(expr, replacements) for expr in (self.guard, self.rate))
+        updates = tuple((name, substitute(new, replacements)) for name, new in self.updates)
+        return replace(self, guard=guard, rate=rate, updates=updates)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +154,7 @@ class Reward:
 
     @property
     def rate(self) -> Expr:
+        """What states and transitions earn together, for each unit of time."""
         return apply("add", self.of_states, self.of_transitions)
 
 
@@ -240,10 +263,12 @@ class Model:
 
     @property
     def is_semi_markov(self) -> bool:
+        """Whether its timed commands have general delays."""
         return any(command.delay is not None for command in self.commands)
 
     @property
     def has_choices(self) -> bool:
+        """Whether it leaves open which of some immediate commands fires."""
         return len({command.choice for command in self.commands if command.immediate}) > 1
 
     @property
@@ -252,8 +277,39 @@ class Model:
         immediate = sorted((c for c in self.commands if c.immediate), key=lambda c: -c.priority)
         return combine("or", map(can_fire, immediate), False)
 
+    def restated(
+        self, variables: Iterable[Variable], recode: Callable[[np.ndarray], np.ndarray]
+    ) -> Model:
+        """Return the model with other variables. `recode` gives their values, for rows of ours."""
+        old = self.starts
+        starts = old and (lambda *ranks: ((recode(rows), weights) for rows, weights in old(*ranks)))
+        initial = recode(np.array([[v.initial for v in self.variables]]))[0].tolist()
+        variables = (replace(v, initial=x) for v, x in zip(variables, initial, strict=True))
+        return replace(self, variables=tuple(variables), starts=starts, initial_condition=None)
+
+
+def at_start(variables: Iterable[Variable]) -> Expr:
+    """Return the condition that all variables have their initial values."""
+    tests = (apply("eq", variable(v.name, v.kind), v.initial) for v in variables)
+    return combine("and", tests, True)
+
+
+def or_idle(activities: Iterable[Activity], place: Place) -> tuple[Activity, ...]:
+    """Put a command that never fires in place of none, which is the mark of a listed chain."""
+    return tuple(activities) or (Command(FALSE, constant(1.0), (), place),)
+
+
+def joint(sides: Iterable[Sequence[Activity]]) -> Activity:
+    """Return the activity in which one alternative of each side fires, all at once."""
+    parts: list[Activity] = []
+    for choices in sides:
+        side = choices[0] if len(choices) == 1 else Choice(tuple(choices))
+        parts += side.parts if isinstance(side, Together) else [side]
+    return parts[0] if len(parts) == 1 else Together(tuple(parts))
+
 
 def commands_of(activity: Activity) -> Iterator[Command]:
+    """Yield the commands of an activity, in order."""
     if isinstance(activity, Command):
         yield activity
     else:
@@ -269,20 +325,21 @@ def alternatives(activity: Activity) -> list[Activity]:
 
 
 def with_commands(activity: Activity, change: Callable[[Command], Command]) -> Activity:
+    """Return an activity of the same form, with each of its commands changed."""
     if isinstance(activity, Command):
         return change(activity)
     return replace(activity, parts=tuple(with_commands(part, change) for part in activity.parts))
 
 
 def written_by(activity: Activity) -> set[str]:
-    """Return the variables that it may change."""
+    """Return the variables that an activity may change."""
     if isinstance(activity, Command):
         return {name for name, new in activity.updates if new.op != "variable" or new.value != name}
     return set().union(*map(written_by, activity.parts))
 
 
 def enabled(activity: Activity) -> Expr:
-    """Return the condition that its guards let it fire."""
+    """Return the condition that an activity's guards let it fire."""
     if isinstance(activity, Command):
         return convert(activity.guard, Kind.BOOL)
     together = isinstance(activity, Together)

@@ -15,8 +15,7 @@ class Reader(NamedTuple):
     function: str
     """Its dotted name within `statespace`. It returns a `Model` or a `Network`.
 
-    With a `language` it takes a `Source`. Without one it takes a file's name, and may instead
-    return the `Source` that the file holds.
+    With a `language` it takes a `Source`, and without one a file's name.
     """
     language: str = ""
     """The `Source.language` that it reads. Stored chains keep this, so it must never change."""
@@ -26,11 +25,13 @@ class Reader(NamedTuple):
     """How its files begin."""
     pattern: str = ""
     """A regular expression that finds it in a text. If several match, the last reader wins."""
-    has_constants: bool = True
+    holds_source: bool = False
+    """Whether a reader without a language returns a `Source`, which alone can take constants."""
     is_xml: bool = False
     """Whether its files are decoded as XML, which declares its encoding, and not as plain text."""
 
     def read(self, given: Any) -> Any:
+        """Import the reader's function, and call it."""
         module, _, function = self.function.rpartition(".")
         return getattr(import_module(f"sojourn.statespace.{module}"), function)(given)
 
@@ -101,38 +102,34 @@ READERS = (
         "stored.chain_file.stored_source",
         suffixes=(".h5", ".hdf5"),
         magic=b"\x89HDF\r\n",
+        holds_source=True,
     ),
     Reader(
         "Matrix Market",
         "languages.explicit.market.read_market",
         suffixes=(".mtx", ".mm"),
         magic=b"%%MatrixMarket",
-        has_constants=False,
     ),
     Reader(
         "table of rates",
         "languages.explicit.tables.read_table",
         suffixes=(".csv", ".tsv", ".tab"),
-        has_constants=False,
     ),
     Reader(
         "PRISM explicit",
         "languages.explicit.listing.read_listing",
         suffixes=(".tra", ".lab", ".sta"),
-        has_constants=False,
     ),
     Reader(
         "PRISM combined",
         "languages.explicit.listing.read_combined",
         suffixes=(".pexp",),
-        has_constants=False,
     ),
     Reader(
         "Storm explicit",
         "languages.explicit.drn.read_drn",
         suffixes=(".drn",),
         magic=b"// Exported by storm",
-        has_constants=False,
     ),
     # These two have no files of their own. They read what a stored chain keeps of its model.
     Reader("ModelBuilder", "languages.builder.reader.read_built", language="builder"),

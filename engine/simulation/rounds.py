@@ -16,7 +16,7 @@ from sojourn.engine.simulation.empirical import KEPT, ArrivalCounter, Empirical
 from sojourn.engine.simulation.paths import CENSORED, UNFINISHED, PathBatch
 from sojourn.engine.simulation.simulator import Simulator
 from sojourn.engine.simulation.traps import frozen_trap, search_for_traps
-from sojourn.statespace.compiler.successors import INFO_SIZE
+from sojourn.statespace.compiler.convention import INFO_SIZE
 from sojourn.statespace.expressions import apply
 
 _FIRST_ROUND = 64  # paths

@@ -12,7 +12,7 @@ from sojourn.engine.simulation.empirical import SIMULTANEOUS
 from sojourn.engine.simulation.paths import PathBatch, Position
 from sojourn.engine.simulation.starts import StartSampler
 from sojourn.engine.simulation.streams import next_uniform, seed_key
-from sojourn.statespace.compiler.successors import CULPRIT, DROPPED, FAILED, FULL, INFO_SIZE
+from sojourn.statespace.compiler.convention import CULPRIT, DROPPED, FAILED, FULL, INFO_SIZE
 from sojourn.statespace.rowset import new_row_set
 
 _MOST_ARCS = 1 << 24

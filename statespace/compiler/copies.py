@@ -26,6 +26,7 @@ class _Run(NamedTuple):
 
 
 def folding_functions(groups: Sequence[Copies], layout: Layout, room: int) -> list[str]:
+    """Return the IR of @fold, and of the functions that it calls."""
     sorts = [_sort(f"sort{number}", group, layout) for number, group in enumerate(groups)]
     return [_INSERTION_SORT, *sorts, _fold(len(groups), layout.words, room)]
 
@@ -49,13 +50,13 @@ def _sort(name: str, group: Copies, layout: Layout) -> str:
     masks = layout.mask_of(name for copy in group for name in copy).tolist()
 
     def moved(source: str, shift: int, bits: int, to: int, onto: str) -> str:
-        value = code.let(f"and i64 {code.let(f'lshr i64 {source}, {shift}')}, {(1 << bits) - 1}")
+        value = code.bits(source, shift, (1 << bits) - 1)
         return code.let(f"or i64 {onto}, {code.let(f'shl i64 {value}, {to}')}")
 
     changes = "0"
     for index, mask in enumerate(masks):
         flipped = code.let(f"xor i64 {code.words[index]}, {code.load('i64', '%old', index)}")
-        changes = code.let(f"or i64 {changes}, {code.let(f'and i64 {flipped}, {mask}')}")
+        changes = code.with_bits(flipped, mask, changes)
     code.leave_if(code.let(f"icmp eq i64 {changes}, 0"), "done")
     for index, copy in enumerate(runs):
         number = "0"
@@ -72,8 +73,8 @@ def _sort(name: str, group: Copies, layout: Layout) -> str:
         code.store("i64", word, "%key", index)
     code.do("br label %done")
     code.begin("done")
-    head = f"define internal void @{name}(ptr %key, ptr %old, i64 %count) {code.attributes} {{"
-    return "\n".join([head, *code.lines, "ret void", "}"])
+    code.do("ret void")
+    return code.function(f"internal void @{name}(ptr %key, ptr %old, i64 %count)")
 
 
 _INSERTION_SORT = """

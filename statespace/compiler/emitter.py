@@ -9,27 +9,42 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from sojourn.statespace.expressions import COMPARISONS, MATH, ROUNDING, Expr, Kind, walk
+from sojourn.statespace.expressions import (
+    COMPARISONS,
+    MATH,
+    TO_INTEGER,
+    Expr,
+    Kind,
+    conjuncts,
+    walk,
+)
 from sojourn.statespace.layout import Layout
 
 TYPES = {Kind.BOOL: "i1", Kind.INT: "i64", Kind.REAL: "double"}
 NO_FAULT = "false"
 _OPTIMISED_LINES = 8000
+"""LLVM's time on a huge expression is quadratic, so a longer function is not optimised."""
 _WORTH_KEEPING = 40
-_PLAIN = {"and": "and", "or": "or", "bitand": "and", "bitor": "or", "bitxor": "xor"}
+"""More nodes than this are computed once for all the commands that share them."""
+_BITWISE = {"and": "and", "or": "or", "bitand": "and", "bitor": "or", "bitxor": "xor"}
 _INTRINSICS = {"abs": "fabs", "min": "minimum", "max": "maximum", "pow": "pow", "sqrt": "sqrt"}
 
 
 class Value(NamedTuple):
+    """The register or the constant that holds a result, and the flag that says it has failed."""
+
     name: str
     fault: str = NO_FAULT
 
 
 def real(number: float) -> str:
+    """Spell a double exactly, as LLVM does."""
     return "0x" + struct.pack(">d", number).hex()
 
 
 class Emitter:
+    """Collects the lines of one function. An expression is computed where it is first read."""
+
     def __init__(self, layout: Layout, declarations: set[str]) -> None:
         self.layout = layout
         self.declarations = declarations
@@ -40,24 +55,36 @@ class Emitter:
         self._serial = 0
         self.words = [self.load("i64", "%key", word) for word in range(layout.words)]
 
-    @property
-    def attributes(self) -> str:
-        """LLVM's time on a huge expression is quadratic, unless it is told not to optimise."""
-        return "noinline optnone" if len(self.lines) > _OPTIMISED_LINES else ""
+    def function(self, head: str) -> str:
+        """Return the text of the function that has this signature, and the lines so far."""
+        attributes = "noinline optnone" if len(self.lines) > _OPTIMISED_LINES else ""
+        return "\n".join([f"define {head} {attributes} {{", *self.lines, "}"])
 
     def fresh(self) -> str:
+        """Return a name that no register or block has yet."""
         self._serial += 1
         return f"v{self._serial}"
 
     def let(self, instruction: str) -> str:
+        """Add an instruction, and return the register of its result."""
         name = f"%{self.fresh()}"
         self.lines.append(f"{name} = {instruction}")
         return name
 
+    def bits(self, word: str, shift: str | int, ones: str | int) -> str:
+        """Compute `word >> shift & ones`."""
+        return self.let(f"and i64 {self.let(f'lshr i64 {word}, {shift}')}, {ones}")
+
+    def with_bits(self, word: str, kept: str | int, bits: str | int) -> str:
+        """Compute `word & kept | bits`."""
+        return self.let(f"or i64 {self.let(f'and i64 {word}, {kept}')}, {bits}")
+
     def do(self, instruction: str) -> None:
+        """Add an instruction that has no result."""
         self.lines.append(instruction)
 
     def begin(self, block: str) -> None:
+        """Start a basic block."""
         self.block = block
         self.lines.append(f"{block}:")
 
@@ -68,19 +95,24 @@ class Emitter:
         self.begin(onward)
 
     def address(self, kind: str, base: str, index: str | int) -> str:
+        """Compute the address of `base[index]`, in an array of this type."""
         return self.let(f"getelementptr {kind}, ptr {base}, i64 {index}") if index else base
 
     def load(self, kind: str, base: str, index: str | int = 0) -> str:
+        """Read `base[index]`."""
         return self.let(f"load {kind}, ptr {self.address(kind, base, index)}")
 
     def store(self, kind: str, value: str | int, base: str, index: str | int = 0) -> None:
+        """Set `base[index]`."""
         self.do(f"store {kind} {value}, ptr {self.address(kind, base, index)}")
 
     def call(self, result: str, function: str, *args: tuple[str, str]) -> str:
+        """Declare a function, and call it with pairs of a type and a value."""
         self.declarations.add(f"declare {result} @{function}({', '.join(a[0] for a in args)})")
         return self.let(f"call {result} @{function}({', '.join(map(' '.join, args))})")
 
     def either(self, *flags: str) -> str:
+        """Join fault flags with `or`."""
         result = NO_FAULT
         for flag in flags:
             if flag != NO_FAULT:
@@ -102,24 +134,16 @@ class Emitter:
             self.value(expr)
 
     def value(self, root: Expr) -> Value:
+        """Compute an expression."""
         for expr in walk(root, skip=self._known):
             self._known[expr] = self._compute(expr, [self._known[arg] for arg in expr.args])
         return self._known[root]
 
     def condition(self, root: Expr) -> Value:
-        """Like `value`, but all the `variable = constant` terms of a word take one comparison."""
-        terms, stack, seen = [], [root], set()
-        while stack:
-            expr = stack.pop()
-            if expr not in seen:
-                seen.add(expr)
-                if expr.op == "and":
-                    stack.extend(reversed(expr.args))
-                else:
-                    terms.append(expr)
+        """Compute a condition. All `variable = constant` terms of a word take one comparison."""
         masks, wanted = [0] * self.layout.words, [0] * self.layout.words
         tests = []
-        for term in terms:
+        for term in conjuncts(root):
             if term.op == "eq" and term.args[0].op == "variable" and term.args[1].is_constant:
                 field, number = self.layout.fields[term.args[0].value], term.args[1].value
                 if field.low <= number <= field.high and not masks[field.word] & field.mask:
@@ -149,18 +173,13 @@ class Emitter:
             kind = TYPES[expr.kind]
             own = Value(self.let(f"select i1 {names[0]}, {kind} {names[1]}, {kind} {names[2]}"))
         elif expr.op == "convert":
-            how = (
-                "sitofp"
-                if operand_kind == Kind.INT
-                else "zext"
-                if expr.kind == Kind.INT
-                else "uitofp"
-            )
+            of_flag = "zext" if expr.kind == Kind.INT else "uitofp"
+            how = "sitofp" if operand_kind == Kind.INT else of_flag
             own = Value(self.let(f"{how} {TYPES[operand_kind]} {names[0]} to {TYPES[expr.kind]}"))
         elif expr.op == "not":
             own = Value(self.let(f"xor i1 {names[0]}, true"))
-        elif expr.op in _PLAIN:
-            own = Value(self.let(f"{_PLAIN[expr.op]} {TYPES[expr.kind]} {', '.join(names)}"))
+        elif expr.op in _BITWISE:
+            own = Value(self.let(f"{_BITWISE[expr.op]} {TYPES[expr.kind]} {', '.join(names)}"))
         elif operand_kind == Kind.REAL:
             own = self._real_operation(expr, names)
         else:
@@ -177,8 +196,7 @@ class Emitter:
 
     def _unpack(self, expr: Expr) -> str:
         field = self.layout.fields[expr.value]
-        shifted = self.let(f"lshr i64 {self.words[field.word]}, {field.shift}")
-        value = self.let(f"and i64 {shifted}, {(1 << field.bits) - 1}")
+        value = self.bits(self.words[field.word], field.shift, (1 << field.bits) - 1)
         if field.low:
             value = self.let(f"add i64 {value}, {field.low}")
         return self.let(f"icmp ne i64 {value}, 0") if expr.kind == Kind.BOOL else value
@@ -188,7 +206,7 @@ class Emitter:
         typed = [("double", name) for name in names]
         if op in COMPARISONS:
             return Value(self.let(f"fcmp {'u' if op == 'ne' else 'o'}{op} double {operands}"))
-        if op in ROUNDING:
+        if op in TO_INTEGER:
             rounded = self.call("double", f"llvm.{op}.f64", *typed)
             size = self.call("double", "llvm.fabs.f64", *typed)
             whole = self.call("i64", "llvm.fptosi.sat.i64.f64", ("double", rounded))
@@ -218,22 +236,22 @@ class Emitter:
         if op in ("min", "max"):
             return Value(self.call("i64", f"llvm.s{op}.i64", *typed))
         if op == "mul":
-            return self._checked(self.call("{i64, i1}", "llvm.smul.with.overflow.i64", *typed))
+            return self._product(*names)
         if op == "pow":
             self.declarations.update((_POWER, _MULTIPLY))
-            return self._checked(
-                self.let(f"call {{i64, i1}} @power(i64 {names[0]}, i64 {names[1]})")
-            )
+            return self._checked(self.let(f"call {{i64, i1}} @power(i64 {', i64 '.join(names)})"))
         if op in ("shl", "shr"):
             bad = self.let(f"icmp ugt i64 {names[1]}, 62")
             bits = self.let(f"and i64 {names[1]}, 63")
             if op == "shr":
                 return Value(self.let(f"ashr i64 {names[0]}, {bits}"), bad)
-            factor = ("i64", self.let(f"shl i64 1, {bits}"))
-            pair = self.call("{i64, i1}", "llvm.smul.with.overflow.i64", typed[0], factor)
-            product = self._checked(pair)
+            product = self._product(names[0], self.let(f"shl i64 1, {bits}"))
             return Value(product.name, self.either(bad, product.fault))
         return self._division(expr, *names)
+
+    def _product(self, *factors: str) -> Value:
+        typed = [("i64", factor) for factor in factors]
+        return self._checked(self.call("{i64, i1}", "llvm.smul.with.overflow.i64", *typed))
 
     def _checked(self, pair: str) -> Value:
         return Value(*(self.let(f"extractvalue {{i64, i1}} {pair}, {part}") for part in (0, 1)))

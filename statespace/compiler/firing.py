@@ -38,22 +38,20 @@ class Firing(NamedTuple):
     words: list[str]
 
 
-def most_arcs(model: Model) -> int:
-    """Return the room that a caller must leave."""
-    return sum(1 for _ in commands_of(Choice(model.activities)))
-
-
 class Unit:
     """What the functions of one model share."""
 
     def __init__(self, model: Model, layout: Layout) -> None:
         self.model, self.layout = model, layout
         self.numbers = {command: number for number, command in enumerate(model.commands)}
-        self.room = most_arcs(model)
+        self.room = sum(1 for _ in commands_of(Choice(model.activities)))
+        """The arcs for which a caller must leave room."""
         self.declarations: set[str] = set()
 
 
 class SuccessorFunction(Emitter):
+    """Emits a function that appends arcs, and returns their count or a status."""
+
     def __init__(self, unit: Unit, records_enabled: bool = False) -> None:
         super().__init__(unit.layout, unit.declarations)
         self.unit, self.records_enabled = unit, records_enabled
@@ -62,9 +60,11 @@ class SuccessorFunction(Emitter):
         self.do("store i64 %first, ptr %count")
 
     def count(self) -> str:
+        """Read the number of arcs so far."""
         return self.load("i64", "%count")
 
     def finish(self, head: str, more: str = "") -> str:
+        """Close the function, and return its text. It may have `more` parameters."""
         self.do("br label %done")
         self.begin("done")
         self.do(f"ret i64 {self.count()}")
@@ -72,25 +72,26 @@ class SuccessorFunction(Emitter):
             self.begin("failed")
             self.store("i64", self.let(f"phi i64 {', '.join(self.failures)}"), "%info", CULPRIT)
             self.do(f"ret i64 {FAILED}")
-        head = f"define {head}({PARAMETERS.format('%first')}{more}) {self.attributes} {{"
-        return "\n".join([head, *self.lines, "}"])
+        return self.function(f"{head}({PARAMETERS.format('%first')}{more})")
 
     def number(self, command: Command) -> str:
+        """Return the tag of a command's arcs."""
         return str(self.unit.numbers[command])
 
     def fail_if(self, condition: str, culprit: str) -> None:
-        """Report only who failed: Python finds out why."""
+        """Return FAILED if the condition holds. Only the culprit is noted: Python finds out why."""
         if condition != NO_FAULT:
             self.failures.append(f"[{culprit}, %{self.block}]")
             self.leave_if(condition, "failed")
 
     def continue_with(self, call: str) -> None:
+        """Call another successor function, and return its status if it has one."""
         count = self.let(f"call i64 {call}")
         self.store("i64", count, "%count")
         self.leave_if(self.let(f"icmp slt i64 {count}, 0"), "done")
 
     def may_hold(self, condition: Expr) -> str:
-        """A fault counts too: it surfaces, with its state, when the question is evaluated there."""
+        """Test a condition. A fault counts as true, so it surfaces later with its state."""
         return self.either(*self.condition(condition))
 
     def leave_if_kept(self, kept: Expr) -> None:
@@ -103,6 +104,7 @@ class SuccessorFunction(Emitter):
         self.begin(onward)
 
     def check_state(self, invariants: Sequence[Expr], stop: Expr | None) -> None:
+        """Fail if an invariant does not hold, and give no arcs where `stop` does."""
         for invariant in invariants:
             self.fail_if(self.either(*self.value(apply("not", invariant))), "-1")
         if stop is not None:
@@ -185,7 +187,7 @@ class SuccessorFunction(Emitter):
             computed.append((field.word, self.let(f"shl i64 {stored}, {field.shift}")))
         self.fail_if(self.either(*faults), number)
         words = [
-            self.let(f"or i64 {self.let(f'and i64 {word}, {~mask}')}, {bits}") if mask else word
+            self.with_bits(word, ~mask, bits) if mask else word
             for word, mask, bits in zip(words, cleared, fixed, strict=True)
         ]
         for index, placed in computed:

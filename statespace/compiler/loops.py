@@ -5,10 +5,7 @@ from sojourn.statespace.compiler.firing import Firing, SuccessorFunction, Unit
 from sojourn.statespace.compiler.sieve import pointer
 from sojourn.statespace.compiler.tables import LOW, ONES, SHIFT, SPAN, WORD, Table
 from sojourn.statespace.expressions import Expr, Kind, convert, walk
-from sojourn.statespace.model import (
-    Command,
-    commands_of,
-)
+from sojourn.statespace.model import Command, commands_of
 
 
 class Loop(SuccessorFunction):
@@ -41,15 +38,12 @@ class Loop(SuccessorFunction):
         self.leave_if(self.let(f"icmp ult i64 %next_word, {end}"), "words")
 
     def number(self, command: Command) -> str:
+        """Read the tag of a command of the template from the current row."""
         return self.load("i64", self.row, self.table.numbers[command])
 
     def _compute_shared(self) -> None:
         """Compute once what is the same in all rows, such as a sum over all modules."""
-        roots = [
-            expr
-            for command in commands_of(self.table.template)
-            for expr in (command.guard, command.rate, *dict(command.updates).values())
-        ]
+        roots = [e for command in commands_of(self.table.template) for e in command.expressions]
         varying: set[Expr] = set()
         for expr in walk(*roots):
             if expr.op in ("cell", "field") or not varying.isdisjoint(expr.args):
@@ -67,8 +61,7 @@ class Loop(SuccessorFunction):
         else:
             word, shift, ones, low = self._cells(expr.value, WORD, SHIFT, ONES, LOW)
             packed = self.load("i64", "%key", word) if len(self.words) > 1 else self.words[0]
-            stored = self.let(f"and i64 {self.let(f'lshr i64 {packed}, {shift}')}, {ones}")
-            value = self.let(f"add i64 {stored}, {low}")
+            value = self.let(f"add i64 {self.bits(packed, shift, ones)}, {low}")
         return Value(self.let(f"icmp ne i64 {value}, 0") if expr.kind == Kind.BOOL else value)
 
     def _cells(self, position: int, *offsets: int) -> list[str]:
@@ -86,7 +79,7 @@ class Loop(SuccessorFunction):
             others = self.let(f"xor i64 {self.let(f'shl i64 {ones}, {shift}')}, -1")
             placed = self.let(f"shl i64 {stored}, {shift}")
             for index, old in enumerate(words):
-                new = self.let(f"or i64 {self.let(f'and i64 {old}, {others}')}, {placed}")
+                new = self.with_bits(old, others, placed)
                 is_own = self.let(f"icmp eq i64 {word}, {index}") if len(words) > 1 else "true"
                 words[index] = self.let(f"select i1 {is_own}, i64 {new}, i64 {old}")
         return words

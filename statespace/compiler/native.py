@@ -10,8 +10,8 @@ from numba import types
 from numba.extending import intrinsic
 
 from sojourn.core.errors import InputError
-from sojourn.statespace.compiler import successors
 from sojourn.statespace.compiler.emitter import Emitter, real
+from sojourn.statespace.compiler.successors import SuccessorModule
 from sojourn.statespace.evaluate import Fault, evaluate
 from sojourn.statespace.expressions import Expr, Kind, convert
 from sojourn.statespace.layout import Layout, Overflow
@@ -42,14 +42,11 @@ class NativeModel:
     def __init__(self, model: Model, layout: Layout, stop: Expr | None = None) -> None:
         self.model, self.layout = model, layout
         self.commands = model.commands
-        self.room = successors.most_arcs(model)
-        text, self._tables = successors.successor_module(model, layout, stop)
-        self._engine = _compile(text)
+        module = SuccessorModule(model, layout, stop)
+        self.room, self._tables, self._engine = module.room, module.data, _compile(module.text)
         self.timed: int = self._engine.get_function_address("timed")
         self.immediate: int = self._engine.get_function_address("immediate")
-        self.leaving = self.immediate
-        if successors.asks_of_vanishing(model):
-            self.leaving = self._engine.get_function_address("leaving")
+        self.leaving: int = self._engine.get_function_address(module.leaving)
         self.has_immediate = any(command.immediate for command in self.commands)
 
     def failure(self, key: np.ndarray, culprit: int) -> Exception:
@@ -104,11 +101,7 @@ class NativeExpressions:
             value, fault = code.value(convert(expr, Kind.REAL))
             result = code.let(f"select i1 {fault}, double {real(math.nan)}, double {value}")
             code.do(f"ret double {result}")
-            functions += [
-                f"define double @f{number}(ptr %key) {code.attributes} {{",
-                *code.lines,
-                "}",
-            ]
+            functions.append(code.function(f"double @f{number}(ptr %key)"))
         self._engine = _compile("\n".join([*sorted(declarations), *functions]))
         names = (f"f{number}" for number in range(len(expressions)))
         self.addresses = np.array([self._engine.get_function_address(n) for n in names], np.int64)

@@ -12,21 +12,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sojourn.statespace.compiler.tables import Table
-from sojourn.statespace.expressions import COMPARISONS, Expr, Kind, constant, walk
+from sojourn.statespace.expressions import COMPARISONS, Expr, as_range, conjuncts, walk
 from sojourn.statespace.layout import Field, Layout
 from sojourn.statespace.model import enabled
 
 _BUCKET_BITS = 8
 """Past 256 values of a variable, neighbours share a set."""
-_ANY = 1 << 64
-_OFFSETS = {"eq": (0, 0), "lt": (-_ANY, -1), "le": (-_ANY, 0), "gt": (1, _ANY), "ge": (0, _ANY)}
-"""The least and the most that a comparison allows, relative to its constant."""
 _VARIABLES, _CONSTANTS = ("variable", "field"), ("constant", "cell")
 _FAULTLESS = {*COMPARISONS, *_VARIABLES, *_CONSTANTS, "and", "or", "not", "add", "sub", "convert"}
 
 
 class Sieve:
-    """Table k has the words from `starts[k]` to before `starts[k + 1]` of a set."""
+    """The bit sets of some tables. Table k has words `starts[k]:starts[k + 1]` of each set."""
 
     def __init__(self, tables: Sequence[Table], layout: Layout) -> None:
         self.starts = [0, *itertools.accumulate(-(-table.rows // 64) for table in tables)]
@@ -35,7 +32,7 @@ class Sieve:
         ranges = defaultdict(list)
         for table, start in zip(tables, self.starts, strict=False):
             self._is_row[64 * start :][: table.rows] = True
-            for subject, bound, (below, above) in _comparisons(enabled(table.template)):
+            for subject, bound, below, above in _comparisons(enabled(table.template)):
                 pairs = zip(table.column(subject), table.column(bound), strict=True)
                 for row, (name, number) in enumerate(pairs, 64 * start):
                     ranges[name.value].append((row, number.value + below, number.value + above))
@@ -67,31 +64,17 @@ class Sieve:
 
 
 def pointer(array: np.ndarray) -> str:
+    """Spell the address of an array, which must outlive the code, as a constant."""
     return f"inttoptr (i64 {array.ctypes.data} to ptr)"
 
 
-def _comparisons(guard: Expr) -> Iterator[tuple[Expr, Expr, tuple[int, int]]]:
-    """Yield a variable, a constant and `_OFFSETS`. Skipping a row must not hide a fault before."""
-    stack, seen = [guard], set[Expr]()
-    while stack:
-        if (term := stack.pop()) in seen:
-            continue
-        seen.add(term)
-        if term.op == "and":
-            stack += reversed(term.args)
-        elif any(expr.op not in _FAULTLESS for expr in walk(term)):
+def _comparisons(guard: Expr) -> Iterator[tuple[Expr, Expr, int, int]]:
+    """Yield the terms that are ranges, up to one that may fail: skipping must not hide a fault."""
+    for term in conjuncts(guard):
+        if any(expr.op not in _FAULTLESS for expr in walk(term)):
             return
-        elif term.op in _VARIABLES:
-            yield term, constant(1), _OFFSETS["eq"]
-        elif term.op == "not" and term.args[0].op in _VARIABLES:
-            yield term.args[0], constant(0), _OFFSETS["eq"]
-        elif term.op in _OFFSETS and term.args[0].kind == Kind.INT:
-            left, right = (arg.args[0] if arg.op == "convert" else arg for arg in term.args)
-            below, above = _OFFSETS[term.op]
-            if left.op in _VARIABLES and right.op in _CONSTANTS:
-                yield left, right, (below, above)
-            elif left.op in _CONSTANTS and right.op in _VARIABLES:
-                yield right, left, (-above, -below)
+        if found := as_range(term, _VARIABLES, _CONSTANTS):
+            yield found
 
 
 _FIELDS = ("word", "shift", "ones", "first", "last", "coarse", "sets")

@@ -3,79 +3,42 @@
 import itertools
 from collections.abc import Sequence
 
-from sojourn.statespace.compiler.convention import (
-    CULPRIT,
-    DROPPED,
-    ENABLED,
-    FAILED,
-    FULL,
-    INFO_SIZE,
-    PARAMETERS,
-    SEEN,
-)
+from sojourn.statespace.compiler.convention import ENABLED, PARAMETERS, SEEN
 from sojourn.statespace.compiler.copies import folding_functions
-from sojourn.statespace.compiler.firing import Firing, SuccessorFunction, Unit, most_arcs
+from sojourn.statespace.compiler.firing import Firing, SuccessorFunction, Unit
 from sojourn.statespace.compiler.loops import Loop
 from sojourn.statespace.compiler.sieve import SIEVE_DECLARATIONS, Sieve
 from sojourn.statespace.compiler.tables import Table, tabulate
 from sojourn.statespace.expressions import Expr
 from sojourn.statespace.layout import Layout
-from sojourn.statespace.model import (
-    Activity,
-    Choice,
-    Command,
-    Model,
-    alternatives,
-)
-
-__all__ = [
-    "CULPRIT",
-    "DROPPED",
-    "FAILED",
-    "FULL",
-    "INFO_SIZE",
-    "SEEN",
-    "asks_of_vanishing",
-    "most_arcs",
-    "successor_module",
-]
+from sojourn.statespace.model import Activity, Choice, Command, Model, alternatives
 
 # LLVM's time grows faster than a function's length, so long models are cut into parts.
 _ACTIVITIES_PER_PART = 48
-_WORTH_TABLES = 128
+WORTH_TABLES = 128
 """From so many activities on, those of one shape share a loop, which then runs about as fast."""
 
 
-def successor_module(model: Model, layout: Layout, stop: Expr | None) -> tuple[str, object]:
-    """Define @timed, which gives no arcs where `stop` holds, and @immediate.
+class SuccessorModule(Unit):
+    """Defines @timed, which gives no arcs where `stop` holds, and @immediate.
 
-    Neither gives arcs in a vanishing state that the model keeps. @leaving gives those too.
-    Return the text, and the data that it points to.
+    Neither gives arcs in a vanishing state that the model keeps. The function that `leaving` names
+    gives those too. The `text` points to the `data`, which must be kept alive.
     """
-    module = _Module(model, layout)
-    if model.copies:
-        module.functions += folding_functions(model.copies, layout, module.room)
-    if asks_of_vanishing(model):
-        module.define("leaving", immediate=True, stop=None)
-        module.define_watching("immediate")
-    else:
-        module.define("immediate", immediate=True, stop=None)
-    module.define("timed", immediate=False, stop=stop)
-    return "\n".join([*sorted(module.declarations), *module.functions]), module.data
 
-
-def asks_of_vanishing(model: Model) -> bool:
-    """Whether the module has a @leaving. If not, @immediate serves as one."""
-    return model.kept_vanishing is not None or bool(model.watched)
-
-
-class _Module(Unit):
-    def __init__(self, model: Model, layout: Layout) -> None:
+    def __init__(self, model: Model, layout: Layout, stop: Expr | None) -> None:
         super().__init__(model, layout)
-        self.functions: list[str] = []
+        self.functions = folding_functions(model.copies, layout, self.room) if model.copies else []
         self.data: list[object] = []
+        is_watching = model.kept_vanishing is not None or model.watched
+        self.leaving = "leaving" if is_watching else "immediate"
+        self._define(self.leaving, immediate=True, stop=None)
+        if is_watching:
+            self._define_watching("immediate")
+        self._define("timed", immediate=False, stop=stop)
+        self.text = "\n".join([*sorted(self.declarations), *self.functions])
 
-    def define(self, name: str, immediate: bool, stop: Expr | None) -> None:
+    def _define(self, name: str, immediate: bool, stop: Expr | None) -> None:
         levels: dict[int, list[Activity]] = {}
         for activity in alternatives(Choice(self.model.activities)):
             rule = activity if isinstance(activity, Command) else None
@@ -95,7 +58,7 @@ class _Module(Unit):
                 count = code.load("i64", "%info", ENABLED) if ranked else code.count()
                 code.leave_if(code.let(f"icmp ne i64 {count}, {0 if ranked else '%first'}"), "done")
             activities = levels[priority]
-            if len(activities) >= _WORTH_TABLES:
+            if len(activities) >= WORTH_TABLES:
                 tables, activities = tabulate(activities, self.layout, self.numbers)
                 if tables:
                     self._call(code, self._looping(tables, ranked))
@@ -124,7 +87,7 @@ class _Module(Unit):
             self._call(code, Loop(self, ranked, table, start, end), ", ptr %candidates")
         return code
 
-    def define_watching(self, name: str) -> None:
+    def _define_watching(self, name: str) -> None:
         """Wrap @leaving. The conditions cost nothing in a tangible state."""
         code = SuccessorFunction(self)
         code.continue_with(f"@leaving({PARAMETERS.format('%first')})")
@@ -135,7 +98,6 @@ class _Module(Unit):
             code.store("i64", seen, "%info", SEEN)
         if self.model.kept_vanishing is not None:
             kept = code.may_hold(self.model.kept_vanishing)
-            code.store(
-                "i64", code.let(f"select i1 {kept}, i64 %first, i64 {code.count()}"), "%count"
-            )
+            count = code.let(f"select i1 {kept}, i64 %first, i64 {code.count()}")
+            code.store("i64", count, "%count")
         self.functions.append(code.finish(f"i64 @{name}"))

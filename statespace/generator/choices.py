@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.cluster.comm import Comm
-from sojourn.statespace.generator.expander import Batch, Expander
+from sojourn.core.precision import ROUNDING
+from sojourn.statespace.generator.expander import Expander
 from sojourn.statespace.rowset import numbered
 
-_ROUNDING = 1e-13
-"""Means that are closer than this count as equal."""
+_SAME_MEAN = 1024 * ROUNDING
+"""Means this close count as equal: it allows for the rounding in eliminating vanishing states."""
 
 
 class Crossroads(NamedTuple):
@@ -37,7 +38,7 @@ class Crossroads(NamedTuple):
         sums = np.bincount(groups, self.probabilities * values)
         means = sums / np.bincount(groups, self.probabilities)
         leaders = groups[np.searchsorted(self.rows, self.rows[firsts])]
-        return firsts[np.abs(means - means[leaders]) > _ROUNDING]
+        return firsts[np.abs(means - means[leaders]) > _SAME_MEAN]
 
     def only(self, rows: np.ndarray) -> Crossroads:
         """Keep the states of these rising rows."""
@@ -47,6 +48,7 @@ class Crossroads(NamedTuple):
 
 
 def choices_of(expander: Expander) -> np.ndarray:
+    """Return the choice that each command belongs to."""
     return np.array([command.choice for command in expander.native.commands])
 
 
@@ -58,9 +60,7 @@ def open_choices(comm: Comm, expander: Expander, keys: np.ndarray) -> Iterator[C
     else:
         for values, _ in model.starts(comm.rank, comm.size):
             yield from _behind(expander, layout.pack(values))
-    while len(keys):
-        batch = expander.expand(keys, eliminate=False)
-        keys = keys[len(batch.degrees) :]
+    for _, batch in expander.batches(keys, eliminate=False):
         yield from _behind(expander, batch.keys)
 
 
@@ -69,28 +69,20 @@ def _behind(
 ) -> Iterator[Crossroads]:
     """Search the vanishing states from these on, but not past one that has a single end."""
     choices, seen = choices_of(expander), states[:0].copy()
+    moves = expander.native.leaving if must_leave else expander.native.immediate
     while len(states):
         both = np.concatenate([seen, states])
         both = both[numbered(both)[1]]
         states, seen, uncertain = both[len(seen) :], both, [states[:0].copy()]
-        for part, batch in _batches(expander, states, must_leave, eliminate=True):
-            rows = np.repeat(np.arange(len(part)), batch.degrees)
+        for part, batch in expander.batches(states, successors=moves):
+            rows = batch.rows
             differs = (batch.keys != batch.keys[np.searchsorted(rows, rows)]).any(axis=1)
             if differs.any():
-                found = Crossroads(part, rows, batch.tags, batch.keys, batch.rates)
+                found = Crossroads(states[part], rows, batch.tags, batch.keys, batch.rates)
                 found = found.only(np.unique(rows[differs]))
                 uncertain.append(found.states)
                 if len(arcs := found.disagreements(choices, numbered(found.ends)[0])):
                     yield found.only(np.unique(found.rows[arcs]))
-        onward = _batches(expander, np.concatenate(uncertain), must_leave, eliminate=False)
+        onward = expander.batches(np.concatenate(uncertain), eliminate=False, successors=moves)
         states = np.concatenate([seen[:0], *(batch.keys.copy() for _, batch in onward)])
-        must_leave = False
-
-
-def _batches(
-    expander: Expander, states: np.ndarray, must_leave: bool, eliminate: bool
-) -> Iterator[tuple[np.ndarray, Batch]]:
-    while len(states):
-        batch = expander.immediate_arcs(states, must_leave, eliminate)
-        yield states[: len(batch.degrees)], batch
-        states = states[len(batch.degrees) :]
+        moves = expander.native.immediate

@@ -19,7 +19,10 @@ from sojourn.statespace.generator.expander import Expander
 from sojourn.statespace.layout import Layout, Overflow
 from sojourn.statespace.model import Model
 
-_WALKS, _STEPS, _LONGEST_ROUND = 12, 96, 32
+_WALKS = 12
+_STEPS = 96
+"""The length of each walk, at whose end a round is sought."""
+_LONGEST_ROUND = 32
 _REPEATS = np.union1d(np.arange(1024), np.geomspace(1024, 2**31, 200).astype(np.int64))
 _FEWEST_REPEATS = 16
 
@@ -65,12 +68,10 @@ def _repeats_for_ever(expander: Expander, path: np.ndarray, stop: Expr | None) -
     repeats = _telling_repeats(model, path, stop)
     for step in range(len(path) - 1):
         before, after = (layout.pack(path[at] + np.outer(repeats, move)) for at in (step, step + 1))
-        while len(before):
-            batch = expander.expand(before)
-            rows = np.repeat(np.arange(len(batch.degrees)), batch.degrees)
-            if len(np.unique(rows[(batch.keys == after[rows]).all(axis=1)])) < len(batch.degrees):
+        for part, batch in expander.batches(before):
+            arrives = (batch.keys == after[part][batch.rows]).all(axis=1)
+            if len(np.unique(batch.rows[arrives])) < len(batch.degrees):
                 return False
-            before, after = before[len(batch.degrees) :], after[len(batch.degrees) :]
     return len(repeats) >= _FEWEST_REPEATS
 
 

@@ -1,5 +1,6 @@
 """The arcs of a batch of states, with vanishing states eliminated."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,8 @@ import numpy as np
 from sojourn.cluster.comm import Comm
 from sojourn.core.errors import InputError, LimitError
 from sojourn.core.jit import kernel
+from sojourn.statespace.compiler.convention import CULPRIT, FAILED, FULL, INFO_SIZE, SEEN
 from sojourn.statespace.compiler.native import NativeModel, call_successors
-from sojourn.statespace.compiler.successors import CULPRIT, FAILED, FULL, INFO_SIZE, SEEN
 from sojourn.statespace.expressions import Expr
 from sojourn.statespace.generator import vanishing
 from sojourn.statespace.generator.vanishing import Closure, fill_closure
@@ -28,9 +29,14 @@ class Batch(NamedTuple):
     """Probabilities, in a semi-Markov model."""
     tags: np.ndarray
 
+    @property
+    def rows(self) -> np.ndarray:
+        """For each arc, the position in the batch of the state that it leaves."""
+        return np.repeat(np.arange(len(self.degrees)), self.degrees)
+
 
 class Expander:
-    """Owns the buffers; a batch is valid until the next call."""
+    """Lists the arcs of states. It owns the buffers, so a batch is valid until the next call."""
 
     def __init__(self, native: NativeModel) -> None:
         self.native = native
@@ -48,16 +54,24 @@ class Expander:
         if native.has_immediate:
             self.closure = vanishing.new_closure(native.immediate, native.room, words, size)
 
-    def expand(self, states: np.ndarray, eliminate: bool = True) -> Batch:
-        """Expand as many of the leading states as the buffers take: at least one."""
-        return self._expand(self.native.timed, states, eliminate)
+    def batches(
+        self, states: np.ndarray, eliminate: bool = True, successors: int | None = None
+    ) -> Iterator[tuple[slice, Batch]]:
+        """Expand all states. Yield the part of them that each batch covers, and that batch."""
+        done = 0
+        while done < len(states):
+            batch = self.expand(states[done:], eliminate, successors)
+            yield slice(done, done + len(batch.degrees)), batch
+            done += len(batch.degrees)
 
-    def immediate_arcs(self, states: np.ndarray, must_leave: bool, eliminate: bool) -> Batch:
-        """Likewise for vanishing states. One that the model keeps has arcs if it `must_leave`."""
-        native = self.native
-        return self._expand(native.leaving if must_leave else native.immediate, states, eliminate)
+    def expand(
+        self, states: np.ndarray, eliminate: bool = True, successors: int | None = None
+    ) -> Batch:
+        """Expand as many of the leading states as the buffers take: at least one.
 
-    def _expand(self, successors: int, states: np.ndarray, eliminate: bool) -> Batch:
+        `successors` is the address of the model's function to use, by default `timed`.
+        """
+        successors = successors or self.native.timed
         while True:
             closure = self.closure if eliminate else None
             arguments = (successors, self.native.room, closure, *self.buffer, self.info)
@@ -93,7 +107,7 @@ class Expander:
         states, weights = self.native.layout.initial_key(), np.ones(1)
         if self.closure is None:
             return states, weights, False
-        first = self._expand(self.native.leaving, states, eliminate=False)
+        first = self.expand(states, eliminate=False, successors=self.native.leaving)
         model = self.native.model
         if len(first.keys) and model.kept_vanishing is not None and not model.start_counts:
             states, weights = first.keys.copy(), first.rates / first.rates.sum()
@@ -101,12 +115,10 @@ class Expander:
 
     def have_way_out(self, states: np.ndarray) -> np.ndarray:
         """Mask the tangible states with an arc to another state, which may be a vanishing one."""
-        leaves, done = np.zeros(len(states), np.bool_), 0
-        while done < len(states):
-            batch = self.expand(states[done:], eliminate=False)
-            rows = done + np.repeat(np.arange(len(batch.degrees)), batch.degrees)
+        leaves = np.zeros(len(states), np.bool_)
+        for part, batch in self.batches(states, eliminate=False):
+            rows = part.start + batch.rows
             leaves[rows[(batch.keys != states[rows]).any(axis=1)]] = True
-            done += len(batch.degrees)
         return leaves
 
     def seen_vanishing(self, comm: Comm) -> frozenset[Expr]:
@@ -181,12 +193,8 @@ def _eliminate(
     info: np.ndarray,
 ) -> int:
     """Replace each of the arcs [first, last) by arcs to tangible states. Return the new end."""
-    immediate, nodes, starts, visits = (
-        closure.immediate,
-        closure.nodes,
-        closure.starts,
-        closure.visits,
-    )
+    immediate, nodes = closure.immediate, closure.nodes
+    starts, visits = closure.starts, closure.visits
     moves, probabilities, causes = closure.keys, closure.probabilities, closure.tags
     end = last
     for arc in range(first, last):

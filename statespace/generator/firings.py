@@ -7,8 +7,8 @@ import numpy as np
 
 from sojourn.core.jit import kernel
 from sojourn.statespace.chain import Chain
+from sojourn.statespace.compiler.convention import FULL
 from sojourn.statespace.compiler.native import NativeModel
-from sojourn.statespace.compiler.successors import FULL
 from sojourn.statespace.expressions import Kind, convert
 from sojourn.statespace.generator.expander import Expander
 from sojourn.statespace.generator.vanishing import Closure, fill_closure
@@ -17,6 +17,8 @@ from sojourn.statespace.model import CountMeasure
 
 
 class _Firings(NamedTuple):
+    """For each of some firings: the states before and after, its rate, and its command."""
+
     before: np.ndarray
     after: np.ndarray
     flows: np.ndarray
@@ -38,10 +40,8 @@ def firing_rates(chain: Chain, weights: np.ndarray, measures: Sequence[CountMeas
         for firings in _firings(expander, chain.keys, weights):
             for which, measure in enumerate(measures):
                 chosen = np.flatnonzero(counted[which][firings.tags])
-                for test, keys in (
-                    (measure.before, firings.before),
-                    (measure.after, firings.after),
-                ):
+                tests = (measure.before, firings.before), (measure.after, firings.after)
+                for test, keys in tests:
                     holds = layout.evaluate(convert(test, Kind.BOOL), keys[chosen], measure.name)
                     chosen = chosen[holds]
                 totals[which] += firings.flows[chosen].sum()
@@ -49,20 +49,13 @@ def firing_rates(chain: Chain, weights: np.ndarray, measures: Sequence[CountMeas
 
 
 def _firings(expander: Expander, keys: np.ndarray, weights: np.ndarray) -> Iterator[_Firings]:
-    while len(keys):
-        batch = expander.expand(keys, eliminate=False)
-        done = len(batch.degrees)
-        flows = batch.rates * np.repeat(weights[:done], batch.degrees)
-        after = batch.keys.copy()
-        yield _Firings(np.repeat(keys[:done], batch.degrees, axis=0), after, flows, batch.tags)
-        keys, weights = keys[done:], weights[done:]
+    for part, batch in expander.batches(keys, eliminate=False):
+        flows, after = batch.rates * np.repeat(weights[part], batch.degrees), batch.keys.copy()
+        yield _Firings(np.repeat(keys[part], batch.degrees, axis=0), after, flows, batch.tags)
         while expander.closure is not None and len(after):
             closure = expander.closure
-            out = _Firings(
-                *map(
-                    np.empty_like, (closure.keys, closure.keys, closure.probabilities, closure.tags)
-                )
-            )
+            like = closure.keys, closure.keys, closure.probabilities, closure.tags
+            out = _Firings(*map(np.empty_like, like))
             followed, count, status = _immediate_firings(closure, after, flows, expander.info, *out)
             if not followed:
                 expander.handle(status, closure.nodes[0])

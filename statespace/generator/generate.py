@@ -13,8 +13,8 @@ from sojourn.cluster.memory import MemoryGuard
 from sojourn.core.errors import InputError, LimitError
 from sojourn.core.progress import Progress
 from sojourn.statespace.chain import Chain, Weights
+from sojourn.statespace.compiler.convention import DROPPED
 from sojourn.statespace.compiler.native import NativeModel
-from sojourn.statespace.compiler.successors import DROPPED
 from sojourn.statespace.expressions import FALSE, Expr, Kind, apply, combine, convert, variable
 from sojourn.statespace.generator.discovery import check_count, check_size, discover
 from sojourn.statespace.generator.expander import Expander

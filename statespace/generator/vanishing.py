@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.core.jit import kernel
+from sojourn.statespace.compiler.convention import FULL
 from sojourn.statespace.compiler.native import call_successors
-from sojourn.statespace.compiler.successors import FULL
 from sojourn.statespace.keys import copy_row
 from sojourn.statespace.rowset import RowSet, include, shrink
 

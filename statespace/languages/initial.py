@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from sojourn.statespace.expressions import (
     FALSE,
     TRUE,
     Expr,
-    Kind,
+    as_range,
+    conjuncts,
     constant,
     convert,
     substitute,
@@ -18,13 +20,28 @@ from sojourn.statespace.expressions import (
     walk,
 )
 from sojourn.statespace.languages.syntax.tokens import Document
-from sojourn.statespace.model import Variable
+from sojourn.statespace.model import Starts, Variable
 
-_MIRRORED = {"eq": "eq", "lt": "gt", "le": "ge", "gt": "lt", "ge": "le"}
 _SEARCH = "the search for initial states"
 
 
 def initial_states(
+    document: Document, at: int, condition: Expr, variables: Sequence[Variable]
+) -> tuple[list[Variable], Starts | None]:
+    """Return variables that start in the first such state; and all states, if there are several."""
+    states = _solutions(document, at, condition, variables)
+
+    def equal_shares(rank: int, ranks: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        if len(share := np.ascontiguousarray(states[rank::ranks])):
+            yield share, np.ones(len(share))
+
+    if len(states) > 1:
+        document.warn(at, f"{len(states):,} states are initial; they are weighted equally")
+    first = [replace(v, initial=int(x)) for v, x in zip(variables, states[0], strict=True)]
+    return first, equal_shares if len(states) > 1 else None
+
+
+def _solutions(
     document: Document, at: int, condition: Expr, variables: Sequence[Variable]
 ) -> np.ndarray:
     """Return a row for each state, by fixing one variable after another.
@@ -32,7 +49,7 @@ def initial_states(
     Partial states that leave the same condition on the other variables are handled together.
     """
     ranges = {v.name: range(v.low, v.high + 1) for v in variables}
-    rest = [part for part in _conjuncts(condition) if not _narrow(ranges, part)]
+    rest = [part for part in conjuncts(condition) if not _narrow(ranges, part)]
     if not all(ranges.values()):
         rest = [FALSE]
     pinned = {
@@ -58,14 +75,6 @@ def initial_states(
     return states
 
 
-def equal_shares(
-    states: np.ndarray, rank: int, ranks: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    share = np.ascontiguousarray(states[rank::ranks])
-    if len(share):
-        yield share, np.ones(len(share))
-
-
 def _extend(
     document: Document,
     at: int,
@@ -81,9 +90,8 @@ def _extend(
             after = _remaining(left, {leaf: _value(v, value)})
             if after is not None:
                 count += len(rows)
-                if count > limits.INITIAL_STATES:
-                    cause = "this condition leaves too many initial states open"
-                    raise limits.past_limit(document.place(at), cause, limits.INITIAL_STATES)
+                cause = "this condition leaves too many initial states open"
+                document.limit(count, limits.INITIAL_STATES, at, cause)
                 blocks[after].append(np.column_stack([rows, np.full(len(rows), value)]))
     return {left: np.concatenate(parts) for left, parts in blocks.items()}
 
@@ -96,40 +104,18 @@ def _value(v: Variable, value: int) -> Expr:
     return convert(constant(value), v.kind)
 
 
-def _conjuncts(condition: Expr) -> Iterator[Expr]:
-    stack, seen = [condition], set()
-    while stack:
-        expr = stack.pop()
-        if expr not in seen:
-            seen.add(expr)
-            if expr.op == "and":
-                stack += reversed(expr.args)
-            else:
-                yield expr
-
-
-def _remaining(conjuncts: Sequence[Expr], values: dict[Expr, Expr]) -> tuple[Expr, ...] | None:
+def _remaining(terms: Sequence[Expr], values: dict[Expr, Expr]) -> tuple[Expr, ...] | None:
     """Return what is left to satisfy, or None if the values fail."""
-    left = [
-        substitute(part, {e: values[e] for e in walk(part) if e in values}) for part in conjuncts
-    ]
+    left = [substitute(part, {e: values[e] for e in walk(part) if e in values}) for part in terms]
     return None if FALSE in left else tuple(part for part in left if part is not TRUE)
 
 
 def _narrow(ranges: dict[str, range], conjunct: Expr) -> bool:
     """Narrow a range if the conjunct only compares its variable with an integer."""
-    op, args = conjunct.op, conjunct.args
-    if op in ("variable", "not"):
-        op, args = "eq", (args[0], constant(0)) if args else (conjunct, constant(1))
-    if op not in _MIRRORED:
+    if not (found := as_range(conjunct)):
         return False
-    if args[0].is_constant:
-        op, args = _MIRRORED[op], args[::-1]
-    subject, bound = args[0].args[0] if args[0].op == "convert" else args[0], args[1]
-    if subject.op != "variable" or not bound.is_constant or bound.kind == Kind.REAL:
-        return False
+    subject, bound, below, above = found
     old = ranges[subject.value]
-    start = old.start if op in ("lt", "le") else bound.value + (op == "gt")
-    stop = old.stop if op in ("gt", "ge") else bound.value + (op != "lt")
+    start, stop = bound.value + below, bound.value + above + 1
     ranges[subject.value] = range(max(start, old.start), min(stop, old.stop))
     return True

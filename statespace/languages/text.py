@@ -11,17 +11,6 @@ from typing import BinaryIO
 from sojourn.core.errors import InputError, LimitError, Place, suggestion
 from sojourn.statespace.limits import FILE_BYTES
 
-__all__ = [
-    "UNDECODED",
-    "UNDECODED_CAUSE",
-    "clean",
-    "decode_text",
-    "encoding_of",
-    "opened",
-    "read_bytes",
-    "read_text",
-]
-
 UNDECODED = "\ufffd"
 """Stands for bytes of an unknown code page, which only a comment may hold."""
 UNDECODED_CAUSE = (
@@ -53,7 +42,7 @@ def read_text(path: str | os.PathLike[str], largest: int = FILE_BYTES) -> str:
 
 
 def decode_text(data: bytes, name: str) -> str:
-    """As `read_text`, for a file that has been read."""
+    """Decode the contents of a text file, by the rules of `read_text`."""
     text = clean(_decode(data, name)).rstrip("\x1a")  # DOS's end of file
     if not text or text.isspace():
         raise InputError(f"{name} is empty")
@@ -72,6 +61,7 @@ def clean(text: str) -> str:
 
 
 def read_bytes(name: str, largest: int = FILE_BYTES) -> bytes:
+    """Return the contents of a file or a pipe, and refuse more than `largest` bytes."""
     too_large = LimitError(f"{name} is too large; the limit for such a file is {largest:,} bytes")
     with opened(name) as file:
         if os.fstat(file.fileno()).st_size > largest:

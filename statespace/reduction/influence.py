@@ -14,12 +14,10 @@ import numpy as np
 from sojourn.statespace.evaluate import Fault, evaluate
 from sojourn.statespace.expressions import (
     COMPARISONS,
-    FALSE,
     Expr,
     apply,
     constant,
     convert,
-    substitute,
     variable,
     variables_in,
     walk,
@@ -32,12 +30,17 @@ from sojourn.statespace.model import (
     Together,
     Variable,
     alternatives,
+    or_idle,
     with_commands,
     written_by,
 )
 
-_MOST_RIVALS, _MOST_AXES, _MOST_POINTS = 64, 16, 1 << 16
-"""The commands, variables and combinations of values over which a total rate is tabulated."""
+_MOST_RIVALS = 64
+"""The commands whose total rate may be tabulated."""
+_MOST_AXES = 16
+"""The variables over which a total rate may be tabulated."""
+_MOST_POINTS = 1 << 16
+"""The combinations of values for which a total rate may be tabulated."""
 
 
 def without_idle_variables(model: Model, read: Iterable[Expr], keeps_loops: bool) -> Model:
@@ -54,23 +57,11 @@ def without_idle_variables(model: Model, read: Iterable[Expr], keeps_loops: bool
         for v in model.variables
         if v.name not in kept
     }
-
-    def fixing(command: Command) -> Command:
-        guard, rate = (substitute(expr, fixed) for expr in (command.guard, command.rate))
-        return replace(command, guard=guard, rate=rate)
-
-    activities = [with_commands(a, fixing) for a in _projected(model.activities, kept, keeps_loops)]
-    # With no command at all, it would be taken for a model whose chain comes from a file.
-    idle = Command(FALSE, constant(1.0), (), model.commands[0].place)
+    projected = _projected(model.activities, kept, keeps_loops)
+    activities = (with_commands(a, lambda command: command.substituted(fixed)) for a in projected)
     columns = [index for index, v in enumerate(model.variables) if v.name in kept]
-    starts = model.starts
-    return replace(
-        model,
-        variables=tuple(model.variables[index] for index in columns),
-        activities=tuple(activities or [idle]),
-        starts=starts and (lambda *ranks: ((x[:, columns], w) for x, w in starts(*ranks))),
-        initial_condition=None,
-    )
+    smaller = model.restated((model.variables[k] for k in columns), lambda rows: rows[:, columns])
+    return replace(smaller, activities=or_idle(activities, model.commands[0].place))
 
 
 def _cone(model: Model, kept: set[str], keeps_loops: bool) -> set[str]:

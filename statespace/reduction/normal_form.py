@@ -8,7 +8,7 @@ import heapq
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 
-from sojourn.statespace.expressions import Expr, Kind, convert
+from sojourn.statespace.expressions import Expr, Kind, convert, walk
 from sojourn.statespace.model import Activity, Choice, Command, Model, alternatives
 
 Edges = tuple[tuple[int, int], ...]
@@ -133,15 +133,7 @@ def _split(expr: Expr, rounding_matters: bool) -> tuple[Hashable, list[tuple[int
 
 def _flattened(root: Expr, weights: Mapping[str, tuple[int, ...]]) -> list[tuple[int, Expr]]:
     """Return the operands of a nest of these operations, and how often each counts in it."""
-    order, seen, stack = [], set(), [(root, False)]
-    while stack:
-        expr, is_done = stack.pop()
-        if is_done:
-            order.append(expr)
-        elif expr not in seen:
-            seen.add(expr)
-            stack.append((expr, True))
-            stack += [(arg, False) for arg in expr.args if arg.op in weights]
+    order = [expr for expr in walk(root, within=weights) if expr.op in weights]
     counts = defaultdict(int, {root: 1})
     for expr in reversed(order):
         count = counts.pop(expr)

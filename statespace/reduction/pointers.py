@@ -3,7 +3,7 @@
 Copies can then trade places together with their flags.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,14 +19,15 @@ from sojourn.statespace.expressions import (
     variable,
     walk,
 )
-from sojourn.statespace.model import Activity, Command, Model, Variable, with_commands
+from sojourn.statespace.model import Command, Model, Variable, with_commands
 
-_MOST_VALUES, _MOST_SETTINGS_PER_VALUE = 256, 16
-"""Each setting writes every flag."""
+_MOST_VALUES = 256
+_MOST_SETTINGS_PER_VALUE = 16
+"""Each command that sets the variable then writes every flag, so there must be few."""
 
 
 def with_flags(model: Model, question: Sequence[Expr], name: str) -> Model | None:
-    """Return None unless the variable is only set to constants, and only compared with them.
+    """Add flags for a variable that is only set to constants and compared with them, else None.
 
     The commands then read the flags. The variable stays for the question to read, but with one
     value for all that the question treats alike.
@@ -38,7 +39,7 @@ def with_flags(model: Model, question: Sequence[Expr], name: str) -> Model | Non
         return None
     if not all(e.is_constant and e.value in values for e in settings):
         return None
-    read = [e for c in model.commands for e in (c.guard, c.rate, *dict(c.updates).values())]
+    read = [e for c in model.commands for e in c.expressions]
     tests, asked = _comparisons(leaf, read), _comparisons(leaf, question)
     if tests is None or asked is None:
         return None
@@ -62,35 +63,14 @@ def with_flags(model: Model, question: Sequence[Expr], name: str) -> Model | Non
         return {name: shown[value]} | {flag: own == value for own, flag in flags.items()}
 
     def rewritten(command: Command) -> Command:
-        guard, rate = (substitute(expr, replacements) for expr in (command.guard, command.rate))
-        updates = {target: substitute(new, replacements) for target, new in command.updates}
+        command = command.substituted(replacements)
+        updates = dict(command.updates)
         if name in updates:
             updates |= {key: constant(x) for key, x in setting(int(updates[name].value)).items()}
-        return replace(command, guard=guard, rate=rate, updates=tuple(updates.items()))
+        return replace(command, updates=tuple(updates.items()))
 
-    activities = tuple(with_commands(activity, rewritten) for activity in model.activities)
-    return _extended(model, pointer, activities, {value: setting(value) for value in values})
-
-
-def _comparisons(leaf: Expr, roots: Sequence[Expr]) -> list[Expr] | None:
-    """Return the comparisons of a variable with constants, or None if it has another use."""
-    uses = [expr for expr in walk(*roots) if leaf in expr.args]
-    are_tests = all(e.op in COMPARISONS and any(a.is_constant for a in e.args) for e in uses)
-    return uses if are_tests and leaf not in roots else None
-
-
-def _extended(
-    model: Model,
-    pointer: Variable,
-    activities: tuple[Activity, ...],
-    settings: Mapping[int, Mapping[str, int]],
-) -> Model:
-    """Add the flags as the last variables. `settings` gives the pointer, then them, by value."""
-    (_, own), *flags = settings[pointer.initial].items()
-    variables = [replace(v, initial=own) if v is pointer else v for v in model.variables]
-    variables += [Variable(name, 0, 1, int(initial), Kind.BOOL) for name, initial in flags]
-    column, starts = model.variables.index(pointer), model.starts
-    table = np.array([[*setting.values()] for setting in settings.values()], np.int64)
+    column = model.variables.index(pointer)
+    table = np.array([[*setting(value).values()] for value in values], np.int64)
 
     def flagged(states: np.ndarray) -> np.ndarray:
         rows = table[states[:, column] - pointer.low]
@@ -98,9 +78,13 @@ def _extended(
         states[:, column] = rows[:, 0]
         return states
 
-    return replace(
-        model,
-        variables=tuple(variables),
-        activities=activities,
-        starts=starts and (lambda *ranks: ((flagged(x), w) for x, w in starts(*ranks))),
-    )
+    added = (Variable(flag, 0, 1, 0, Kind.BOOL) for flag in flags.values())
+    activities = tuple(with_commands(activity, rewritten) for activity in model.activities)
+    return replace(model.restated([*model.variables, *added], flagged), activities=activities)
+
+
+def _comparisons(leaf: Expr, roots: Sequence[Expr]) -> list[Expr] | None:
+    """Return the comparisons of a variable with constants, or None if it has another use."""
+    uses = [expr for expr in walk(*roots) if leaf in expr.args]
+    are_tests = all(e.op in COMPARISONS and any(a.is_constant for a in e.args) for e in uses)
+    return uses if are_tests and leaf not in roots else None

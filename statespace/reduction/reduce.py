@@ -16,7 +16,9 @@ from sojourn.statespace.reduction.influence import without_idle_variables
 from sojourn.statespace.reduction.pointers import with_flags
 from sojourn.statespace.reduction.symmetry import find_copies, lookalikes
 
-_NAMES_SHOWN, _MOST_POINTERS = 4, 4
+_NAMES_SHOWN = 4
+_MOST_POINTERS = 4
+"""So many variables are tried as flags."""
 
 
 class Kept(IntEnum):
@@ -30,6 +32,8 @@ class Kept(IntEnum):
 
 
 class Reduction(NamedTuple):
+    """A smaller model for a question, and the variables that it does without."""
+
     model: Model
     dropped: tuple[str, ...] = ()
     keeps: Kept = Kept.JUMP
@@ -53,7 +57,7 @@ def reduce_model(model: Model, question: Sequence[Expr], keep: Kept = Kept.NOTHI
     """Return a model in which the `question`'s expressions take the same course over time."""
     if model.has_choices and keep == Kept.NOTHING:
         return Reduction(replace(model, observed=tuple(question)), keeps=keep)
-    if not _is_plain(model):
+    if not _is_reducible(model):
         return Reduction(model)
     question = [*question, *(invariant for invariant, _ in model.invariants)]
     smaller = model
@@ -96,7 +100,7 @@ def _saving(groups: Sequence[Copies], model: Model) -> int:
     return math.prod(math.factorial(len(g)) for g in groups if not names.isdisjoint(g[0]))
 
 
-def _is_plain(model: Model) -> bool:
+def _is_reducible(model: Model) -> bool:
     """Whether it is a CTMC that is to be generated, in which all enabled commands race."""
     if isinstance(model, ReadyModel) or model.source.stored or len(model.variables) < 2:
         return False
@@ -133,16 +137,7 @@ def _counting(model: Model, copies: tuple[Copies, ...]) -> Model:
             states[:, group] = np.take_along_axis(values, order[:, :, None], axis=1)
         return states
 
-    initial = in_order(np.array([[v.initial for v in model.variables]]))[0].tolist()
-    variables = (replace(v, initial=x) for v, x in zip(model.variables, initial, strict=True))
-    starts = model.starts
-    return replace(
-        model,
-        variables=tuple(variables),
-        copies=copies,
-        starts=starts and (lambda *ranks: ((in_order(x), w) for x, w in starts(*ranks))),
-        initial_condition=None,
-    )
+    return replace(model.restated(model.variables, in_order), copies=copies)
 
 
 def _listed(items: Sequence[str], separator: str = ", ") -> str:

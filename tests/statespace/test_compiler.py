@@ -20,7 +20,7 @@ LAYOUT = Layout(
 )
 VALUES = np.array(list(itertools.product(range(-3, 5), range(-2, 4), (0, 1))))
 A, B, C = e.variable("a"), e.variable("b"), e.variable("c", e.Kind.BOOL)
-UNARY = ["neg", "abs", "not", *e.ROUNDING]
+UNARY = ["neg", "abs", "not", *e.TO_INTEGER]
 BINARY = [*e.COMPARISONS, *e.INTEGER, "add", "sub", "mul", "min", "max", "pow", "div", "and", "or"]
 BINARY += ["ieee_div"]
 TREES = st.recursive(

@@ -16,7 +16,7 @@ from sojourn.statespace.compiler.native import NativeModel
 from sojourn.statespace.generator.expander import Expander
 from sojourn.statespace.layout import Layout
 
-FEWEST = successors._WORTH_TABLES
+FEWEST = successors.WORTH_TABLES
 RANGES = {"a": (0, 3), "b": (-2, 2), "c": (0, 1000), "d": (-(10**17), 10**17), "e": (5, 5)}
 
 
@@ -26,7 +26,7 @@ def ring(states, last=""):
 
 
 def code_of(model):
-    return successors.successor_module(model, Layout(model.variables), None)[0]
+    return successors.SuccessorModule(model, Layout(model.variables), None).text
 
 
 def check_successors(model, states):

@@ -7,39 +7,37 @@ from typing import Any
 
 from sojourn.core.errors import InputError, Place
 from sojourn.statespace.expressions import (
-    FALSE,
     LAPLACE_VARIABLE,
     TRANSFORMS,
-    TRUE,
     Expr,
     Kind,
-    apply,
-    combine,
-    constant,
     convert,
     variable,
 )
-from sojourn.statespace.languages.overrides import given_constants
-from sojourn.statespace.languages.races import races_as_delays, unsupported_races
+from sojourn.statespace.languages.overrides import given_constants, overridden
+from sojourn.statespace.languages.races import races_as_delays
 from sojourn.statespace.languages.syntax import c_operators
 from sojourn.statespace.languages.syntax.grammar import parse_alone
 from sojourn.statespace.languages.syntax.operators import KIND_NAMES
-from sojourn.statespace.languages.syntax.options import option_meaning, parse_option
+from sojourn.statespace.languages.syntax.options import (
+    TRUTHS,
+    built_in_labels,
+    option_meaning,
+    parse_option,
+)
 from sojourn.statespace.languages.syntax.parsing import Term, evaluate
 from sojourn.statespace.languages.syntax.tokens import Document, similar
-from sojourn.statespace.model import Choice, Command, Model, Settings, Source, Variable, can_fire
-
-_WIDEST = 1 << 62
+from sojourn.statespace.limits import WIDEST_RANGE
+from sojourn.statespace.model import Command, Model, Settings, Source, Variable, at_start
 
 
 def read_built(source: Source) -> Model:
+    """Build the model that a `ModelBuilder` has described."""
     description, reader = json.loads(source.text), _Reader(source)
     given = given_constants(source, description["constants"])
     for name, text in description["constants"].items():
-        value = reader.fixed(text, None, f"constant '{name}'")
-        if name in given:
-            value = convert(constant(given[name]), max(constant(given[name]).kind, value.kind))
-        reader.values[name] = value
+        default = reader.fixed(text, None, f"constant '{name}'")
+        reader.values[name] = overridden(default, given.get(name))
     if not description["variables"]:
         raise InputError(f"{source.name} has no variable")
     variables = {
@@ -48,41 +46,39 @@ def read_built(source: Source) -> Model:
     for name, text in description["formulas"].items():
         reader.values[name] = reader.typed(text, None, f"formula '{name}'")
     for name, text in description["labels"].items():
-        reader.labels[name] = partial(
-            convert, reader.typed(text, Kind.BOOL, f"label '{name}'"), Kind.BOOL
-        )
+        condition = reader.typed(text, Kind.BOOL, f"label '{name}'")
+        reader.labels[name] = partial(convert, condition, Kind.BOOL)
     commands = tuple(reader.command(variables, **entry) for entry in description["transitions"])
     if not commands:
         raise InputError(f"{source.name} has no transition")
-    for command, other in unsupported_races(commands):
-        raise command.place.error(
-            f"a rate cannot race the general delay of '{other.name}'; give it "
-            "a weight and delay='expLT(rate, s)', or another priority"
-        )
-    is_semi_markov = any(command.delay for command in commands)
-    if is_semi_markov:
-        commands = races_as_delays(commands)
-    at_start = (apply("eq", reader.values[v.name], v.initial) for v in variables.values())
-    reader.labels.setdefault("init", partial(combine, "and", list(at_start), True))
-    reader.labels.setdefault("deadlock", lambda: apply("not", can_fire(Choice(commands))))
-    parse = partial(parse_option, reader.values, reader.labels)
-    settings = Settings(weights="jump" if is_semi_markov else "time")
+    commands = races_as_delays(commands, _race_refusal)
+    for name, label in built_in_labels(at_start(variables.values()), commands).items():
+        reader.labels.setdefault(name, label)
     return Model(
         source,
         tuple(variables.values()),
         commands,
-        parse,
-        settings=settings,
+        partial(parse_option, reader.values, reader.labels),
+        settings=Settings(weights="jump" if any(c.delay for c in commands) else "time"),
         warnings=tuple(text for document in reader.documents for text in document.warnings),
         grammars_differ=any(document.grammars_differ for document in reader.documents),
     )
 
 
+def _race_refusal(_: Command, general: Command) -> str:
+    return (
+        f"a rate cannot race the general delay of '{general.name}'; give it "
+        "a weight and delay='expLT(rate, s)', or another priority"
+    )
+
+
 class _Reader:
+    """Reads the parts of a description, each over the names that were defined before it."""
+
     def __init__(self, source: Source) -> None:
         self.name, self.first_grammar = source.name, source.first_grammar
         self.documents: list[Document] = []
-        self.values: dict[str, Expr] = {"true": TRUE, "false": FALSE}
+        self.values = dict(TRUTHS)
         self.labels: dict[str, Callable[[], Expr]] = {}
 
     def _document(self, where: str, text: str) -> Document:
@@ -90,6 +86,7 @@ class _Reader:
         return self.documents[-1]
 
     def typed(self, text: str, kind: Kind | None, what: str) -> Expr:
+        """Read an expression of this kind, or of any for None. An integer serves as a real."""
         where = f"{self.name}, {what}"
         document = self._document(where, text)
         meaning = partial(option_meaning, document, self.values, self.labels)
@@ -100,18 +97,20 @@ class _Reader:
         return expr if kind is None else convert(expr, kind)
 
     def fixed(self, text: str, kind: Kind | None, what: str) -> Expr:
+        """Read a value that must be known before there is a state."""
         expr = self.typed(text, kind, what)
         if not expr.is_constant:
             raise InputError(f"{self.name}, {what}: '{text}' has no constant value")
         return expr
 
     def variable(self, name: str, low: str, high: str, initial: str) -> Variable:
+        """Declare a variable, which is a Boolean if its lower bound is one."""
         what = f"variable '{name}'"
         kind = min(self.fixed(low, None, what).kind, Kind.INT)
         least, most, start = (int(self.fixed(t, kind, what).value) for t in (low, high, initial))
         if not least <= start <= most:
             raise InputError(f"{self.name}, {what}: it starts at {start}, outside {least}..{most}")
-        if max(-least, most) >= _WIDEST:
+        if max(-least, most) > WIDEST_RANGE[1]:
             raise InputError(f"{self.name}, {what}: its range must lie within 62 bits")
         self.values[name] = variable(name, kind)
         return Variable(name, least, most, start, kind)
@@ -119,6 +118,7 @@ class _Reader:
     def command(
         self, variables: Mapping[str, Variable], name: str, updates: Mapping[str, str], **parts: Any
     ) -> Command:
+        """Read a transition, whose `parts` are the keywords of `ModelBuilder.transition`."""
         what = f"transition '{name}'"
         place = Place(f"{self.name}, {what}")
         for unknown in updates.keys() - variables.keys():

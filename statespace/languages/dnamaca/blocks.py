@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from sojourn.core.errors import InputError
 from sojourn.statespace.languages.syntax.tokens import END, Cursor, Document, Word, similar
 
 
@@ -16,12 +17,12 @@ class Form(NamedTuple):
     """Whether unknown keywords inside it only earn a warning."""
 
 
-def _plain(keywords: str) -> dict[str, Form]:
+def _simple(keywords: str) -> dict[str, Form]:
     return dict.fromkeys(keywords.split(), Form())
 
 
 _CONDITIONS = "sourcecondition targetcondition excludedcondition"
-_CURVE = Form(0, _plain(f"{_CONDITIONS} t_start t_stop t_step"), repeats=True)
+_CURVE = Form(0, _simple(f"{_CONDITIONS} t_start t_stop t_step"), repeats=True)
 _REPORTING = "reportstyle reportinterval"
 _MODEL = {
     "constant": Form(2, repeats=True),
@@ -31,26 +32,28 @@ _MODEL = {
     "statevector": Form(0, {"type": Form(2, repeats=True)}),
     "initial": Form(),
     "transition": Form(
-        1, _plain("condition action rate weight priority sojourntimeLT"), repeats=True
+        1, _simple("condition action rate weight priority sojourntimeLT"), repeats=True
     ),
 }
 _MEASURES = {
-    "statemeasure": Form(1, _plain("estimator expression"), repeats=True),
-    "countmeasure": Form(1, _plain("estimator precondition postcondition transition"), True),
+    "statemeasure": Form(1, _simple("estimator expression"), repeats=True),
+    "countmeasure": Form(1, _simple("estimator precondition postcondition transition"), True),
 }
 _SOLUTION = f"method accuracy maxiterations relaxparameter startvector {_REPORTING}"
 _FILE = {
     "model": Form(0, _MODEL),
     "passage": _CURVE,
     "transient": _CURVE,
-    "moment": Form(0, _plain(f"{_CONDITIONS} max_moment"), repeats=True),
+    "moment": Form(0, _simple(f"{_CONDITIONS} max_moment"), repeats=True),
     "performance": Form(0, _MEASURES, repeats=True),
-    "solution": Form(0, _plain(_SOLUTION), is_open=True),
-    "generation": Form(0, _plain(f"maxstates maxcputime {_REPORTING}"), is_open=True),
+    "solution": Form(0, _simple(_SOLUTION), is_open=True),
+    "generation": Form(0, _simple(f"maxstates maxcputime {_REPORTING}"), is_open=True),
 }
 
 
 class Block(NamedTuple):
+    """A keyword, with its texts and the blocks inside it."""
+
     document: Document
     keyword: str
     at: int
@@ -59,12 +62,20 @@ class Block(NamedTuple):
     inside: dict[str, list[Block]]
 
     def every(self, keyword: str) -> list[Block]:
+        """Return the blocks of this keyword that lie directly inside."""
         return self.inside.get(keyword, [])
 
-    def find(self, keyword: str) -> Block | None:
-        return self.inside[keyword][0] if keyword in self.inside else None
+    def find(self, *path: str) -> Block | None:
+        """Return the first block at a path of keywords below this one, if there is any."""
+        found = self.inside.get(path[0])
+        return (found[0].find(*path[1:]) if path[1:] else found[0]) if found else None
+
+    def error(self, fault: str) -> InputError:
+        """Return an error that begins with this block's keyword."""
+        return self.document.error(self.at, f"\\{self.keyword} {fault}")
 
     def require(self, keyword: str) -> Block:
+        """Return the first block of this keyword, which must exist."""
         if keyword not in self.inside:
             owner = f"\\{self.keyword}" if self.keyword else "the file"
             raise self.document.error(self.at, f"{owner} has no \\{keyword}{{..}}")

@@ -12,55 +12,60 @@ from sojourn.statespace.languages.syntax.parsing import Syntax
 from sojourn.statespace.languages.syntax.tokens import Document
 
 
-def syntax_in(scope: Scope, block: Block) -> Syntax:
-    cursor = expand(scope.header, block.texts[-1])
-    syntax = read_expression(cursor)
-    cursor.accept(";")
-    if not cursor.accept("}"):
-        raise cursor.unexpected("an operator or '}'")
-    cursor.finish()
-    return syntax
+class BlockScope(Scope):
+    """The names of a model, in terms of which it reads the last pair of braces of a block."""
 
+    def syntax(self, block: Block) -> Syntax:
+        """Parse a block that holds one expression."""
+        cursor = expand(self.header, block.texts[-1])
+        syntax = read_expression(cursor)
+        cursor.accept(";")
+        if not cursor.accept("}"):
+            raise cursor.unexpected("an operator or '}'")
+        cursor.finish()
+        return syntax
 
-def statements_in(scope: Scope, block: Block) -> list[Statement]:
-    cursor = expand(scope.header, block.texts[-1])
-    statements = read_statements(cursor)
-    cursor.finish()
-    return statements
+    def statements(self, block: Block) -> list[Statement]:
+        """Parse a block of statements."""
+        cursor = expand(self.header, block.texts[-1])
+        statements = read_statements(cursor)
+        cursor.finish()
+        return statements
 
+    def expression(self, block: Block, kind: Kind | None = None) -> Expr:
+        """Read an expression, and convert it to `kind` as C would."""
+        return Frame(self).value(self.syntax(block), kind)
 
-def expression_in(scope: Scope, block: Block, kind: Kind | None = None) -> Expr:
-    return Frame(scope).value(syntax_in(scope, block), kind)
+    def condition(self, block: Block | None) -> Expr | None:
+        """Read an optional condition. Empty braces are as good as none."""
+        return self.expression(block, Kind.BOOL) if block and block.texts[0].word != "}" else None
 
+    def number(self, block: Block, least: float = -math.inf) -> float:
+        """Read a constant number."""
+        expr = self.expression(block)
+        if not expr.is_constant or not math.isfinite(expr.value):
+            raise block.error("must be a finite number that does not depend on the state")
+        if expr.value < least:
+            raise block.error(f"must be at least {least:g}")
+        return expr.value
 
-def condition_in(scope: Scope, owner: Block, keyword: str) -> Expr | None:
-    """Read an optional condition. Empty braces are as good as none."""
-    block = owner.find(keyword)
-    if block is None or block.texts[0].word == "}":
-        return None
-    return expression_in(scope, block, Kind.BOOL)
+    def positive(self, block: Block) -> float:
+        """Read a constant number above 0."""
+        if (value := float(self.number(block))) <= 0:
+            raise block.error(f"must be positive, not {value:g}")
+        return value
 
+    def integer(self, block: Block, least: float = -math.inf) -> int:
+        """Read a constant integer."""
+        value = self.number(block, least)
+        if value != int(value) or abs(value) >= 1 << 62:
+            raise block.error(f"must be an integer, not {value}")
+        return int(value)
 
-def number_in(scope: Scope, block: Block, least: float = -math.inf) -> float:
-    expr = expression_in(scope, block)
-    if not expr.is_constant or not math.isfinite(expr.value):
-        cause = "must be a finite number that does not depend on the state"
-        raise block.document.error(block.at, f"\\{block.keyword} {cause}")
-    if expr.value < least:
-        raise block.document.error(block.at, f"\\{block.keyword} must be at least {least:g}")
-    return expr.value
-
-
-def integer_in(scope: Scope, block: Block, least: float = -math.inf) -> int:
-    value = number_in(scope, block, least)
-    if value != int(value) or abs(value) >= 1 << 62:
-        raise block.document.error(block.at, f"\\{block.keyword} must be an integer, not {value}")
-    return int(value)
-
-
-def parse_option(scope: Scope, text: str, option: str) -> Expr:
-    document = Document(option, text, is_option=True)
-    cursor = expand(scope.header, tokenize(document))
-    syntax = read_expression(cursor)
-    cursor.finish()
-    return Frame(scope, document).value(syntax)
+    def parse_option(self, text: str, option: str) -> Expr:
+        """Read an expression that comes from an option, and not from the file."""
+        document = Document(option, text, is_option=True)
+        cursor = expand(self.header, tokenize(document))
+        syntax = read_expression(cursor)
+        cursor.finish()
+        return Frame(self, document).value(syntax)

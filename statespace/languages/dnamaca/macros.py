@@ -31,9 +31,7 @@ def expand(header: Header, cursor: Cursor) -> Cursor:
             continue
         if word in header.refused:
             raise header.refusal(word, document.place(at))
-        if len(outer) >= limits.EXPRESSION_DEPTH:
-            cause = "macros are nested too deeply"
-            raise limits.past_limit(document.place(at), cause, limits.EXPRESSION_DEPTH)
+        document.limit(len(outer) + 1, limits.EXPRESSION_DEPTH, at, "macros are nested too deeply")
         arguments = {}
         if macro.parameters is not None:
             arguments = _arguments(document, word, at, macro.parameters, pending)

@@ -5,20 +5,15 @@ from dataclasses import replace
 
 from sojourn.statespace.expressions import TRUE
 from sojourn.statespace.languages.dnamaca.blocks import Block
-from sojourn.statespace.languages.dnamaca.contents import (
-    condition_in,
-    expression_in,
-    integer_in,
-    number_in,
-)
-from sojourn.statespace.languages.dnamaca.scope import Scope
-from sojourn.statespace.languages.syntax.tokens import Word, quote, similar
+from sojourn.statespace.languages.dnamaca.contents import BlockScope
+from sojourn.statespace.languages.syntax.tokens import Word
 from sojourn.statespace.model import CountMeasure, Question, Settings, StateMeasure
 
 _ESTIMATORS = ("mean", "variance", "stddev", "distribution")
 
 
-def read_question(scope: Scope, file: Block, keyword: str) -> Question:
+def read_question(scope: BlockScope, file: Block, keyword: str) -> Question:
+    """Read the first block of this keyword: passage, moment or transient."""
     blocks = file.every(keyword)
     for block in blocks[1:]:
         file.document.warn(block.at, f"only the first \\{keyword} is used")
@@ -26,15 +21,15 @@ def read_question(scope: Scope, file: Block, keyword: str) -> Question:
         return Question()
     block, moments = blocks[0], blocks[0].find("max_moment")
     return Question(
-        source=condition_in(scope, block, "sourcecondition"),
-        target=condition_in(scope, block, "targetcondition"),
-        avoid=condition_in(scope, block, "excludedcondition"),
+        source=scope.condition(block.find("sourcecondition")),
+        target=scope.condition(block.find("targetcondition")),
+        avoid=scope.condition(block.find("excludedcondition")),
         times=_times(scope, block),
-        moments=integer_in(scope, moments, 1) if moments else int(keyword == "moment"),
+        moments=scope.integer(moments, 1) if moments else int(keyword == "moment"),
     )
 
 
-def read_passage(scope: Scope, file: Block) -> Question:
+def read_passage(scope: BlockScope, file: Block) -> Question:
     """Join `\\passage` and `\\moment`, if they are about the same passage."""
     passage, moment = (read_question(scope, file, keyword) for keyword in ("passage", "moment"))
     if not file.find("passage"):
@@ -50,52 +45,45 @@ def read_passage(scope: Scope, file: Block) -> Question:
     return passage
 
 
-def _times(scope: Scope, block: Block) -> tuple[float, float, float] | None:
+def _times(scope: BlockScope, block: Block) -> tuple[float, float, float] | None:
     if not any(map(block.find, ("t_start", "t_stop", "t_step"))):
         return None
     first = block.find("t_start")
-    start = float(number_in(scope, first, 0)) if first else 0.0
-    stop = float(number_in(scope, block.require("t_stop"), start))
-    return start, stop, _positive(scope, block.require("t_step"))
+    start = float(scope.number(first, 0)) if first else 0.0
+    stop = float(scope.number(block.require("t_stop"), start))
+    return start, stop, scope.positive(block.require("t_step"))
 
 
-def _positive(scope: Scope, block: Block) -> float:
-    value = float(number_in(scope, block))
-    if value <= 0:
-        raise block.document.error(block.at, f"\\{block.keyword} must be positive, not {value:g}")
-    return value
-
-
-def read_settings(scope: Scope, file: Block) -> Settings:
-    def find(owner: str, keyword: str) -> Block | None:
-        return block.find(keyword) if (block := file.find(owner)) else None
-
-    accuracy, iterations = find("solution", "accuracy"), find("solution", "maxiterations")
-    states = find("generation", "maxstates")
+def read_settings(scope: BlockScope, file: Block) -> Settings:
+    """Read what the file asks of the solvers and of the generator."""
+    accuracy, states = file.find("solution", "accuracy"), file.find("generation", "maxstates")
+    iterations = file.find("solution", "maxiterations")
     return Settings(
         weights="jump",
-        accuracy=_positive(scope, accuracy) if accuracy else None,
-        max_iterations=integer_in(scope, iterations, 1) if iterations else None,
-        max_states=integer_in(scope, states, 1) if states else None,
+        accuracy=scope.positive(accuracy) if accuracy else None,
+        max_iterations=scope.integer(iterations, 1) if iterations else None,
+        max_states=scope.integer(states, 1) if states else None,
     )
 
 
 def read_measures(
-    scope: Scope, file: Block, transitions: Collection[str]
+    scope: BlockScope, file: Block, transitions: Collection[str]
 ) -> Iterator[StateMeasure | CountMeasure]:
+    """Yield the long-run measures, in the order of the file."""
     blocks = [b for p in file.every("performance") for group in p.inside.values() for b in group]
     names: dict[str, int] = {}
     for block in sorted(blocks, key=lambda block: block.at):
         name = " ".join(block.texts[0].words[:-2]).strip() or "measure"
         names[name] = names.get(name, 0) + 1
         name += f" ({names[name]})" if names[name] > 1 else ""  # results are keyed by name
-        estimators = _estimators(block)
+        listed = block.find("estimator")
+        estimators = _known(listed, _words(listed), _ESTIMATORS) if listed else frozenset()
         if block.keyword == "statemeasure":
-            expression = expression_in(scope, block.require("expression"))
+            expression = scope.expression(block.require("expression"))
             yield StateMeasure(name, expression, "distribution" in estimators)
         else:
-            before = condition_in(scope, block, "precondition") or TRUE
-            after = condition_in(scope, block, "postcondition") or TRUE
+            before = scope.condition(block.find("precondition")) or TRUE
+            after = scope.condition(block.find("postcondition")) or TRUE
             yield CountMeasure(name, _counted(block.find("transition"), transitions), before, after)
 
 
@@ -107,16 +95,7 @@ def _words(block: Block) -> list[Word]:
 
 
 def _known(block: Block, words: list[Word], known: Collection[str]) -> frozenset[str]:
-    for word, at in words:
-        if word not in known:
-            cause = f"unknown {block.keyword} {quote(word)}{similar(word, known)}"
-            raise block.document.error(at, cause)
-    return frozenset(word.text for word in words)
-
-
-def _estimators(measure: Block) -> frozenset[str]:
-    block = measure.find("estimator")
-    return _known(block, _words(block), _ESTIMATORS) if block else frozenset()
+    return frozenset(block.document.among(word, known, block.keyword) for word in words)
 
 
 def _counted(block: Block | None, transitions: Collection[str]) -> frozenset[str] | None:

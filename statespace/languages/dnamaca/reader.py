@@ -2,17 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 from sojourn.statespace import limits
 from sojourn.statespace.expressions import Kind, constant, variable
 from sojourn.statespace.languages.dnamaca.blocks import Block, read_blocks
-from sojourn.statespace.languages.dnamaca.contents import (
-    expression_in,
-    parse_option,
-    statements_in,
-    syntax_in,
-)
+from sojourn.statespace.languages.dnamaca.contents import BlockScope
 from sojourn.statespace.languages.dnamaca.header import Header
 from sojourn.statespace.languages.dnamaca.lexer import tokenize
 from sojourn.statespace.languages.dnamaca.macros import expand
@@ -22,7 +16,7 @@ from sojourn.statespace.languages.dnamaca.questions import (
     read_question,
     read_settings,
 )
-from sojourn.statespace.languages.dnamaca.scope import Frame, Scope
+from sojourn.statespace.languages.dnamaca.scope import Frame
 from sojourn.statespace.languages.dnamaca.syntax import (
     kind_of,
     read_expression,
@@ -34,8 +28,6 @@ from sojourn.statespace.languages.overrides import given_constants
 from sojourn.statespace.languages.syntax.tokens import Cursor, Document, Word
 from sojourn.statespace.model import Model, Source, Variable
 
-__all__ = ["read_dnamaca"]
-
 _BITS = {"char": 8, "short": 16, "long": 64, "int": 32}
 
 
@@ -46,7 +38,7 @@ def read_dnamaca(source: Source) -> Model:
     model, header = file.require("model"), Header()
     for block in model.every("header"):
         header.read(block.texts[0])
-    scope = Scope(document, header)
+    scope = BlockScope(document, header)
 
     named = _read_definitions(scope, model, source)
     variables = [*_read_variables(scope, model.require("statevector"), named)]
@@ -60,9 +52,9 @@ def read_dnamaca(source: Source) -> Model:
         source,
         tuple(variables),
         read_transitions(scope, transitions),
-        partial(parse_option, scope),
+        scope.parse_option,
         invariants=tuple(
-            (expression_in(scope, block, Kind.BOOL), document.place(block.at))
+            (scope.expression(block, Kind.BOOL), document.place(block.at))
             for block in model.every("invariant")
         ),
         drops_negative_rates=True,
@@ -75,35 +67,35 @@ def read_dnamaca(source: Source) -> Model:
     )
 
 
-def _claim(scope: Scope, named: dict[str, int], cursor: Cursor) -> Word:
+def _claim(scope: BlockScope, named: dict[str, int], cursor: Cursor) -> Word:
     """Read a name that the model has not defined yet."""
     name, at = word = cursor.name("a name")
     if name in scope.header.macros and scope.header.macros[name].parameters is None:
         raise scope.document.error(at, f"'{name}' is also a macro of the \\header")
     if name in named:
-        first, second = sorted((named[name], at))
-        line = scope.document.place(first).line
-        raise scope.document.error(second, f"'{name}' is already defined on line {line}")
+        scope.document.check_distinct([Word(name, named[name]), word])
     named[name] = at
     return word
 
 
-def _read_definitions(scope: Scope, model: Block, source: Source) -> dict[str, int]:
+def _read_definitions(scope: BlockScope, model: Block, source: Source) -> dict[str, int]:
     """Enter constants and help values, and return where each name stands."""
     named: dict[str, int] = {}
     for block in model.every("constant"):
-        scope.definitions[_claim(scope, named, block.texts[0]).text] = syntax_in(scope, block), None
+        scope.definitions[_claim(scope, named, block.texts[0]).text] = scope.syntax(block), None
         block.texts[0].expect("}")
     scope.given = given_constants(source, named)
     for block in model.every("helpvalue"):
         kind, name = read_kind(block.texts[0]), _claim(scope, named, block.texts[1])
         for text in block.texts[:2]:
             text.expect("}")
-        scope.definitions[name.text] = syntax_in(scope, block), kind
+        scope.definitions[name.text] = scope.syntax(block), kind
     return named
 
 
-def _read_variables(scope: Scope, statevector: Block, named: dict[str, int]) -> Iterator[Variable]:
+def _read_variables(
+    scope: BlockScope, statevector: Block, named: dict[str, int]
+) -> Iterator[Variable]:
     statevector.require("type")
     for block in statevector.every("type"):
         low, high = _range(expand(scope.header, block.texts[0]))
@@ -120,7 +112,7 @@ def _read_variables(scope: Scope, statevector: Block, named: dict[str, int]) -> 
                 scope.variables[element] = variable(element)
                 yield Variable(element, low, high, 0, declared=False)
     if not scope.variables:
-        raise scope.document.error(statevector.at, "\\statevector declares no variable")
+        raise statevector.error("declares no variable")
 
 
 def _range(cursor: Cursor) -> tuple[int, int]:
@@ -134,7 +126,7 @@ def _range(cursor: Cursor) -> tuple[int, int]:
     return -(1 << min(bits - 1, 62)), (1 << min(bits - 1, 62)) - 1
 
 
-def _array_length(scope: Scope, name: Word, cursor: Cursor) -> int:
+def _array_length(scope: BlockScope, name: Word, cursor: Cursor) -> int:
     start = cursor.index
     while cursor.word not in ("]", "}", ""):
         cursor.take()
@@ -144,16 +136,16 @@ def _array_length(scope: Scope, name: Word, cursor: Cursor) -> int:
     inside.expect("]")
     if not length.is_constant or length.kind != Kind.INT or length.value < 1:
         raise scope.document.error(name.at, "an array's length must be a positive integer constant")
-    if length.value > limits.ARRAY_LENGTH:
-        place = scope.document.place(name.at)
-        raise limits.past_limit(place, "this array is too long", limits.ARRAY_LENGTH)
+    scope.document.limit(length.value, limits.ARRAY_LENGTH, name.at, "this array is too long")
     scope.document.expand(10 * length.value, name.at, f"the array '{name.text}'")
     return length.value
 
 
-def _with_initial_values(scope: Scope, variables: list[Variable], block: Block) -> list[Variable]:
+def _with_initial_values(
+    scope: BlockScope, variables: list[Variable], block: Block
+) -> list[Variable]:
     """Run `\\initial` on a state of zeros."""
-    frame, statements = Frame(scope), statements_in(scope, block)
+    frame, statements = Frame(scope), scope.statements(block)
     frame.locals = dict.fromkeys(scope.variables, constant(0))
     frame.run(statements)
     values = {v.name: frame.locals[v.name] for v in variables}

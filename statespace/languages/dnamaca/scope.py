@@ -4,17 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from sojourn.core.errors import InputError
 from sojourn.statespace import limits
-from sojourn.statespace.expressions import (
-    FALSE,
-    LAPLACE_VARIABLE,
-    TRUE,
-    Expr,
-    Kind,
-    apply,
-    constant,
-    convert,
-    walk,
-)
+from sojourn.statespace.expressions import FALSE, LAPLACE_VARIABLE, TRUE, Expr, Kind, apply, walk
 from sojourn.statespace.languages.dnamaca import syntax
 from sojourn.statespace.languages.dnamaca.header import Header
 from sojourn.statespace.languages.dnamaca.macros import expand
@@ -25,6 +15,7 @@ from sojourn.statespace.languages.dnamaca.syntax import (
     Return,
     Statement,
 )
+from sojourn.statespace.languages.overrides import overridden
 from sojourn.statespace.languages.syntax import c_operators
 from sojourn.statespace.languages.syntax.c_operators import cast, choose, fault
 from sojourn.statespace.languages.syntax.parsing import Syntax, Term, evaluate, needed_first
@@ -51,6 +42,7 @@ class Scope:
         self.bad_elements: set[Expr] = set()
 
     def definition(self, name: str) -> tuple[Syntax, Kind | None]:
+        """Return the expression that defines a value, and its declared type."""
         if name not in self.definitions:
             cursor = expand(self.header, self.header.values[name])
             _, kind, value = syntax.read_declarations(cursor)[0]
@@ -61,18 +53,21 @@ class Scope:
         return self.definitions[name]
 
     def function(self, name: str) -> syntax.Function:
+        """Return a function of the header."""
         if name not in self.functions:
             cursor = expand(self.header, self.header.functions[name])
             self.functions[name] = syntax.read_function(cursor)
         return self.functions[name]
 
     def is_definition(self, name: str) -> bool:
+        """Whether the name is that of a constant, a help value or a value of the header."""
         if name in self.definitions:
             return True
         is_state = name in self.variables or name in self.arrays
         return name in self.header.values and name not in self.header.refused and not is_state
 
     def needs(self, name: str) -> Iterator[Word]:
+        """Yield the definitions that this one reads."""
         for term in self.definition(name)[0].terms:
             if term.form == "name" and self.is_definition(term.text):
                 yield Word(term.text, term.at)
@@ -99,6 +94,7 @@ class Frame:
         self.callers: tuple[str, ...] = caller.callers if caller else ()
 
     def value(self, expression: Syntax, kind: Kind | None = None) -> Expr:
+        """Evaluate an expression, and convert it to `kind` as C would."""
         expr = evaluate(expression, self._meaning)
         if self.scope.bad_elements and not self.depth:
             for part in filter(self.scope.bad_elements.__contains__, walk(expr)):
@@ -106,14 +102,11 @@ class Frame:
         return expr if kind is None else cast(self.document, expression.at, expr, kind)
 
     def define(self, name: str, at: int) -> Expr:
-        """Compute a named value, after those it rests on. A real stays real when overridden."""
+        """Compute a named value, after those it rests on."""
         scope = self.scope
         for needed in needed_first(scope.document, Word(name, at), scope.needs, scope.values):
             value = self._enter(needed, at).value(*scope.definition(needed))
-            if needed in scope.given:
-                given = constant(scope.given[needed])
-                value = convert(given, max(given.kind, value.kind))
-            scope.values[needed] = value
+            scope.values[needed] = overridden(value, scope.given.get(needed))
         return scope.values[name]
 
     def result(self, statements: Sequence[Statement], kind: Kind, at: int) -> Expr:
@@ -124,6 +117,7 @@ class Frame:
         return value
 
     def run(self, statements: Sequence[Statement], returns: Kind | None = None) -> Exit:
+        """Run statements, which may return a value only if its kind is given."""
         exits: list[Exit] = []
         for statement in statements:
             if isinstance(statement, Assignment):

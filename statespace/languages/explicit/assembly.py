@@ -52,7 +52,9 @@ class Loader:
 
         `parse` gives states, and their rows of each table. Any further columns are arcs.
         """
-        tables = [np.zeros((len(self.own), width), dtype) for width, dtype in kinds]
+        tables: list[np.ndarray] = [
+            np.zeros((len(self.own), width), dtype) for width, dtype in kinds
+        ]
         listed = np.zeros(len(self.own), np.int64)
         for states, *parts in self.read(body, parse):
             if arcs := parts[len(tables) :]:

@@ -12,12 +12,13 @@ import numpy as np
 from sojourn.cluster.comm import Comm
 from sojourn.core.progress import Progress
 from sojourn.statespace.chain import Chain, ReadyModel
-from sojourn.statespace.expressions import FALSE, TRUE, Expr, Kind, apply, variable
+from sojourn.statespace.expressions import Expr, Kind, apply, variable
 from sojourn.statespace.languages.explicit.by_state import state_name
-from sojourn.statespace.languages.syntax.options import parse_option
+from sojourn.statespace.languages.overrides import given_constants
+from sojourn.statespace.languages.syntax.options import Labels, parse_option
+from sojourn.statespace.limits import WIDEST_RANGE
 from sojourn.statespace.model import Model, Question, Reward, Source, Variable
 
-_WIDEST = -(1 << 62), (1 << 62) - 1
 _MANTISSA_BITS = 53
 
 
@@ -55,21 +56,18 @@ def ready_model(
 
 
 def read_description(source: Source) -> Model:
-    if source.constants:
-        from sojourn.statespace.languages.overrides import given_constants
-
-        given_constants(source, ())
+    """Build the model that a description stands for, without its chain."""
+    given_constants(source, ())
     description = json.loads(source.text)
     first, last = description["first"], description["first"] + description["states"] - 1
     number = "(state)" if "state" in description["variables"] else "state"
     fields = [Variable(number, first, last, first)]
-    values: dict[str, Expr] = {"true": TRUE, "false": FALSE}
-    values["state"] = variable(number)
+    values = {"state": variable(number)}
     for name, kind in description["variables"].items():
         if kind == "real":
             values[name] = _add_real(fields, name)
         else:
-            fields.append(_flag(name) if kind == "bool" else Variable(name, *_WIDEST, 0))
+            fields.append(_flag(name) if kind == "bool" else Variable(name, *WIDEST_RANGE, 0))
             values[name] = variable(name, fields[-1].kind)
     rewards: list[Reward] = []
     for at, (name, has_transitions) in enumerate(description.get("rewards", ())):
@@ -100,11 +98,7 @@ def read_description(source: Source) -> Model:
 
 
 def _parse(
-    values: Mapping[str, Expr],
-    labels: Mapping[str, Callable[[], Expr]],
-    named: Mapping[str, Callable[[], Expr]],
-    text: str,
-    option: str,
+    values: Mapping[str, Expr], labels: Labels, named: Labels, text: str, option: str
 ) -> Expr:
     """A state's name needs no quotes if it stands alone, whatever it looks like."""
     if (name := state_name(text)) in named:
@@ -113,6 +107,7 @@ def _parse(
 
 
 def label_field(name: str) -> str:
+    """Name the Boolean variable that holds a label."""
     return f'"{name}"'
 
 
@@ -132,7 +127,7 @@ def fields_of(name: str, values: np.ndarray) -> Iterator[tuple[str, np.ndarray]]
 
 
 def _add_real(fields: list[Variable], name: str) -> Expr:
-    fields += [Variable(part, *_WIDEST, 0) for part in _parts(name)]
+    fields += [Variable(part, *WIDEST_RANGE, 0) for part in _parts(name)]
     mantissa, exponent = map(variable, _parts(name))
     scaled = apply("mul", mantissa, 2.0 ** (1 - _MANTISSA_BITS))
     return apply("mul", scaled, apply("exp2", exponent))

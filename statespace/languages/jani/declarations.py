@@ -16,11 +16,9 @@ from sojourn.statespace.expressions import (
 )
 from sojourn.statespace.languages.jani.json_text import JsonValue
 from sojourn.statespace.languages.jani.scope import JaniScope, MissingConstant, declared_type
-from sojourn.statespace.languages.overrides import EXAMPLE_VALUES, constant_of_kind
+from sojourn.statespace.languages.overrides import constant_of_kind, no_value
+from sojourn.statespace.limits import INT_RANGE, WIDEST_RANGE
 from sojourn.statespace.model import Variable
-
-_INT_RANGE = -(1 << 31), (1 << 31) - 1
-_WIDEST = 1 << 62
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,15 +34,18 @@ class Automaton:
     """A variable, unless there is only one."""
 
     def number(self, location: JsonValue) -> int:
+        """Return the number of the location that a value names."""
         return self.locations[location.among(self.locations, "location")]
 
     def is_at(self, number: int) -> Expr:
+        """Return the condition that the automaton is in this location."""
         return apply("eq", self.location, number) if len(self.locations) > 1 else TRUE
 
 
 def declare_constants(
     root: JsonValue, scope: JaniScope, given: Mapping[str, bool | int | float]
 ) -> None:
+    """Enter the constants. One that lacks a value is an error only where it is read."""
     declarations = root.named("constants")
     lacking = [n for n, d in declarations.items() if n not in given and d.get("value") is None]
     for name, declaration in declarations.items():
@@ -52,8 +53,7 @@ def declare_constants(
         kind, low, high = declared_type(declaration)
         try:
             if name in lacking:
-                example = {name: EXAMPLE_VALUES[kind]}
-                cause = f"the constant {name} has no value; give yours as in `constants={example}`"
+                cause = no_value({name: kind})
                 if len(lacking) > 1:
                     cause += f". The file leaves open {', '.join(lacking[:20])}"
                 raise MissingConstant(f"{root.place}: {cause}")
@@ -71,7 +71,7 @@ def declare_constants(
 
 
 class Declarations:
-    """In scopes a transient variable is a leaf, as what it holds depends on where it is read."""
+    """The variables and automata. A transient variable is a leaf until `in_state` fills it in."""
 
     def __init__(self, root: JsonValue, scope: JaniScope) -> None:
         self.variables: dict[str, Variable] = {}
@@ -105,6 +105,7 @@ class Declarations:
 
     @property
     def initial_condition(self) -> Expr:
+        """What the initial states satisfy."""
         return combine("and", self._conditions, True)
 
     def in_state(self, expr: Expr) -> Expr:
@@ -163,9 +164,9 @@ class Declarations:
             raise declaration.error(f"'{name}' is real; only transient variables may be")
         low, high = (
             scope.fixed(bound, kind, f"a bound of '{name}'").value if bound else usual
-            for bound, usual in zip(bounds, _INT_RANGE if kind == Kind.INT else (0, 1), strict=True)
+            for bound, usual in zip(bounds, INT_RANGE if kind == Kind.INT else (0, 1), strict=True)
         )
-        if not -_WIDEST <= low <= high < _WIDEST:
+        if not WIDEST_RANGE[0] <= low <= high <= WIDEST_RANGE[1]:
             cause = "is empty" if low > high else "must lie within -2^62..2^62-1"
             raise declaration.error(f"the range {low}..{high} of '{name}' {cause}")
         initial, start = low, declaration.get("initial-value")

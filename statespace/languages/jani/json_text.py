@@ -2,10 +2,8 @@
 
 import json
 import re
-import sys
 from collections import Counter
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -23,20 +21,21 @@ _TYPE_NAMES = {dict: "an object", list: "a list", str: "a string", bool: "true o
 
 
 class JsonDocument(Document):
-    """A position in it is not an offset, but what `JsonValue.at` gave."""
+    """A JSON file. A position in it is not an offset, but what `JsonValue.at` gave."""
 
     def __init__(self, name: str, text: str) -> None:
         super().__init__(name, text)
         self.marked: list[JsonValue] = []
 
     def place(self, at: int) -> Place:
+        """Return the path of a marked value."""
         return self.marked[at].place
 
     def root(self) -> JsonValue:
+        """Parse the text, and refuse repeated keys and deep nesting."""
         self._check_depth()
         try:
-            with _room_to_recurse():
-                return JsonValue(self, json.loads(self.text, object_pairs_hook=self._object))
+            return JsonValue(self, json.loads(self.text, object_pairs_hook=self._object))
         except json.JSONDecodeError as error:
             cause = error.msg[0].lower() + re.sub(r"( starting)? at$", "", error.msg[1:])
             raise super().place(error.pos).error(f"this is not valid JSON: {cause}") from None
@@ -64,18 +63,8 @@ class JsonDocument(Document):
             raise limits.past_limit(place, cause, limits.EXPRESSION_DEPTH)
 
 
-@contextmanager
-def _room_to_recurse() -> Iterator[None]:
-    before = sys.getrecursionlimit()
-    sys.setrecursionlimit(before + 2 * limits.EXPRESSION_DEPTH)
-    try:
-        yield
-    finally:
-        sys.setrecursionlimit(before)
-
-
 class JsonValue:
-    """Each way of reading it checks its type. A member that is null counts as absent."""
+    """A value of a JSON file, whose type is checked as it is read. Null counts as absent."""
 
     __slots__ = ("_key", "_parent", "document", "raw")
 
@@ -86,6 +75,7 @@ class JsonValue:
 
     @property
     def path(self) -> str:
+        """The way to it from the root, such as "automata[0].edges"."""
         steps, value = [], self
         while value._parent is not None:
             steps.append(f"[{value._key}]" if isinstance(value._key, int) else f".{value._key}")
@@ -97,30 +87,37 @@ class JsonValue:
 
     @property
     def place(self) -> Place:
+        """The file and the path, for a message."""
         name, path = self.document.name, self.path
         return Place(f"{name}, at {path}" if path else name)
 
     @property
     def at(self) -> int:
+        """A new mark, which stands for this value where a `Document` takes an offset."""
         self.document.marked.append(self)
         return len(self.document.marked) - 1
 
     def error(self, cause: str) -> InputError:
+        """Return an error that shows this value's path."""
         return self.place.error(cause)
 
     def warn(self, cause: str) -> None:
+        """Note a warning about this value."""
         self.document.warn(self.at, cause)
 
     def expand(self, terms: int, what: str) -> None:
+        """Count terms that this value adds to the file's own."""
         self.document.expand(terms, self.at, what)
 
     def of_type(self, wanted: type) -> Any:
+        """Return the Python value, which must be of this type."""
         if not isinstance(self.raw, wanted):
             found = "null" if self.raw is None else _TYPE_NAMES.get(type(self.raw), "a number")
             raise self.error(f"expected {_TYPE_NAMES[wanted]}, but found {found}")
         return self.raw
 
     def get(self, key: str) -> JsonValue | None:
+        """Return a member of an object, if it has that."""
         raw = self.of_type(dict).get(key)
         return None if raw is None else JsonValue(self.document, raw, self, key)
 
@@ -137,16 +134,19 @@ class JsonValue:
         return [JsonValue(self.document, raw, member, index) for index, raw in items]
 
     def flag(self, key: str) -> bool:
+        """Return a Boolean member; false if it is absent."""
         return (member := self.get(key)) is not None and member.of_type(bool)
 
     @property
     def text(self) -> str:
+        """The value as a name."""
         text = clean(self.of_type(str))
         if not text.isprintable():
             raise self.error(f"{text[:60]!a} cannot be a name; use printable text")
         return text
 
     def among(self, known: Collection[str], what: str) -> str:
+        """Return the value as a name, which must be one of the `known`."""
         if (name := self.text) not in known:
             raise self.error(f"unknown {what} {quote(name)}{similar(name, known)}")
         return name

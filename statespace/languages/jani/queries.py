@@ -42,7 +42,7 @@ _STORM_PREFIX = "rewardmodel_"
 
 
 def rewards(scope: JaniScope, declarations: Declarations, system: System) -> Iterator[Reward]:
-    """Yield one for each global transient number, then again by the name that Storm changed."""
+    """Yield a reward for each global transient number, then again by its name before Storm's."""
     found = {}
     for name, value in known_values(scope.values).items():
         if value in declarations.defaults and value.kind != Kind.BOOL:
@@ -57,6 +57,8 @@ def rewards(scope: JaniScope, declarations: Declarations, system: System) -> Ite
 
 
 class PropertyReader:
+    """Turns the properties of a JANI file into formulas over its model."""
+
     def __init__(
         self, scope: JaniScope, declarations: Declarations, system: System, has_one_start: bool
     ) -> None:
@@ -66,6 +68,7 @@ class PropertyReader:
         """The operators of properties that enclose what is being read."""
 
     def property(self, name: str, declaration: JsonValue) -> Property:
+        """Read one property. If it is at fault, it holds the reason in place of a formula."""
         text = outline(declaration.raw.get("expression"))
         try:
             return Property(name, text, self._state_formula(declaration["expression"]))
@@ -86,23 +89,16 @@ class PropertyReader:
             return apply("not", can_fire(Choice(self._system.activities)))
         if word in _PATHS:
             raise given.error("a path formula must stand directly in Pmin or Pmax; LTL is not read")
-        if word == "filter" and not self._depth and self._is_of_the_start(given):
-            return self._nested_formula(given["values"])
         read = {"Pm": self._probability, "Em": self._expectation, "Sm": self._average}.get(word[:2])
         if word != "filter" and not (read and word[2:] in ("in", "ax")):
             return None
+        is_needless = word == "filter" and not self._depth and self._is_of_the_start(given)
         self._depth += 1
         try:
             limits.check_depth(self._depth, given.place, "properties")
+            if is_needless:
+                return self._state_formula(given["values"])
             return leaf((read or self._filter)(given))
-        finally:
-            self._depth -= 1
-
-    def _nested_formula(self, given: JsonValue) -> Expr:
-        """Read what an outermost filter holds. A filter in there is an ordinary one."""
-        self._depth += 1
-        try:
-            return self._state_formula(given)
         finally:
             self._depth -= 1
 

@@ -1,21 +1,18 @@
 """From a JANI file of type `ctmc` or `ma` to a `Model`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
-from sojourn.statespace.expressions import FALSE, TRUE, Expr, Kind, apply
-from sojourn.statespace.languages.initial import equal_shares, initial_states
+from sojourn.statespace.expressions import Expr, Kind
+from sojourn.statespace.languages.initial import initial_states
 from sojourn.statespace.languages.jani.declarations import Declarations, declare_constants
 from sojourn.statespace.languages.jani.json_text import JsonDocument, JsonValue
 from sojourn.statespace.languages.jani.queries import PropertyReader, rewards
 from sojourn.statespace.languages.jani.scope import JaniScope, known_values
 from sojourn.statespace.languages.jani.system import System
 from sojourn.statespace.languages.overrides import given_constants
-from sojourn.statespace.languages.syntax.options import parse_option
-from sojourn.statespace.model import Choice, Model, Source, can_fire
-
-__all__ = ["read_jani"]
+from sojourn.statespace.languages.syntax.options import built_in_labels, parse_option
+from sojourn.statespace.model import Model, Source
 
 _STORM_PREFIX = "label_"
 
@@ -33,21 +30,19 @@ def read_jani(source: Source) -> Model:
 
     variables, is_initial = list(declarations.variables.values()), declarations.initial_condition
     where = root.get("restrict-initial") or root
-    states = initial_states(document, where.at, is_initial, variables)
-    if has_several := len(states) > 1:
-        where.warn(f"{len(states):,} states are initial; they are weighted equally")
-    reader = PropertyReader(scope, declarations, system, not has_several)
+    variables, starts = initial_states(document, where.at, is_initial, variables)
+    reader = PropertyReader(scope, declarations, system, has_one_start=not starts)
     properties = tuple(reader.property(*pair) for pair in root.named("properties").items())
     for name, declaration in root.named("constants").items():
         if name in given and name not in scope.used and declaration.get("value"):
             declaration.warn(f"nothing reads {name}: its value was probably written in its place")
     return Model(
         source,
-        tuple(replace(v, initial=int(x)) for v, x in zip(variables, states[0], strict=True)),
+        tuple(variables),
         system.activities,
         _parser(scope, declarations, system),
-        partial(equal_shares, states) if has_several else None,
-        initial_condition=is_initial if has_several else None,
+        starts,
+        initial_condition=is_initial if starts else None,
         rewards=tuple(rewards(scope, declarations, system)),
         properties=properties,
         warnings=tuple(document.warnings),
@@ -70,7 +65,7 @@ def _check_kind(root: JsonValue) -> None:
 def _parser(
     scope: JaniScope, declarations: Declarations, system: System
 ) -> Callable[[str, str], Expr]:
-    values = {"true": TRUE, "false": FALSE} | known_values(scope.values) | declarations.leaves
+    values = known_values(scope.values) | declarations.leaves
     labels: dict[str, Callable[[], Expr]] = {}
     for leaf, value in declarations.transients.items():
         values[leaf.value] = value
@@ -78,8 +73,7 @@ def _parser(
             labels[leaf.value] = partial(declarations.in_state, leaf)
     for name, label in list(labels.items()):  # Storm renames a label whose name is taken
         labels.setdefault(name.removeprefix(_STORM_PREFIX), label)
-    labels["init"] = lambda: declarations.initial_condition
-    labels["deadlock"] = lambda: apply("not", can_fire(Choice(system.activities)))
+    labels |= built_in_labels(declarations.initial_condition, system.activities)
     for automaton in declarations.automata:
         for name, number in automaton.locations.items() if len(automaton.locations) > 1 else ():
             labels.setdefault(f"{automaton.name}.{name}", partial(automaton.is_at, number))

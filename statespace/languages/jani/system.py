@@ -6,30 +6,25 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from sojourn.statespace.expressions import (
-    FALSE,
-    Expr,
-    apply,
-    combine,
-    constant,
-    substitute,
-    walk,
-)
+from sojourn.statespace.expressions import Expr, apply, combine, constant, substitute, walk
 from sojourn.statespace.languages.jani.declarations import Declarations
 from sojourn.statespace.languages.jani.edges import Assignment, Destination, Edge, EdgeReader
 from sojourn.statespace.languages.jani.json_text import JsonValue
-from sojourn.statespace.model import Activity, Choice, Command, Together, total_rate
+from sojourn.statespace.model import Activity, Command, joint, or_idle, total_rate
 
 _TERMS_PER_COMMAND = 10
 
 
 class _Step(NamedTuple):
+    """A command, and the values that it gives to transient variables."""
+
     command: Command
     transients: dict[Expr, Expr]
-    """Those that it sets."""
 
 
 class System:
+    """The edges of all automata, joined as the synchronisation vectors say."""
+
     def __init__(self, root: JsonValue, declarations: Declarations, needs_rates: bool) -> None:
         self._root, self._declarations = root, declarations
         self._timed: list[list[list[_Step]]] = []
@@ -64,12 +59,13 @@ class System:
 
     @property
     def activities(self) -> tuple[Activity, ...]:
+        """The timed activities, and then the immediate ones."""
         found = [*map(_activity, self._timed), *(step.command for step in self._immediate)]
-        # With no command at all, it would be taken for a model whose chain comes from a file.
-        return tuple(found or [Command(FALSE, constant(1.0), (), self._root.place)])
+        return or_idle(found, self._root.place)
 
     @property
     def has_immediate(self) -> bool:
+        """Whether any step takes no time."""
         return bool(self._immediate)
 
     def sets(self, expr: Expr) -> bool:
@@ -164,11 +160,7 @@ def _joint_rate(ends: Sequence[Destination]) -> Expr:
 
 
 def _activity(partners: Sequence[Sequence[_Step]]) -> Activity:
-    sides = [
-        steps[0].command if len(steps) == 1 else Choice(tuple(step.command for step in steps))
-        for steps in partners
-    ]
-    return sides[0] if len(sides) == 1 else Together(tuple(sides))
+    return joint([step.command for step in steps] for steps in partners)
 
 
 def _by_setting(steps: Sequence[_Step], read: Sequence[Expr]) -> list[list[_Step]]:

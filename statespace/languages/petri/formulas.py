@@ -6,9 +6,11 @@ from functools import partial
 from typing import NamedTuple
 
 from sojourn.core.errors import BadConstant, InputError, Place
-from sojourn.statespace.expressions import FALSE, TRUE, Expr, Kind, apply, constant, convert
+from sojourn.statespace.expressions import Expr, Kind, apply, constant, convert
+from sojourn.statespace.languages.overrides import no_value
 from sojourn.statespace.languages.petri.net import MOST_TOKENS
 from sojourn.statespace.languages.syntax.operators import FUNCTIONS, KIND_NAMES
+from sojourn.statespace.languages.syntax.options import TRUTHS
 from sojourn.statespace.languages.syntax.parsing import (
     Grammar,
     Syntax,
@@ -143,12 +145,11 @@ class Formulas:
         return dict(self.values)
 
     def parameter(self, name: str) -> Expr:
+        """Return a parameter's value, which is worked out when it is first needed."""
         if name not in self.values:
             where, kind, text = self.parameters[name]
             if text is None:
-                example = {name: 1 if kind == Kind.INT else 1.0}
-                cause = f"the template {name} has no value; give yours as in `constants={example}`"
-                raise where.error(cause)
+                raise where.error(no_value({name: kind}, "template"))
             if name in self._defining:
                 raise where.error(f"{quote(name)} is defined by itself")
             self._defining.append(name)
@@ -165,12 +166,9 @@ class Formulas:
         if term.form == "string":
             return self._of_place(document, term)
         if term.form == "name":
-            if term.text in self.parameters:
-                return self.parameter(term.text)
-            if term.text.lower() in ("true", "false"):
-                return TRUE if term.text.lower() == "true" else FALSE
-            hint = similar(term.text, self.parameters)
-            raise document.error(term.at, f"unknown name {quote(term.text)}{hint}")
+            if term.text not in self.parameters and term.text.lower() in TRUTHS:
+                return TRUTHS[term.text.lower()]
+            return self.parameter(document.among(Word(term.text, term.at), self.parameters, "name"))
         name = term.text.lower()
         if (name, term.arity) not in _OPERATIONS:
             cause = f"there is no function {quote(term.text)} of {term.arity} argument(s)"

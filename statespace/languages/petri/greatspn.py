@@ -4,8 +4,6 @@ import re
 from collections.abc import Mapping
 
 from sojourn.statespace.expressions import Expr, Kind
-from sojourn.statespace.languages.overrides import given_constants
-from sojourn.statespace.languages.petri.choice import choice_constants, chosen_net
 from sojourn.statespace.languages.petri.formulas import Formulas, Parameter
 from sojourn.statespace.languages.petri.lowering import lower_net
 from sojourn.statespace.languages.petri.net import (
@@ -20,8 +18,6 @@ from sojourn.statespace.languages.syntax.tokens import NAME, quote, similar
 from sojourn.statespace.languages.xml_text import XmlElement, parse_xml
 from sojourn.statespace.model import Model, Source
 
-__all__ = ["read_greatspn"]
-
 _KNOWN_PAGES = ("gspn", "measures", "dta", "resource-list")
 _KINDS = {"INTEGER": Kind.INT, "REAL": Kind.REAL}
 _REFUSED_TYPES = {"GEN": "has a general delay", "CONT": "is continuous"}
@@ -33,27 +29,26 @@ def read_greatspn(source: Source) -> Model:
     project = parse_xml(source)
     if project.tag != "project":
         raise project.place.error(f"a GreatSPN file begins with <project>, not <{project.tag}>")
-    warnings = [
+    net = PetriNet(source, project.all("gspn"))
+    net.warnings[:0] = [
         f"{page.place}: a <{page.tag}> page is not read; only <gspn> pages are"
         for page in project.children
         if page.tag not in _KNOWN_PAGES
     ]
-    pages = project.all("gspn")
-    page = chosen_net(source, pages, warnings)
-    _check_nodes(page)
+    _check_nodes(page := net.element)
     parameters = _parameters(page)
-    given = given_constants(source, [*parameters, *choice_constants(pages)])
-    formulas = Formulas(parameters, given, divides_integers=True)
-    places = [_place(element, formulas) for element in page.all("nodes/place")]
-    formulas.markings = {place.name: place.marking for place in places}
-    transitions = {
-        element.attribute("name"): _transition(element, formulas, warnings)
-        for element in page.all("nodes/transition")
-    }
+    formulas = Formulas(parameters, net.given(parameters), divides_integers=True)
+    for element in page.all("nodes/place"):
+        name, marking = element.attribute("name"), _setting(element, "marking", "0")
+        tokens = formulas.count(marking, element.place, f"the marking of {quote(name)}")
+        net.places[name] = NetPlace(name, element.place, {name: tokens})
+    formulas.markings = {name: place.marking for name, place in net.places.items()}
+    for element in page.all("nodes/transition"):
+        net.transitions[element.attribute("name")] = _transition(element, formulas, net.warnings)
     for element in page.all("edges/arc"):
-        _add_arc(element, transitions, formulas)
-    net = PetriNet(page.place, places, [*transitions.values()], formulas.named_values(), warnings)
-    return lower_net(source, net)
+        _add_arc(element, net, formulas)
+    net.names = formulas.named_values()
+    return lower_net(net)
 
 
 def _setting(element: XmlElement, name: str, default: str) -> str:
@@ -99,12 +94,6 @@ def _parameters(page: XmlElement) -> dict[str, Parameter]:
     return parameters
 
 
-def _place(element: XmlElement, formulas: Formulas) -> NetPlace:
-    name, marking = element.attribute("name"), _setting(element, "marking", "0")
-    tokens = formulas.count(marking, element.place, f"the marking of {quote(name)}")
-    return NetPlace(name, element.place, {name: tokens})
-
-
 def _transition(element: XmlElement, formulas: Formulas, warnings: list[str]) -> NetTransition:
     name, where = element.attribute("name"), element.place
     of = f"of {quote(name)}"
@@ -135,9 +124,7 @@ def _servers(element: XmlElement, formulas: Formulas) -> Expr | None:
     return formulas.amount(text, Kind.INT, element.place, what)
 
 
-def _add_arc(
-    element: XmlElement, transitions: Mapping[str, NetTransition], formulas: Formulas
-) -> None:
+def _add_arc(element: XmlElement, net: PetriNet, formulas: Formulas) -> None:
     spelling = element.attributes.get("type") or element.attribute("kind")  # "type" in older files
     if spelling not in ArcKind.__members__:
         raise element.place.error(f"an arc of the kind {quote(spelling)} is not read")
@@ -145,11 +132,11 @@ def _add_arc(
     place, transition = element.attribute("tail"), element.attribute("head")
     if kind == ArcKind.OUTPUT:
         place, transition = transition, place
-    _check_end(element, place, "place", formulas.markings)
-    _check_end(element, transition, "transition", transitions)
+    _check_end(element, place, "place", net.places)
+    _check_end(element, transition, "transition", net.transitions)
     text = _setting(element, "mult", "1")
     multiplicity = formulas.amount(text, Kind.INT, element.place, "the arc's multiplicity")
-    transitions[transition].arcs.append(NetArc(kind, place, multiplicity))
+    net.transitions[transition].arcs.append(NetArc(kind, place, multiplicity))
 
 
 def _check_end(arc: XmlElement, name: str, what: str, known: Mapping[str, object]) -> None:

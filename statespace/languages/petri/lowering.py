@@ -1,13 +1,10 @@
 """From a `PetriNet` to a `Model`: a variable for each counter, a command for each transition."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 
 from sojourn.statespace.expressions import (
-    FALSE,
-    TRUE,
     Expr,
     Kind,
     apply,
@@ -24,6 +21,7 @@ from sojourn.statespace.languages.petri.invariants import (
 from sojourn.statespace.languages.petri.net import (
     MOST_TOKENS,
     ONE,
+    ZERO,
     ArcKind,
     NetPlace,
     NetTransition,
@@ -31,28 +29,24 @@ from sojourn.statespace.languages.petri.net import (
     total,
 )
 from sojourn.statespace.languages.syntax.c_operators import fault
-from sojourn.statespace.languages.syntax.options import in_plain_syntax, parse_option
+from sojourn.statespace.languages.syntax.options import (
+    built_in_labels,
+    in_plain_syntax,
+    parse_option,
+)
 from sojourn.statespace.languages.syntax.tokens import quote
 from sojourn.statespace.layout import compact_layout
-from sojourn.statespace.model import (
-    Choice,
-    Command,
-    Model,
-    Source,
-    StateMeasure,
-    Variable,
-    can_fire,
-)
+from sojourn.statespace.model import Command, Model, StateMeasure, Variable, at_start
 
-_ZERO = constant(0)
 _WARNINGS_SHOWN = 5
 
 
-def lower_net(source: Source, net: PetriNet) -> Model:
+def lower_net(net: PetriNet) -> Model:
+    """Return the net's model. Places that invariants imply are left out if that shortens keys."""
     _check(net)
-    initial = {counter: n for place in net.places for counter, n in place.initial.items()}
-    owners = {counter: place for place in net.places for counter in place.initial}
-    invariants = place_invariants([*initial], net.transitions)
+    initial = {counter: n for place in net.places.values() for counter, n in place.initial.items()}
+    owners = {counter: place for place in net.places.values() for counter in place.initial}
+    invariants = place_invariants([*initial], [*net.transitions.values()])
     bounds = token_bounds(invariants, initial)
     for counter, place in owners.items():
         if place.capacity is not None:
@@ -61,11 +55,11 @@ def lower_net(source: Source, net: PetriNet) -> Model:
         Variable(counter, 0, bounds.get(counter, MOST_TOKENS), tokens, declared=counter in bounds)
         for counter, tokens in initial.items()
     )
-    commands = [_command(transition, owners, bounds) for transition in net.transitions]
-    model = _model(source, net, variables, commands, {})
+    commands = [_command(transition, owners, bounds) for transition in net.transitions.values()]
+    model = _model(net, variables, commands, {})
     words = compact_layout(model).words
     if words > 1:
-        smaller = _model(source, net, variables, commands, implied_counters(invariants, initial))
+        smaller = _model(net, variables, commands, implied_counters(invariants, initial))
         if smaller.variables and compact_layout(smaller).words < words:
             return smaller
     return model
@@ -73,9 +67,9 @@ def lower_net(source: Source, net: PetriNet) -> Model:
 
 def _check(net: PetriNet) -> None:
     if not net.places or not net.transitions:
-        raise net.where.error(f"the net has no {'transition' if net.places else 'place'}")
-    uses = Counter(name for place in net.places for name in {place.name, *place.initial})
-    for place in net.places:
+        raise net.element.place.error(f"the net has no {'transition' if net.places else 'place'}")
+    uses = Counter(name for place in net.places.values() for name in {place.name, *place.initial})
+    for place in net.places.values():
         if any(uses[counter] > 1 for counter in place.initial):
             raise place.where.error(
                 f"{quote(place.name)} shares a name with another place's colour"
@@ -85,7 +79,6 @@ def _check(net: PetriNet) -> None:
 
 
 def _model(
-    source: Source,
     net: PetriNet,
     variables: Sequence[Variable],
     commands: Sequence[Command],
@@ -93,34 +86,24 @@ def _model(
 ) -> Model:
     """Build the model whose states leave out the `implied` counters."""
 
-    def stated(expr: Expr) -> Expr:
-        return substitute(expr, implied) if implied else expr
-
     kept = {v.name: v for v in variables if variable(v.name) not in implied}
-    activities = tuple(
-        replace(
-            command,
-            guard=stated(command.guard),
-            rate=stated(command.rate),
-            updates=tuple((name, stated(new)) for name, new in command.updates if name in kept),
+    if implied:
+        trimmed = (
+            replace(c, updates=tuple(u for u in c.updates if u[0] in kept)) for c in commands
         )
-        for command in commands
-    )
-    markings = {place.name: place.marking for place in net.places}
+        commands = [command.substituted(implied) for command in trimmed]
+    markings = {place.name: place.marking for place in net.places.values()}
     markings |= {v.name: variable(v.name) for v in variables}
-    values = {"true": TRUE, "false": FALSE} | net.names | markings
-    values = {name: stated(value) for name, value in values.items()}
-    at_start = [apply("eq", variable(name), v.initial) for name, v in kept.items()]
-    labels: dict[str, Callable[[], Expr]] = {
-        "init": partial(combine, "and", at_start, True),
-        "deadlock": lambda: apply("not", can_fire(Choice(activities))),
-    }
+    values = {name: substitute(value, implied) for name, value in (net.names | markings).items()}
+    labels = built_in_labels(at_start(kept.values()), tuple(commands))
     return Model(
-        source,
+        net.source,
         tuple(kept.values()),
-        activities,
+        tuple(commands),
         lambda text, option: parse_option(values, labels, in_plain_syntax(text, values), option),
-        measures=tuple(StateMeasure(place.name, values[place.name]) for place in net.places),
+        measures=tuple(
+            StateMeasure(place.name, values[place.name]) for place in net.places.values()
+        ),
         warnings=_warnings(net),
     )
 
@@ -128,11 +111,11 @@ def _model(
 def _warnings(net: PetriNet) -> tuple[str, ...]:
     warnings = net.warnings + [
         f"{transition.where}: {quote(transition.name)} has the weight 0, and so never fires"
-        for transition in net.transitions
+        for transition in net.transitions.values()
         if transition.is_immediate and transition.rate is constant(0.0)
     ]
     more = len(warnings) - _WARNINGS_SHOWN
-    return (*warnings[:_WARNINGS_SHOWN], *[f"{net.where.file}: {more} more warnings"] * (more > 0))
+    return (*warnings[:_WARNINGS_SHOWN], *[f"{net.source.name}: {more} more warnings"] * (more > 0))
 
 
 def _command(
@@ -140,21 +123,21 @@ def _command(
 ) -> Command:
     taken, given = (_multiplicities(transition, kind) for kind in (ArcKind.INPUT, ArcKind.OUTPUT))
     after = {
-        counter: _after(counter, taken.get(counter, _ZERO), given.get(counter, _ZERO))
+        counter: _after(counter, taken.get(counter, ZERO), given.get(counter, ZERO))
         for counter in taken | given
         if taken.get(counter) is not given.get(counter)
     }
-    # Plain arcs are tested first, so that they shield the expressions of the others from faults.
+    # Constant arcs are tested first, so that they shield the expressions of the others from faults.
     needs = sorted(taken.items(), key=lambda need: not need[1].is_constant)
     enough = [apply("ge", variable(counter), tokens) for counter, tokens in needs]
-    plain = sum(tokens.is_constant for tokens in taken.values())
+    fixed = sum(tokens.is_constant for tokens in taken.values())
     filled = {owners[counter].name: owners[counter] for counter in given if counter in after}
     room = (
         apply("le", total(after.get(c, variable(c)) for c in place.initial), place.capacity)
         for place in filled.values()
         if place.capacity is not None
     )
-    tests = [*enough[:plain], *_uninhibited(transition), transition.guard, *enough[plain:], *room]
+    tests = [*enough[:fixed], *_uninhibited(transition), transition.guard, *enough[fixed:], *room]
     guard, updates = combine("and", tests, True), tuple(after.items())
     command = Command(guard, transition.rate, updates, transition.where, transition.name)
     if transition.is_immediate:
@@ -167,7 +150,7 @@ def _multiplicities(transition: NetTransition, kind: ArcKind) -> dict[str, Expr]
     """Add up parallel arcs."""
     parallel = defaultdict(list)
     for arc in transition.arcs:
-        if arc.kind == kind and arc.multiplicity is not _ZERO:
+        if arc.kind == kind and arc.multiplicity is not ZERO:
             parallel[arc.counter].append(arc.multiplicity)
     return {counter: total(parts) for counter, parts in parallel.items()}
 

@@ -1,17 +1,24 @@
 """The one form of a generalised stochastic Petri net, whichever tool drew it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 
-from sojourn.core.errors import Place
+from sojourn.core.errors import BadConstant, InputError, Place
 from sojourn.statespace.expressions import TRUE, Expr, combine, constant, variable
+from sojourn.statespace.languages.overrides import given_constants
+from sojourn.statespace.languages.xml_text import XmlElement
+from sojourn.statespace.model import Source
 
 MOST_TOKENS = (1 << 31) - 1
-ONE = constant(1)
+ZERO, ONE = constant(0), constant(1)
+_CHOICE = "net"
+"""The constant that chooses among a file's nets."""
 
 
 class ArcKind(Enum):
+    """How an arc joins its place to its transition."""
+
     INPUT = "input"
     OUTPUT = "output"
     INHIBITOR = "inhibitor"
@@ -19,6 +26,8 @@ class ArcKind(Enum):
 
 @dataclass(frozen=True)
 class NetPlace:
+    """A place, and the tokens that it starts with."""
+
     name: str
     where: Place
     initial: Mapping[str, int]
@@ -28,11 +37,14 @@ class NetPlace:
 
     @property
     def marking(self) -> Expr:
+        """The number of its tokens, of all colours."""
         return total(map(variable, self.initial))
 
 
 @dataclass(frozen=True)
 class NetArc:
+    """An arc of a transition, from or to one counter of tokens."""
+
     kind: ArcKind
     counter: str
     multiplicity: Expr
@@ -41,6 +53,8 @@ class NetArc:
 
 @dataclass(eq=False)
 class NetTransition:
+    """An exponential or an immediate transition, with its arcs."""
+
     name: str
     where: Place
     rate: Expr
@@ -54,17 +68,41 @@ class NetTransition:
     arcs: list[NetArc] = field(default_factory=list)
 
 
-@dataclass
 class PetriNet:
-    """Its expressions call each counter of tokens a variable."""
+    """A net of a file, for a dialect's reader to fill in. Each counter of tokens is a variable."""
 
-    where: Place
-    places: list[NetPlace]
-    transitions: list[NetTransition]
-    names: dict[str, Expr] = field(default_factory=dict)
-    """What a question may use besides the places, such as constants."""
-    warnings: list[str] = field(default_factory=list)
+    def __init__(self, source: Source, nets: Sequence[XmlElement]) -> None:
+        """Take the net that a constant numbers, or else the first, with a warning."""
+        if not nets:
+            raise InputError(f"{source.name} holds no Petri net")
+        self.source, self._choices = source, [_CHOICE] * (len(nets) > 1)
+        self.places: dict[str, NetPlace] = {}
+        self.transitions: dict[str, NetTransition] = {}
+        """By what the file's arcs call them, as the places are."""
+        self.names: dict[str, Expr] = {}
+        """What a question may use besides the places, such as constants."""
+        self.warnings: list[str] = []
+        self.element = self._chosen(nets) if self._choices else nets[0]
+
+    def given(self, known: Iterable[str]) -> dict[str, bool | int | float]:
+        """Return the user's constants, which must be `known`, or choose the net."""
+        return given_constants(self.source, [*known, *self._choices])
+
+    def _chosen(self, nets: Sequence[XmlElement]) -> XmlElement:
+        names = (net.attributes.get("name") or net.attributes.get("id", "") for net in nets)
+        listing = ", ".join(f"{number} '{name}'" for number, name in enumerate(names, 1))
+        if _CHOICE not in self.source.constants:
+            self.warnings.append(
+                f"{self.source.name} holds the nets {listing}; the first is used, unless you "
+                f"choose as in `constants={ {_CHOICE: 2} }`"
+            )
+        number = self.source.constants.get(_CHOICE, 1)
+        if number not in range(1, len(nets) + 1):
+            cause = f"`constants`: {_CHOICE} must be the number of one of {listing}"
+            raise BadConstant(cause).blaming(_CHOICE)
+        return nets[int(number) - 1]
 
 
 def total(terms: Iterable[Expr]) -> Expr:
+    """Return the sum of expressions."""
     return combine("add", terms, 0)

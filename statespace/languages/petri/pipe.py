@@ -1,12 +1,12 @@
 """The nets of PIPE, from version 2 to 5. A colour is one more counter in each place."""
 
-from collections.abc import Sequence
+from functools import partial
 
 from sojourn.statespace.expressions import Expr, Kind, apply, constant, variable
-from sojourn.statespace.languages.overrides import given_constants
 from sojourn.statespace.languages.petri.formulas import Formulas, Parameter
 from sojourn.statespace.languages.petri.net import (
     ONE,
+    ZERO,
     ArcKind,
     NetArc,
     NetPlace,
@@ -18,32 +18,13 @@ from sojourn.statespace.languages.petri.pnml_graph import DrawnArc, PnmlGraph, l
 from sojourn.statespace.languages.syntax.tokens import quote, similar
 from sojourn.statespace.languages.xml_text import XmlElement
 from sojourn.statespace.limits import EXPANSION, past_limit
-from sojourn.statespace.model import Source
 
 _DEFAULT = "Default"
-_ZERO = constant(0)
 
 
 def is_pipe(graph: PnmlGraph) -> bool:
+    """Whether the transitions are timed in PIPE's way."""
     return any(node.first("rate") or node.first("timed") for node in graph.transitions.values())
-
-
-def pipe_net(source: Source, graph: PnmlGraph, other_constants: Sequence[str]) -> PetriNet:
-    """Read a net, with `source.constants` for its rate and marking parameters."""
-    parameters = {
-        _parameter_name(element): Parameter(
-            element.place,
-            Kind.INT if element.attributes.get("defType") == "int" else Kind.REAL,
-            element.attribute("expression"),
-        )
-        for element in graph.net.all("definition")
-    }
-    formulas = Formulas(parameters, given_constants(source, [*parameters, *other_constants]))
-    return _PipeNet(graph, formulas).net()
-
-
-def _parameter_name(definition: XmlElement) -> str:
-    return definition.attributes.get("id") or definition.attribute("name")
 
 
 def _flag(element: XmlElement, tag: str) -> bool:
@@ -53,33 +34,42 @@ def _flag(element: XmlElement, tag: str) -> bool:
     return text == "true"
 
 
-class _PipeNet:
-    def __init__(self, graph: PnmlGraph, formulas: Formulas) -> None:
-        self.graph, self.formulas = graph, formulas
-        self.is_version_5 = not graph.net.attributes  # earlier ones give the net an id and a type
-        declared = (token.attributes.get("id", "").strip() for token in graph.net.all("token"))
-        self.colours = dict.fromkeys([*filter(None, declared)] or [_DEFAULT])
-        self.plain_colour = _DEFAULT if _DEFAULT in self.colours else next(iter(self.colours))
-        self.warnings: list[str] = []
-        if len(self.colours) * len(graph.places) > EXPANSION:
-            raise past_limit(graph.net.place, "there are too many places times colours", EXPANSION)
+class PipeReader:
+    """Fills in a net from PIPE's elements. The user's constants set its parameters."""
 
-    def net(self) -> PetriNet:
-        graph, formulas = self.graph, self.formulas
-        places = {key: self._place(key) for key in graph.places}
+    def __init__(self, net: PetriNet, graph: PnmlGraph) -> None:
+        parameters = {
+            element.attributes.get("id") or element.attribute("name"): Parameter(
+                element.place,
+                Kind.INT if element.attributes.get("defType") == "int" else Kind.REAL,
+                element.attribute("expression"),
+            )
+            for element in net.element.all("definition")
+        }
+        self.net, self.graph = net, graph
+        self.formulas = Formulas(parameters, net.given(parameters))
+        self.is_version_5 = not net.element.attributes  # earlier ones give it an id and a type
+        declared = (token.attributes.get("id", "").strip() for token in net.element.all("token"))
+        self.colours = dict.fromkeys([*filter(None, declared)] or [_DEFAULT])
+        self.usual_colour = _DEFAULT if _DEFAULT in self.colours else next(iter(self.colours))
+        if len(self.colours) * len(graph.places) > EXPANSION:
+            cause = "there are too many places times colours"
+            raise past_limit(net.element.place, cause, EXPANSION)
+
+    def read(self) -> None:
+        """Add the places, the transitions and the arcs."""
+        net, graph, formulas = self.net, self.graph, self.formulas
+        places = net.places = {key: self._place(key) for key in graph.places}
         by_id, by_name = [*zip(places, places, strict=True)], [(graph.names[k], k) for k in places]
         for name, key in by_name + by_id if self.is_version_5 else by_id + by_name:  # the last wins
             formulas.markings[name] = places[key].marking
             formulas.capacities[name] = constant(places[key].capacity or 0)
             for colour in self.colours:
                 formulas.markings[f"{name},{colour}"] = variable(self._counter(key, colour))
-        transitions = {key: self._transition(key) for key in graph.transitions}
+        net.transitions = {key: self._transition(key) for key in graph.transitions}
         for arc in graph.arcs:
-            self._add_arc(arc, places[arc.place], transitions[arc.transition])
-        names = graph.aliases(places) | formulas.named_values()
-        return PetriNet(
-            graph.net.place, [*places.values()], [*transitions.values()], names, self.warnings
-        )
+            self._add_arc(arc, places[arc.place], net.transitions[arc.transition])
+        net.names = graph.aliases(places) | formulas.named_values()
 
     def _counter(self, place: str, colour: str) -> str:
         name = self.graph.names[place]
@@ -89,7 +79,7 @@ class _PipeNet:
         """Split a label such as "3" or "Red,1,Blue,#(P@Red)" into an expression a colour."""
         parts = [part.strip().replace("@", ",") for part in label(element, tag).split(",")]
         if len(parts) == 1:
-            return {self.plain_colour: parts[0]} if parts[0] else {}
+            return {self.usual_colour: parts[0]} if parts[0] else {}
         where, texts = element.child(tag).place, dict(zip(parts[::2], parts[1::2], strict=False))
         if 2 * len(texts) != len(parts):
             raise where.error(f"<{tag}> must be a number, or pairs such as Red,1,Blue,2")
@@ -111,17 +101,14 @@ class _PipeNet:
         where, of = element.place, f"of {quote(name)}"
         texts = self._by_colour(element, "initialMarking")
         if defined := self._definition(element, "markingDefinition"):
-            texts[self.plain_colour] = str(defined)
+            texts[self.usual_colour] = str(defined)
+        count = partial(self.formulas.count, where=where)
         initial = {
-            self._counter(key, c): self.formulas.count(
-                texts.get(c, "0"), where, f"the marking {of}"
-            )
-            for c in self.colours
+            self._counter(key, colour): count(texts.get(colour, "0"), what=f"the marking {of}")
+            for colour in self.colours
         }
         capacity = label(element, "capacity").removeprefix(f"{_DEFAULT},") or "0"
-        return NetPlace(
-            name, where, initial, self.formulas.count(capacity, where, f"the capacity {of}") or None
-        )
+        return NetPlace(name, where, initial, count(capacity, what=f"the capacity {of}") or None)
 
     def _transition(self, key: str) -> NetTransition:
         element, name = self.graph.transitions[key], self.graph.names[key]
@@ -141,16 +128,16 @@ class _PipeNet:
     def _add_arc(self, arc: DrawnArc, place: NetPlace, transition: NetTransition) -> None:
         where, texts = arc.element.place, self._by_colour(arc.element, "inscription")
         if not texts and arc.kind != ArcKind.INHIBITOR:
-            texts = {self.plain_colour: "1"}
+            texts = {self.usual_colour: "1"}
         weights = {
             self._counter(arc.place, c): self.formulas.amount(text, Kind.INT, where, "the weight")
             for c, text in texts.items()
         }
-        weights = {counter: weight for counter, weight in weights.items() if weight is not _ZERO}
+        weights = {counter: weight for counter, weight in weights.items() if weight is not ZERO}
         if arc.kind == ArcKind.INHIBITOR and (self.is_version_5 or not weights):
             empty = dict.fromkeys(place.initial, ONE)
             if texts and weights != empty:
-                self.warnings.append(
+                self.net.warnings.append(
                     f"{where}: as in PIPE 5, this inhibitor arc ignores its weight, and needs "
                     f"{quote(place.name)} to be empty"
                 )

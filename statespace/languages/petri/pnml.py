@@ -1,21 +1,16 @@
 """From PNML to a `Model`: the dialect of PIPE, or the standard as ProM, pm4py and LINE time it."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 from sojourn.statespace.expressions import Expr, Kind, apply, constant
-from sojourn.statespace.languages.overrides import given_constants
-from sojourn.statespace.languages.petri.choice import choice_constants, chosen_net
 from sojourn.statespace.languages.petri.formulas import Formulas
 from sojourn.statespace.languages.petri.lowering import lower_net
 from sojourn.statespace.languages.petri.net import NetArc, NetPlace, NetTransition, PetriNet
-from sojourn.statespace.languages.petri.pipe import is_pipe, pipe_net
+from sojourn.statespace.languages.petri.pipe import PipeReader, is_pipe
 from sojourn.statespace.languages.petri.pnml_graph import PnmlGraph, label
 from sojourn.statespace.languages.syntax.tokens import quote
 from sojourn.statespace.languages.xml_text import XmlElement, parse_xml
 from sojourn.statespace.model import Model, Source
-
-__all__ = ["read_pnml"]
 
 _PROM, _LINE = "StochasticPetriNet", "LINE"
 _MEANS = "means"
@@ -27,14 +22,10 @@ def read_pnml(source: Source) -> Model:
     root = parse_xml(source)
     if root.tag != "pnml":
         raise root.place.error(f"a PIPE or PNML file begins with <pnml>, not <{root.tag}>")
-    nets, warnings = root.all("net") + root.all("module/net"), list[str]()
-    graph = PnmlGraph(chosen_net(source, nets, warnings))
-    if is_pipe(graph):
-        net = pipe_net(source, graph, choice_constants(nets))
-    else:
-        net = _StandardNet(source, graph, choice_constants(nets)).net()
-    net.warnings += warnings
-    return lower_net(source, net)
+    net = PetriNet(source, root.all("net") + root.all("module/net"))
+    graph = PnmlGraph(net.element)
+    (PipeReader if is_pipe(graph) else _StandardReader)(net, graph).read()
+    return lower_net(net)
 
 
 def _block(element: XmlElement, tool: str) -> XmlElement | None:
@@ -50,33 +41,31 @@ def _properties(block: XmlElement | None) -> dict[str, str]:
     }
 
 
-class _StandardNet:
-    def __init__(self, source: Source, graph: PnmlGraph, other_constants: Sequence[str]) -> None:
-        self.name, self.graph, self.formulas = source.name, graph, Formulas({}, {})
-        is_proms = any(_block(node, _PROM) for node in graph.transitions.values())
-        self.given = given_constants(source, [*[_MEANS] * is_proms, *other_constants])
-        self.settings = _properties(_block(graph.net, _PROM))
-        self.warnings: list[str] = []
+class _StandardReader:
+    """Fills in a net from standard PNML, whose rates are in the blocks of some tool."""
 
-    def net(self) -> PetriNet:
-        graph, count = self.graph, self.formulas.count
-        for element in graph.net.descendants():
+    def __init__(self, net: PetriNet, graph: PnmlGraph) -> None:
+        self.net, self.graph, self.formulas = net, graph, Formulas({}, {})
+        is_proms = any(_block(node, _PROM) for node in graph.transitions.values())
+        self.given = net.given([_MEANS] * is_proms)
+        self.settings = _properties(_block(net.element, _PROM))
+
+    def read(self) -> None:
+        """Add the transitions, the places and the arcs."""
+        net, graph, count = self.net, self.graph, self.formulas.count
+        for element in net.element.descendants():
             if element.tag in ("hlinitialMarking", "hlinscription"):
                 raise element.place.error("PNML's colours (high-level nets) are not read")
-        transitions = {key: self._transition(key) for key in graph.transitions}
-        places = {}
+        transitions = net.transitions = {key: self._transition(key) for key in graph.transitions}
         for key, element in graph.places.items():
             name, where = graph.names[key], element.place
             tokens = count(label(element, "initialMarking") or "0", where, "the marking")
             capacity = count(label(element, "capacity") or "0", where, "the capacity")
-            places[key] = NetPlace(name, where, {name: tokens}, capacity or None)
+            net.places[key] = NetPlace(name, where, {name: tokens}, capacity or None)
         for element, kind, place, transition in graph.arcs:
             weight = count(label(element, "inscription") or "1", element.place, "the weight")
             transitions[transition].arcs.append(NetArc(kind, graph.names[place], constant(weight)))
-        names = graph.aliases(places)
-        return PetriNet(
-            graph.net.place, [*places.values()], [*transitions.values()], names, self.warnings
-        )
+        net.names = graph.aliases(net.places)
 
     def _transition(self, key: str) -> NetTransition:
         element, name = self.graph.transitions[key], self.graph.names[key]
@@ -127,9 +116,10 @@ class _StandardNet:
         blocks = (_properties(_block(node, _PROM)) for node in self.graph.transitions.values())
         has_means = bool(self.settings) or any(block.get("version") == "0.1" for block in blocks)
         readings = ["rates, as pm4py writes them", "mean delays, as ProM writes them"]
-        self.warnings.append(
-            f"{self.name}: the exponential parameters are taken for {readings[has_means]}; for "
-            f"{readings[not has_means]}, give `constants={ {_MEANS: not has_means} }`"
+        taken, other = readings[has_means], readings[not has_means]
+        self.net.warnings.append(
+            f"{self.net.source.name}: the exponential parameters are taken for {taken}; for "
+            f"{other}, give `constants={ {_MEANS: not has_means} }`"
         )
         return has_means
 

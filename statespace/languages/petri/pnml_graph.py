@@ -11,6 +11,8 @@ from sojourn.statespace.languages.xml_text import XmlElement
 
 
 class DrawnArc(NamedTuple):
+    """An arc's element, and the ids of its ends."""
+
     element: XmlElement
     kind: ArcKind
     place: str
@@ -21,7 +23,6 @@ class PnmlGraph:
     """The nodes on all pages of a net, by their ids."""
 
     def __init__(self, net: XmlElement) -> None:
-        self.net = net
         self.places: dict[str, XmlElement] = {}
         self.transitions: dict[str, XmlElement] = {}
         self._references: dict[str, XmlElement] = {}

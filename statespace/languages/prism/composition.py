@@ -5,8 +5,8 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 
 from sojourn.statespace import limits
 from sojourn.statespace.languages.prism.syntax import Process, Program
-from sojourn.statespace.languages.syntax.tokens import Word, quote, similar
-from sojourn.statespace.model import Activity, Choice, Command, Together
+from sojourn.statespace.languages.syntax.tokens import Word
+from sojourn.statespace.model import Activity, Command, Together, joint
 
 Behaviour = dict[str, list[Activity]]
 """The alternatives for each action of a process's alphabet; "" has the unlabelled ones.
@@ -44,13 +44,7 @@ def _parallel(parts: Iterable[Behaviour], shared: Container[str] | None) -> Beha
 def _joint(sides: Sequence[list[Activity]]) -> list[Activity]:
     if len(sides) == 1:
         return sides[0]
-    if not all(sides):
-        return []
-    parts: list[Activity] = []
-    for choices in sides:
-        side = choices[0] if len(choices) == 1 else Choice(tuple(choices))
-        parts += side.parts if isinstance(side, Together) else [side]
-    return [Together(tuple(parts))]
+    return [joint(sides)] if all(sides) else []
 
 
 def _writers(activity: Activity) -> dict[str, Command]:
@@ -70,6 +64,8 @@ def _writers(activity: Activity) -> dict[str, Command]:
 
 
 class _System:
+    """Follows the process algebra of `system ... endsystem`, in which each module stands once."""
+
     def __init__(self, program: Program, modules: Mapping[str, Behaviour]) -> None:
         self.document, self.modules = program.document, modules
         self.main = program.systems[0]
@@ -82,6 +78,7 @@ class _System:
         self.actions = {action for module in modules.values() for action in module}
 
     def whole(self) -> Behaviour:
+        """Return the behaviour of the first system."""
         behaviour = self._behaviour(self.main[1], 0)
         for name in self.modules:
             if ("module", name) not in self.used:
@@ -110,9 +107,7 @@ class _System:
         return _parallel((offered | p for p in parts), None if process.form == "||" else actions)
 
     def _use(self, form: str, name: Word, known: Mapping[str, object]) -> str:
-        if name.text not in known:
-            cause = f"unknown {form} {quote(name.text)}{similar(name.text, known)}"
-            raise self.document.error(name.at, cause)
+        self.document.among(name, known, form)
         if (form, name.text) in self.used:
             raise self.document.error(name.at, f"the {form} '{name.text}' is in the system twice")
         self.used.add((form, name.text))
@@ -121,9 +116,7 @@ class _System:
     def _actions(self, process: Process) -> dict[str, str]:
         actions: dict[str, str] = {}
         for (old, at), new in process.actions:
-            if old not in self.actions:
-                cause = f"unknown action {quote(old)}{similar(old, self.actions)}"
-                raise self.document.error(at, cause)
+            self.document.among(Word(old, at), self.actions, "action")
             if actions.setdefault(old, new) != new:
                 raise self.document.error(at, f"the action '{old}' is renamed twice")
         self.actions.update(actions.values())

@@ -9,14 +9,13 @@ from dataclasses import replace
 from sojourn.core.errors import InputError
 from sojourn.statespace import limits
 from sojourn.statespace.expressions import FALSE, TRUE, Expr, Kind, apply, constant, convert
-from sojourn.statespace.languages.overrides import constant_of_kind, given_constants
+from sojourn.statespace.languages.overrides import constant_of_kind, given_constants, no_value
 from sojourn.statespace.languages.prism.property_syntax import (
     Operator,
     Path,
     PropertyText,
     Statement,
 )
-from sojourn.statespace.languages.prism.reader import check_distinct
 from sojourn.statespace.languages.prism.scope import Scope
 from sojourn.statespace.languages.prism.syntax import Definition
 from sojourn.statespace.languages.syntax.grammar import tokenize
@@ -71,6 +70,8 @@ def _in_model(model: Model, text: str) -> Expr | None:
 
 
 class _PropertyScope(Scope):
+    """The names of one text of properties: its own, those of earlier texts, and the model's."""
+
     def __init__(
         self,
         text: PropertyText,
@@ -82,8 +83,8 @@ class _PropertyScope(Scope):
         self.text, self.model, self.given, self.outer = text, model, given, outer
         quoted = [(d.name, d.value) for d in text.labels]
         quoted += [(s.name, s.syntax) for s in text.statements if s.name]
-        check_distinct(self.document, (d.name for d in text.definitions))
-        check_distinct(self.document, (name for name, _ in quoted))
+        self.document.check_distinct(d.name for d in text.definitions)
+        self.document.check_distinct((name for name, _ in quoted))
         self._quoted = {name.text: syntax for name, syntax in quoted}
         self._quoted_values: dict[str, Expr] = {}
         self._open: list[str] = []
@@ -92,6 +93,7 @@ class _PropertyScope(Scope):
                 raise self.document.error(at, f"'{name}' is already defined in the model")
 
     def property(self, statement: Statement) -> Property:
+        """Read one property. If it is at fault, it holds the reason in place of a formula."""
         name, self._open = statement.name and statement.name.text, []
         try:
             return Property(name, statement.text, self.expression(statement.syntax))
@@ -99,6 +101,7 @@ class _PropertyScope(Scope):
             return Property(name, statement.text, None, str(error).partition("\n")[0])
 
     def lookup(self, name: str, at: int) -> Expr:
+        """Return what a name stands for in the innermost text that has it, or in the model."""
         if name in self.values or name in self.definitions:
             return super().lookup(name, at)
         if outer := self._declaring(lambda scope: name in scope.definitions):
@@ -125,10 +128,7 @@ class _PropertyScope(Scope):
         if name in self.given and kind is not None:
             self.values[name] = constant_of_kind(name, self.given[name], kind)
         elif syntax is None:
-            cause = (
-                f"the constant {name} has no value; give yours as in `constants={{'{name}': 1}}`"
-            )
-            raise self.document.error(at, cause)
+            raise self.document.error(at, no_value({name: Kind.INT}))
         else:
             super()._define(definition)
 

@@ -1,13 +1,12 @@
 """From PRISM's CTMC language to a `Model`."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
 from sojourn.statespace.expressions import Expr, Kind, apply, combine, constant, variable
-from sojourn.statespace.languages.initial import equal_shares, initial_states
-from sojourn.statespace.languages.overrides import EXAMPLE_VALUES, constant_of_kind, given_constants
+from sojourn.statespace.languages.initial import initial_states
+from sojourn.statespace.languages.overrides import constant_of_kind, given_constants, no_value
 from sojourn.statespace.languages.prism.composition import Behaviour, compose
 from sojourn.statespace.languages.prism.scope import RenamedScope, Scope
 from sojourn.statespace.languages.prism.syntax import (
@@ -18,11 +17,11 @@ from sojourn.statespace.languages.prism.syntax import (
     Program,
     RenamedModule,
     RewardItem,
-    parse_program,
 )
 from sojourn.statespace.languages.syntax.operators import FUNCTIONS
-from sojourn.statespace.languages.syntax.options import parse_option
+from sojourn.statespace.languages.syntax.options import built_in_labels, parse_option
 from sojourn.statespace.languages.syntax.tokens import Document, Word, quote, similar
+from sojourn.statespace.limits import INT_RANGE, WIDEST_RANGE
 from sojourn.statespace.model import (
     Choice,
     Command,
@@ -30,14 +29,9 @@ from sojourn.statespace.model import (
     Reward,
     Source,
     Variable,
-    can_fire,
+    at_start,
     total_rate,
 )
-
-__all__ = ["read_prism"]
-
-_INT_RANGE = -(1 << 31), (1 << 31) - 1
-_WIDEST_RANGE = -(1 << 62), (1 << 62) - 1
 
 
 class _Instance(NamedTuple):
@@ -48,13 +42,14 @@ class _Instance(NamedTuple):
     renaming: Mapping[str, Word]
 
     def rename(self, name: Word) -> Word:
+        """Return the name that this copy uses in place of the text's."""
         return self.renaming.get(name.text, name)
 
 
 def read_prism(source: Source) -> Model:
     """Read a CTMC, with `source.constants` filling in or overriding the file's constants."""
     document = Document(source.name, source.text, first_grammar=source.first_grammar)
-    program = parse_program(document)
+    program = Program(document)
     instances = _instances(program)
     scope = _file_scope(program, instances, source)
     formulas = {name: d for name, d in scope.definitions.items() if d.kind is None}
@@ -72,44 +67,28 @@ def read_prism(source: Source) -> Model:
     activities = tuple(activity for choices in behaviour.values() for activity in choices)
     rewards = tuple(_reward(scope, behaviour, *structure) for structure in program.rewards)
 
-    starts = None
+    starts, is_initial = None, None
     if program.initial:
         is_initial = scope.typed(program.initial, Kind.BOOL, "the initial condition")
-        states = initial_states(document, program.initial.at, is_initial, variables)
-        variables = [replace(v, initial=int(x)) for v, x in zip(variables, states[0], strict=True)]
-        if len(states) > 1:
-            starts = partial(equal_shares, states)
-            cause = f"{len(states):,} states are initial; they are weighted equally"
-            document.warn(program.initial.at, cause)
-
+        variables, starts = initial_states(document, program.initial.at, is_initial, variables)
+    is_initial = is_initial if starts else None
     labels = _labels(program, scope)
-    labels["init"] = (lambda: is_initial) if starts else partial(_is_initial, variables)
-    labels["deadlock"] = lambda: apply("not", can_fire(Choice(activities)))
-    parse = partial(parse_option, scope.values, labels)
+    labels |= built_in_labels(is_initial or at_start(variables), activities)
     return Model(
         source,
         tuple(variables),
         activities,
-        parse,
+        partial(parse_option, scope.values, labels),
         starts,
-        initial_condition=is_initial if starts else None,
+        initial_condition=is_initial,
         rewards=rewards,
         warnings=tuple(document.warnings),
         grammars_differ=document.grammars_differ,
     )
 
 
-def check_distinct(document: Document, names: Iterable[Word], verb: str = "defined") -> None:
-    first: dict[str, int] = {}
-    for name, at in sorted(names, key=lambda word: word.at):
-        if name in first:
-            line = document.place(first[name]).line
-            raise document.error(at, f"'{name}' is already {verb} on line {line}")
-        first[name] = at
-
-
 def _instances(program: Program) -> list[_Instance]:
-    check_distinct(program.document, (module.name for module in program.modules))
+    program.document.check_distinct(module.name for module in program.modules)
     modules = {module.name.text: module for module in program.modules}
     formulas = {d.name.text for d in program.definitions if d.kind is None}
     return [
@@ -127,13 +106,11 @@ def _copy(
     formulas: set[str],
 ) -> _Instance:
     name, at = module.base
-    base = modules.get(name)
-    if base is None:
-        raise document.error(at, f"unknown module {quote(name)}{similar(name, modules)}")
+    base = modules[document.among(module.base, modules, "module")]
     if isinstance(base, RenamedModule):
         raise document.error(at, f"'{name}' is itself a copy; rename the module that it copies")
     document.expand(base.size, at, f"copying the module '{name}'")
-    check_distinct(document, (old for old, _ in module.renaming), "renamed")
+    document.check_distinct((old for old, _ in module.renaming), "renamed")
     for word in (word for pair in module.renaming for word in pair if word.text in formulas):
         cause = f"the formula '{word.text}' is expanded before renaming; rename the names in it"
         raise document.error(word.at, cause)
@@ -149,7 +126,7 @@ def _file_scope(program: Program, instances: Sequence[_Instance], source: Source
     declared = [(d.name, d.kind) for d in program.globals]
     declared += [(i.rename(d.name), d.kind) for i in instances for d in i.text.variables]
     names = [*(name for name, _ in declared), *(d.name for d in program.definitions)]
-    check_distinct(program.document, names)
+    program.document.check_distinct(names)
     values = {name.text: variable(name.text, kind) for name, kind in declared}
     values |= _given(program, source)
     scope = Scope(program.document, values, {d.name.text: d for d in program.definitions})
@@ -164,10 +141,7 @@ def _given(program: Program, source: Source) -> dict[str, Expr]:
     given = given_constants(source, kinds)
     missing = [d.name for d in program.definitions if d.value is None and d.name.text not in given]
     if missing:
-        names = ", ".join(name.text for name in missing)
-        example = {name.text: EXAMPLE_VALUES[kinds[name.text]] for name in missing}
-        subject = f"constants {names} have" if len(missing) > 1 else f"constant {names} has"
-        cause = f"the {subject} no value; give yours as in `constants={example}`"
+        cause = no_value({name.text: kinds[name.text] for name in missing})
         raise program.document.error(missing[0].at, cause)
     return {name: constant_of_kind(name, value, kinds[name]) for name, value in given.items()}
 
@@ -175,12 +149,12 @@ def _given(program: Program, source: Source) -> dict[str, Expr]:
 def _variable(program: Program, scope: Scope, declaration: Declaration, name: Word) -> Variable:
     _, kind, bounds, start = declaration
     error = program.document.error
-    low, high = (0, 1) if kind == Kind.BOOL else _INT_RANGE
+    low, high = (0, 1) if kind == Kind.BOOL else INT_RANGE
     if bounds:
         low, high = (scope.integer(bound, kind, f"a bound of '{name.text}'") for bound in bounds)
         if low > high:
             raise error(bounds[0].at, f"the range {low}..{high} of '{name.text}' is empty")
-        if low < _WIDEST_RANGE[0] or high > _WIDEST_RANGE[1]:
+        if low < WIDEST_RANGE[0] or high > WIDEST_RANGE[1]:
             raise error(bounds[0].at, f"the range of '{name.text}' must lie within -2^62..2^62-1")
     initial = low if bounds else 0
     if start:
@@ -246,7 +220,7 @@ def _reward(scope: Scope, behaviour: Behaviour, name: Word, items: list[RewardIt
 
 
 def _labels(program: Program, scope: Scope) -> dict[str, Callable[[], Expr]]:
-    check_distinct(program.document, (label.name for label in program.labels))
+    program.document.check_distinct(label.name for label in program.labels)
 
     def read(label: Definition) -> Callable[[], Expr]:
         (name, at), syntax, _ = label
@@ -257,9 +231,3 @@ def _labels(program: Program, scope: Scope) -> dict[str, Callable[[], Expr]]:
         return lambda: expr
 
     return {label.name.text: read(label) for label in program.labels}
-
-
-def _is_initial(variables: Sequence[Variable]) -> Expr:
-    return combine(
-        "and", (apply("eq", variable(v.name, v.kind), v.initial) for v in variables), True
-    )

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from sojourn.statespace.expressions import FALSE, TRUE, Expr, Kind, convert
+from sojourn.statespace.expressions import Expr, Kind, convert
 from sojourn.statespace.languages.prism.syntax import Definition
 from sojourn.statespace.languages.syntax.operators import FUNCTIONS, KIND_NAMES, operate
+from sojourn.statespace.languages.syntax.options import TRUTHS
 from sojourn.statespace.languages.syntax.parsing import Syntax, Term, evaluate, needed_first, number
-from sojourn.statespace.languages.syntax.tokens import Document, Word, quote, similar
+from sojourn.statespace.languages.syntax.tokens import Document, Word
 
 
 class Scope:
@@ -16,11 +17,12 @@ class Scope:
         self, document: Document, values: Mapping[str, Expr], definitions: Mapping[str, Definition]
     ) -> None:
         self.document, self.definitions = document, definitions
-        self.values = {"true": TRUE, "false": FALSE, **values}
+        self.values = {**TRUTHS, **values}
         self.stateful = {name for name, value in values.items() if not value.is_constant}
         self._results: dict[tuple[object, ...], Expr] = {}
 
     def expression(self, syntax: Syntax) -> Expr:
+        """Read an expression of any kind."""
         return evaluate(syntax, self._meaning)
 
     def typed(self, syntax: Syntax, kind: Kind, what: str) -> Expr:
@@ -47,10 +49,10 @@ class Scope:
         return int(expr.value)
 
     def lookup(self, name: str, at: int) -> Expr:
+        """Return what a name stands for, after working out the definitions that it rests on."""
         if name not in self.values:
             if name not in self.definitions:
-                hint = similar(name, [*self.values, *self.definitions])
-                raise self.document.error(at, f"unknown name {quote(name)}{hint}")
+                self.document.among(Word(name, at), [*self.values, *self.definitions], "name")
             for needed in needed_first(self.document, Word(name, at), self._needs, self.values):
                 self._define(self.definitions[needed])
         return self.values[name]
@@ -95,7 +97,7 @@ class Scope:
 
 
 class RenamedScope(Scope):
-    """Inside a copy of a module. Formulas are expanded first, so renaming reaches into them."""
+    """The names in a copy of a module. Formulas are expanded first, so renaming reaches them."""
 
     def __init__(
         self, outer: Scope, formulas: Mapping[str, Definition], renaming: Mapping[str, Word]
@@ -104,6 +106,7 @@ class RenamedScope(Scope):
         self.outer, self.renaming = outer, renaming
 
     def lookup(self, name: str, at: int) -> Expr:
+        """Return a formula with its names replaced, or else what the new name stands for."""
         if name in self.definitions:
             return super().lookup(name, at)
         new = self.renaming.get(name) or Word(name, at)

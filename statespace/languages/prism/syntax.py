@@ -6,12 +6,7 @@ from sojourn.statespace import limits
 from sojourn.statespace.expressions import Kind
 from sojourn.statespace.languages.syntax.grammar import GRAMMAR, KEYWORDS, tokenize
 from sojourn.statespace.languages.syntax.parsing import Grammar, Syntax, parse_expression
-from sojourn.statespace.languages.syntax.tokens import (
-    END,
-    Cursor,
-    Document,
-    Word,
-)
+from sojourn.statespace.languages.syntax.tokens import END, Cursor, Document, Word
 
 _RESERVED = KEYWORDS | {"true", "false"}
 _KINDS = {"int": Kind.INT, "bool": Kind.BOOL} | dict.fromkeys(("double", "rate", "prob"), Kind.REAL)
@@ -31,6 +26,8 @@ class Definition(NamedTuple):
 
 
 class Declaration(NamedTuple):
+    """A variable as written. A Boolean has no bounds, and an integer may have none."""
+
     name: Word
     kind: Kind
     bounds: tuple[Syntax, Syntax] | None
@@ -38,6 +35,8 @@ class Declaration(NamedTuple):
 
 
 class Branch(NamedTuple):
+    """One outcome of a command: its rate, if it gives one, and its updates."""
+
     rate: Syntax | None
     assignments: list[tuple[Word, Syntax]]
 
@@ -51,7 +50,7 @@ class Rule(NamedTuple):
 
 
 class RewardItem(NamedTuple):
-    """Without an action, a reward of states."""
+    """A line of a reward structure. States earn it, unless it has an action."""
 
     action: Word | None
     guard: Syntax
@@ -59,6 +58,8 @@ class RewardItem(NamedTuple):
 
 
 class Module(NamedTuple):
+    """A module as written."""
+
     name: Word
     variables: list[Declaration]
     rules: list[Rule]
@@ -67,6 +68,8 @@ class Module(NamedTuple):
 
 
 class RenamedModule(NamedTuple):
+    """A copy of the module `base`, with pairs of an old name and a new one."""
+
     name: Word
     base: Word
     renaming: list[tuple[Word, Word]]
@@ -83,24 +86,6 @@ class Process(NamedTuple):
     word: Word
     parts: tuple[Process, ...] = ()
     actions: tuple[tuple[Word, str], ...] = ()
-
-
-class Program:
-    """The declarations of a file, in order."""
-
-    def __init__(self, document: Document) -> None:
-        self.document = document
-        self.definitions: list[Definition] = []
-        self.labels: list[Definition] = []
-        self.globals: list[Declaration] = []
-        self.modules: list[Module | RenamedModule] = []
-        self.rewards: list[tuple[Word, list[RewardItem]]] = []
-        self.systems: list[tuple[Word, Process]] = []
-        self.initial: Syntax | None = None
-
-
-def parse_program(document: Document) -> Program:
-    return _Parser(tokenize(document)).read()
 
 
 def read_definition(cursor: Cursor, grammar: Grammar) -> Definition:
@@ -129,15 +114,24 @@ def _string(cursor: Cursor) -> Word | None:
     return Word(text[1:-1], at)
 
 
-class _Parser:
-    def __init__(self, cursor: Cursor) -> None:
-        self.cursor, self.document = cursor, cursor.document
-        self.program = Program(cursor.document)
+class Program:
+    """The declarations of a file, in order, which are parsed as it is made."""
 
-    def read(self) -> Program:
+    def __init__(self, document: Document) -> None:
+        self.cursor, self.document = tokenize(document), document
+        self.definitions: list[Definition] = []
+        self.labels: list[Definition] = []
+        self.globals: list[Declaration] = []
+        self.modules: list[Module | RenamedModule] = []
+        self.rewards: list[tuple[Word, list[RewardItem]]] = []
+        self.systems: list[tuple[Word, Process]] = []
+        self.initial: Syntax | None = None
+        self._read()
+
+    def _read(self) -> None:
         cursor, is_ctmc = self.cursor, False
         readers = {
-            "global": self._global,
+            "global": lambda _: self.globals.append(self._declaration()),
             "module": self._module,
             "rewards": self._rewards,
             "init": self._initial,
@@ -145,7 +139,7 @@ class _Parser:
         }
         while cursor.word != END:
             if cursor.word in _DEFINING:
-                found = self.program.labels if cursor.word == "label" else self.program.definitions
+                found = self.labels if cursor.word == "label" else self.definitions
                 found.append(read_definition(cursor, GRAMMAR))
             elif cursor.word in readers:
                 readers[cursor.word](cursor.take())
@@ -157,14 +151,13 @@ class _Parser:
             else:
                 wanted = "a declaration such as 'const' or 'module'"
                 raise cursor.unexpected(wanted, [*_DEFINING, *readers, "ctmc", "stochastic"])
-        if not self.program.modules:
+        if not self.modules:
             raise self.document.error(cursor.at, "the model has no module")
         if not is_ctmc:
             cause = "the model states no type, so PRISM takes it for an MDP"
             raise self.document.error(
                 cursor.offsets[0], f"{cause}; if its numbers are rates, begin the file with 'ctmc'"
             )
-        return self.program
 
     def _expression(self, *then: str) -> Syntax:
         syntax = parse_expression(self.cursor, GRAMMAR)
@@ -173,9 +166,6 @@ class _Parser:
 
     def _name(self, what: str = "a name") -> Word:
         return self.cursor.name(what, _RESERVED)
-
-    def _global(self, _: Word) -> None:
-        self.program.globals.append(self._declaration())
 
     def _declaration(self) -> Declaration:
         cursor = self.cursor
@@ -199,7 +189,7 @@ class _Parser:
             cursor.expect("[")
             renaming = cursor.separated(",", lambda: self._pair("="))
             cursor.expect("]", "endmodule")
-            self.program.modules.append(RenamedModule(name, base, renaming))
+            self.modules.append(RenamedModule(name, base, renaming))
             return
         variables, rules = [], []
         while not cursor.accept("endmodule"):
@@ -209,7 +199,7 @@ class _Parser:
                 variables.append(self._declaration())
             else:
                 raise cursor.unexpected("a variable, a command or 'endmodule'", ["endmodule"])
-        self.program.modules.append(Module(name, variables, rules, cursor.index - start))
+        self.modules.append(Module(name, variables, rules, cursor.index - start))
 
     def _pair(self, *between: str) -> tuple[Word, Word]:
         old = self._name()
@@ -249,7 +239,7 @@ class _Parser:
 
     def _rewards(self, keyword: Word) -> None:
         items: list[RewardItem] = []
-        self.program.rewards.append((_string(self.cursor) or Word("", keyword.at), items))
+        self.rewards.append((_string(self.cursor) or Word("", keyword.at), items))
         while not self.cursor.accept("endrewards"):
             if self.cursor.word == END or self.cursor.word in KEYWORDS:
                 raise self.cursor.unexpected("a reward or 'endrewards'")
@@ -257,14 +247,14 @@ class _Parser:
             items.append(RewardItem(action, self._expression(":"), self._expression(";")))
 
     def _initial(self, keyword: Word) -> None:
-        if self.program.initial:
+        if self.initial:
             raise self.document.error(keyword.at, "there is already an 'init ... endinit'")
-        self.program.initial = self._expression("endinit")
+        self.initial = self._expression("endinit")
 
     def _system(self, keyword: Word) -> None:
         is_reference = self.cursor.peek(1) in ("|", "/", "{", "endsystem")
         name = None if is_reference else _string(self.cursor)
-        self.program.systems.append((name or Word("", keyword.at), self._process(0)))
+        self.systems.append((name or Word("", keyword.at), self._process(0)))
         self.cursor.expect("endsystem")
 
     def _process(self, depth: int, operator: str = "|||") -> Process:

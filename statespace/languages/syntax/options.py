@@ -2,25 +2,37 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 
 from sojourn.core.errors import InputError
-from sojourn.statespace.expressions import Expr, variable
+from sojourn.statespace.expressions import FALSE, TRUE, Expr, apply, variable
 from sojourn.statespace.languages.syntax.grammar import parse_alone
 from sojourn.statespace.languages.syntax.operators import operate
 from sojourn.statespace.languages.syntax.parsing import Term, evaluate, number
 from sojourn.statespace.languages.syntax.tokens import Document, quote, similar
+from sojourn.statespace.model import Activity, Choice, can_fire
 
 _C_OPERATORS = {"==": "= ", "&&": "& ", "||": "| "}
+TRUTHS = {"true": TRUE, "false": FALSE}
+
+type Labels = Mapping[str, Callable[[], Expr]]
+"""Conditions by name. Each is built only when it is used."""
 
 
-def parse_option(
-    values: Mapping[str, Expr], labels: Mapping[str, Callable[[], Expr]], text: str, option: str
-) -> Expr:
+def built_in_labels(is_initial: Expr, activities: tuple[Activity, ...]) -> Labels:
+    """Return the labels that every model has: "init" and "deadlock"."""
+    return {
+        "init": lambda: is_initial,
+        "deadlock": lambda: apply("not", can_fire(Choice(activities))),
+    }
+
+
+def parse_option(values: Mapping[str, Expr], labels: Labels, text: str, option: str) -> Expr:
     """Read an option's expression. A bare name is a label only if it is nothing else."""
     document = Document(option, text, is_option=True)
-    return evaluate(parse_alone(document), partial(option_meaning, document, values, labels))
+    meaning = partial(option_meaning, document, {**TRUTHS, **values}, labels)
+    return evaluate(parse_alone(document), meaning)
 
 
 def in_plain_syntax(text: str, names: Collection[str]) -> str:
@@ -47,10 +59,11 @@ def _needs_quotes(name: str, names: Collection[str]) -> bool:
 def option_meaning(
     document: Document,
     values: Mapping[str, Expr],
-    labels: Mapping[str, Callable[[], Expr]],
+    labels: Labels,
     term: Term,
     operands: Sequence[Expr],
 ) -> Expr:
+    """Return what a term means, given its operands and the names that it may use."""
     if term.form == "number":
         return number(document, term.at, term.text)
     if term.form not in ("name", "string"):
@@ -61,9 +74,6 @@ def option_meaning(
     if name in values:
         return values[name]
     what = "label" if term.form == "string" else "name"
-    hint = similar(name, [*values, *labels]) or _listing(labels)
+    listing = "; the model's labels include " + ", ".join([*labels][:12])
+    hint = similar(name, [*values, *labels]) or listing
     raise document.error(term.at, f"unknown {what} {quote(name)}{hint}")
-
-
-def _listing(labels: Iterable[str]) -> str:
-    return "; the model's labels include " + ", ".join([*labels][:12])

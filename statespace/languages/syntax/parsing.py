@@ -1,4 +1,4 @@
-"""The expression parser of both model languages.
+"""The parser of infix expressions, for all languages that have them.
 
 Dijkstra's shunting yard turns words into postfix order, so that neither parsing nor evaluation
 recurses, however long an expression is.
@@ -43,6 +43,7 @@ class Syntax(NamedTuple):
     at: int
 
     def names(self) -> Iterator[str]:
+        """Yield the names that the expression reads."""
         return (term.text for term in self.terms if term.form == "name")
 
 
@@ -66,6 +67,8 @@ def parse_expression(cursor: Cursor, grammar: Grammar) -> Syntax:
 
 
 class _ShuntingYard:
+    """Moves words to `terms`, and holds operators back until their operands are there."""
+
     def __init__(self, cursor: Cursor, grammar: Grammar) -> None:
         self.cursor, self.grammar = cursor, grammar
         self.terms: list[Term] = []
@@ -170,11 +173,8 @@ class _ShuntingYard:
     def _open(self, term: Term) -> None:
         self.waiting.append((_OPEN, term))
         self.depth += 1
-        if self.depth > limits.EXPRESSION_DEPTH:
-            place = self.cursor.document.place(term.at)
-            raise limits.past_limit(
-                place, "brackets are nested too deeply", limits.EXPRESSION_DEPTH
-            )
+        cause = "brackets are nested too deeply"
+        self.cursor.document.limit(self.depth, limits.EXPRESSION_DEPTH, term.at, cause)
 
     def _release(self, binding: int) -> None:
         waiting = self.waiting

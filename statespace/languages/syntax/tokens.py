@@ -1,7 +1,7 @@
 """A text cut into words, and a cursor over them that knows where each one stands."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Collection, Container, Iterable
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -24,9 +24,10 @@ _LONGEST_QUOTE = 60
 
 
 class Word(NamedTuple):
+    """A word, and its offset in the document."""
+
     text: str
     at: int
-    """The offset in the document."""
 
 
 class Document:
@@ -47,14 +48,17 @@ class Document:
         self._expansion = 0
 
     def place(self, at: int) -> Place:
+        """Return the line and the column of an offset."""
         line = bisect_right(self._starts, at)
         column = at - self._starts[line - 1] + 1
         return Place(self.name, 0 if self.is_option else line, column, self._lines[line - 1])
 
     def error(self, at: int, cause: str) -> InputError:
+        """Return an error that points at an offset."""
         return self.place(at).error(cause)
 
     def warn(self, at: int, cause: str) -> None:
+        """Note a warning about an offset, once."""
         self.warnings[f"{self.place(at)}: {cause}"] = None
 
     def keeps_first_reading(self, at: int, reading: str) -> bool:
@@ -72,16 +76,37 @@ class Document:
         """Count terms that the text does not spell out, and refuse too many."""
         self._expansion += terms
         limit = limits.EXPANSION + limits.EXPANSION_PER_CHARACTER * len(self.text)
-        if self._expansion > limit:
-            cause = f"{what} expands the model by too many terms"
+        self.limit(self._expansion, limit, at, f"{what} expands the model by too many terms")
+
+    def limit(self, count: int, limit: int, at: int, cause: str) -> None:
+        """Refuse a count that is above its limit."""
+        if count > limit:
             raise limits.past_limit(self.place(at), cause, limit)
+
+    def among(self, word: Word, known: Collection[str], what: str) -> str:
+        """Return a word's text if it is known, and otherwise raise an error with a suggestion."""
+        name, at = word
+        if name not in known:
+            raise self.error(at, f"unknown {what} {quote(name)}{similar(name, known)}")
+        return name
+
+    def check_distinct(self, names: Iterable[Word], verb: str = "defined") -> None:
+        """Refuse the second occurrence of any name."""
+        first: dict[str, int] = {}
+        for name, at in sorted(names, key=lambda word: word.at):
+            if name in first:
+                line = self.place(first[name]).line
+                raise self.error(at, f"'{name}' is already {verb} on line {line}")
+            first[name] = at
 
 
 def is_name(word: str) -> bool:
+    """Whether a word begins as an identifier does."""
     return word[:1].isalpha() or word[:1] == "_"
 
 
 def quote(word: str) -> str:
+    """Put quotes around a word for a message, and cut a long one short."""
     return f"'{word if len(word) <= _LONGEST_QUOTE else word[:_LONGEST_QUOTE] + '...'}'"
 
 
@@ -91,6 +116,7 @@ def similar(name: str, known: Iterable[str]) -> str:
 
 
 def is_comment(document: Document, word: str, at: int) -> bool:
+    """Whether a word is a comment in C's style. One that is never closed is an error."""
     if word.startswith("/*") and not word.endswith("*/", 2):
         raise document.error(at, "this comment is never closed with */")
     return word.startswith(("//", "/*"))
@@ -107,23 +133,29 @@ class Cursor:
 
     @classmethod
     def over(cls, document: Document, words: list[Word]) -> Cursor:
+        """Make a cursor from pairs of text and offset."""
         return cls(document, [word.text for word in words], [word.at for word in words])
 
     @property
     def word(self) -> str:
+        """The next word, or `END`."""
         return self.words[self.index]
 
     @property
     def at(self) -> int:
+        """The offset of the next word."""
         return self.offsets[self.index]
 
     def excerpt(self, start: int, stop: int) -> Cursor:
+        """Return a new cursor over a slice of the words."""
         return Cursor(self.document, self.words[start:stop], self.offsets[start:stop])
 
     def peek(self, ahead: int) -> str:
+        """Return the word so many places after the next."""
         return self.words[min(self.index + ahead, len(self.words) - 1)]
 
     def take(self) -> Word:
+        """Step over the next word, and return it."""
         word = Word(self.words[self.index], self.offsets[self.index])
         self.index += word.text != END
         return word
@@ -137,17 +169,20 @@ class Cursor:
         return found
 
     def expect(self, *words: str) -> None:
+        """Step over these words, which must come next."""
         for word in words:
             if self.words[self.index] != word:
                 raise self.unexpected(quote(word), [word])
             self.index += 1
 
     def name(self, what: str, reserved: Container[str] = ()) -> Word:
+        """Read an identifier. An error says that `what` was expected."""
         if not is_name(self.word) or self.word in reserved:
             raise self.unexpected(what)
         return self.take()
 
     def separated[Item](self, separator: str, read: Callable[[], Item]) -> list[Item]:
+        """Read one item or more, with a separator between them."""
         items = [read()]
         while self.accept(separator):
             items.append(read())
@@ -159,6 +194,7 @@ class Cursor:
             raise self.unexpected("an operator or the end of the expression")
 
     def unexpected(self, wanted: str, keywords: Iterable[str] = ()) -> InputError:
+        """Return the error for the next word, which may be a slip for one of the `keywords`."""
         word = self.word
         if word == UNDECODED:
             return self.document.error(self.at, UNDECODED_CAUSE)
