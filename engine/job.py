@@ -77,6 +77,8 @@ class Job:
     """Above so many states, a network's chain is refused, as there is another way."""
     queue_bounds: dict[str, int] = field(default_factory=dict)
     """By station, the longest queue in a network's chain."""
+    checkpoint_subfolder: str = ""
+    """Where the work on a network's chain is saved, apart from that on any other chain of it."""
     rival: Callable[[Callable[[Watcher], Chain]], Chain] | None = None
     """Is given what generates a whole chain, and returns that chain or a part that will do."""
     copies: Team | None = None

@@ -17,10 +17,10 @@ from sojourn.statespace.networks.coverage import has_product_form, require_plain
 from sojourn.statespace.networks.network import Network, Timing
 from sojourn.statespace.networks.product_form import (
     behind_buffers,
-    check_timing,
     flows,
 )
 from sojourn.statespace.networks.stability import stable_traffic
+from sojourn.statespace.networks.traffic import timed_classes
 
 __all__ = ["Moments", "chebyshev_bound", "markov_bound", "network_moments"]
 
@@ -77,7 +77,7 @@ def network_moments(network: Network, timing: Timing, count: int) -> Moments:
     if count < 1:
         raise InputError(f"ask for at least one moment, not {count}")
     require_plain(network, timing, "Little's law")
-    check_timing(network, timing)
+    timed_classes(network, timing)
     mean = _mean_by_littles_law(network, timing)
     if mean is not None and count == 1:
         return Moments([mean], [], 1)

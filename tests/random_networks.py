@@ -1,8 +1,11 @@
-"""Small networks with every feature, and a timing of each."""
+"""Small networks with every feature, a timing of each, and the model of any network."""
 
 import numpy as np
 
 import sojourn
+from sojourn.cluster.comm import Comm
+from sojourn.engine.job import Job
+from sojourn.engine.reduction.cuts import cut_model
 
 LAWS = [
     lambda mean: {"type": "exponential", "mean": mean},
@@ -14,6 +17,10 @@ LAWS = [
         "rates": [1.5 / mean, 0.5 / mean],
     },
 ]
+
+
+def network_model(network, timing=None, tolerance=1e-10, **options):
+    return cut_model(Job(Comm()), network, timing, tolerance, **options).model
 
 
 def random_question(seed):

@@ -1,7 +1,8 @@
-"""The model of a network whose queues have no product form to say where they may be cut.
+"""The model that answers a question about a network, with its unbounded queues cut or left open.
 
-The chain without a tagged job is solved at a coarse cut. Its tails tell how far to go, and its size
-how far one can afford to. All functions are collective.
+An exponential network's queues have tails with known bounds. Any other is solved without a tagged
+job at a coarse cut: its tails tell how far to go, and its size how far one can afford to. Paths
+from the initial jobs need no cut, since a projection finds their states. All is collective.
 """
 
 import math
@@ -12,46 +13,46 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.core.errors import LimitError, TooManyStates
+from sojourn.core.errors import LimitError, NotApplicable, TooManyStates
 from sojourn.engine.job import Job
 from sojourn.engine.linear.longrun import LongRun, long_run, shares_of
 from sojourn.engine.linear.solution import dot
-from sojourn.engine.operators.arcs.operator import ArcOperator
+from sojourn.engine.operators.storage import operator_of
 from sojourn.statespace.generator.discovery import discover
 from sojourn.statespace.generator.generate import compiled, generate
 from sojourn.statespace.model import Model, Role
 from sojourn.statespace.networks.chain.cuts import (
     LONGEST,
+    Cut,
     Lengths,
     cuts_for,
     guessed_lengths,
     queue_vectors,
     risk,
 )
-from sojourn.statespace.networks.chain.lowering import NetworkChain, NetworkQuestion
-from sojourn.statespace.networks.chain.relevance import entrances
-from sojourn.statespace.networks.chain.stations import ALL_LEVELS, NETWORK, Cuts
+from sojourn.statespace.networks.chain.question import NetworkQuestion
+from sojourn.statespace.networks.chain.relevance import may_be_refused_on_return
+from sojourn.statespace.networks.chain.stations import ALL_LEVELS, Cuts
 from sojourn.statespace.networks.chain.steps import UNBOUNDED, NoChain, Offer
-from sojourn.statespace.networks.conditions import highest_level, parse_condition
-from sojourn.statespace.networks.coverage import has_product_form, is_plain, is_plain_timing
-from sojourn.statespace.networks.lowering import network_model
+from sojourn.statespace.networks.coverage import is_plain, is_plain_timing
+from sojourn.statespace.networks.lowering import NetworkChain
 from sojourn.statespace.networks.network import Network, Timing
-from sojourn.statespace.networks.stability import stable_traffic
-from sojourn.statespace.networks.traffic import Unstable, check_loads, open_flows
-from sojourn.statespace.networks.truncation import coarse_cut_warning, truncate
+from sojourn.statespace.networks.traffic import TO_STABILISE, Unstable
+from sojourn.statespace.networks.truncation import (
+    COARSEST,
+    needless_cut,
+    proven_cut,
+    require_equilibrium,
+)
 
-_COARSEST = 1e-4
-_AFFORDABLE_STATES = 20_000_000
+AFFORDABLE_STATES = 20_000_000
+"""The cut is made coarser than was asked for, to keep a chain within so many states."""
 _TAGGED_STATES = 4
-"""For each state without the tag, at the least."""
+"""The states with a tagged job for each state without, at the least."""
+_USUAL_TAGGED_STATES = 20
+"""The same as a rule, for a chain that is not counted."""
 _MOST_DOUBLINGS = 6
-
-
-class _Sized(NamedTuple):
-    cuts: Cuts
-    neglected: float = 0.0
-    lengths: Lengths | None = None
-    """None if `neglected` is a bound, and not an estimate."""
+"""A queue that still fills its cut after so many larger ones is taken to be unstable."""
 
 
 class CutModel(NamedTuple):
@@ -65,6 +66,8 @@ class CutModel(NamedTuple):
     """Whether the neglected mass is an estimate, and not a bound."""
     refused_share: float | None = None
     """Of the arrivals that would start a timing, those that find their station full."""
+    checkpoint_subfolder: str = ""
+    """Where the work on this model must be saved, if the folder itself may hold another chain's."""
 
 
 def cut_model(
@@ -76,76 +79,118 @@ def cut_model(
     horizon: float | None = None,
     most_states: int | None = None,
     simulated: bool = False,
+    affordable_states: float = AFFORDABLE_STATES,
 ) -> CutModel:
     """Return the model for a timing, or for the (text, option) pairs of another question.
 
-    It neglects about `tolerance`. `NoChain` is raised if even the coarsest cut gives more than
-    `most_states`. One that is `simulated` from its own start may have any number of states.
+    It neglects about `tolerance`, at equilibrium or from the initial jobs until the `horizon`.
+    For a question from the initial jobs, a `tolerance` of 0 leaves the queues unbounded. So they
+    are if it has a horizon or a target, and no cut will do, as in an overloaded network.
+
+    `NoChain` is raised if even the coarsest cut gives more than `most_states`. A model that is
+    `simulated` from its own start may have any number of states.
     """
-    if is_plain_timing(network, timing) if timing else is_plain(network):
-        unbuilt = simulated and (timing is None or has_product_form(network))
-        with job.progress.stage("read"):
-            model = network_model(
-                network,
-                timing,
-                tolerance=tolerance,
-                horizon=horizon,
-                expressions=expressions,
-                **({"affordable_states": float("inf")} if unbuilt else {}),
-            )
-        return CutModel(model, {v.name: v.high for v in model.variables if v.name in network.names})
-    with job.progress.stage("cut"):
-        return _with_cuts(job, network, timing, tolerance, expressions, horizon, most_states)
+    has_bounds = is_plain_timing(network, timing) if timing else is_plain(network)
+    with job.progress.stage("read" if has_bounds else "cut"):
+        question = NetworkQuestion(network, timing, expressions)
+        if simulated and (timing is None or question.has_known_starts):
+            affordable_states = math.inf
+        sizing = _Sizing(job, question, most_states, affordable_states, has_bounds)
+        cut = sizing.chosen(tolerance, horizon)
+        model = NetworkChain(question, cut.cuts).model()
+    warnings = cut.warnings
+    if cut.neglected > tolerance:
+        warnings = (
+            "to keep the chain affordable, the unbounded queues are cut where they neglect a mass "
+            f"of {cut.neglected:.1e}, which is above the tolerance",
+            *warnings,
+        )
+    model = replace(model, neglected_mass=cut.neglected, warnings=warnings)
+    if network.source.stored is not None:
+        from sojourn.statespace.networks.stored import with_stored_chain
 
-
-def _with_cuts(
-    job: Job,
-    network: Network,
-    timing: Timing | None,
-    tolerance: float,
-    expressions: Sequence[tuple[str, str]],
-    horizon: float | None,
-    most_states: int | None,
-) -> CutModel:
-    question = NetworkQuestion(network, timing, keeps_all=bool(expressions))
-    from_start = timing is None and Role.SOURCE not in (option for _, option in expressions)
-    try:
-        check_loads(network)
-        is_cut = not (from_start and horizon is not None)
-    except Unstable:
-        if not (from_start and (horizon is not None or Role.TARGET in dict(expressions).values())):
-            raise
-        is_cut = False  # the engine then finds the states that matter
-    sizing = _Sizing(job, question, most_states)
-    sized = sizing.finest(tolerance / 2) if is_cut else _Sized({})
-    asked = [parse_condition(network.names, (), *pair) for pair in expressions]
-    spare = highest_level(asked, set(network.names)) + sum(s.initial for s in network.stations) * (
-        timing is None
-    )
-    cuts = {key: cut + spare for key, cut in sized.cuts.items()}
-    chain = NetworkChain(question, cuts)
-    model = chain.with_tag() if timing else chain.without_tag(from_start)
+        model = with_stored_chain(model, question, cut.cuts)
     bounds = {
-        s.name: cuts.get((s.name, ALL_LEVELS), s.capacity or network.jobs or UNBOUNDED)
+        s.name: cut.cuts.get((s.name, ALL_LEVELS), s.capacity or network.jobs or UNBOUNDED)
         for s in network.stations
     }
-    warnings = tuple(coarse_cut_warning(sized.neglected, tolerance))
-    model = replace(model, neglected_mass=sized.neglected, warnings=warnings)
-    return CutModel(model, bounds, bool(sized.lengths), sizing.refused_share)
+    return CutModel(
+        model, bounds, bool(cut.lengths), sizing.refused_share, _subfolder(question, model)
+    )
+
+
+def _subfolder(question: NetworkQuestion, model: Model) -> str:
+    """Keep a model apart from the checkpoints of releases that gave the question other states."""
+    timing, is_cut = question.timing, all(variable.declared for variable in model.variables)
+    if timing and (question.is_memoryless or may_be_refused_on_return(question.network, timing)):
+        return "tagged"
+    return "uncut" if question.is_memoryless and not is_cut else ""
 
 
 class _Sizing:
-    def __init__(self, job: Job, question: NetworkQuestion, most_states: int | None) -> None:
+    """The search for a cut that neglects little, and leaves a chain that can be afforded."""
+
+    def __init__(
+        self,
+        job: Job,
+        question: NetworkQuestion,
+        most_states: int | None,
+        affordable: float,
+        has_bounds: bool,
+    ) -> None:
+        """With `has_bounds`, the queue lengths tell the chain's size, so none is generated."""
         self.refused_share: float | None = None
+        self.affordable, self.has_bounds = affordable, has_bounds
         self.job, self.question, self.must_fit = job, question, most_states is not None
-        self.most = most_states or job.max_states or _AFFORDABLE_STATES
+        self.most = most_states or job.max_states or AFFORDABLE_STATES
         self.most_untagged = self.most // (
             _TAGGED_STATES if question.timing and self.must_fit else 1
         )
 
-    def finest(self, allowed: float) -> _Sized:
+    def chosen(self, tolerance: float, horizon: float | None) -> Cut:
+        """Return the cut for the question, which is none at all where a projection does better."""
+        question, uncut = self.question, Cut({})
+        has_target = Role.TARGET in question.options
+        if question.from_start and tolerance == 0:
+            return uncut
+        if not (question.from_start and (has_target or horizon is not None)):
+            return self._at_equilibrium(tolerance)
+        if cut := needless_cut(question):
+            return cut
+        # There is no cut without an equilibrium, or with one whose tails are too long.
+        with suppress(NotApplicable, LimitError):
+            if horizon is None:
+                return self._at_equilibrium(tolerance)
+            if self.has_bounds and has_target:
+                cut = self._at_equilibrium(tolerance)
+                return cut if cut.neglected <= tolerance else uncut
+            if self.has_bounds:
+                cut = proven_cut(question, tolerance, self.affordable, horizon)
+                if cut.neglected > tolerance:  # a coarse cut saves little where queues grow
+                    require_equilibrium(question)
+                return cut
+        return uncut
+
+    def _at_equilibrium(self, tolerance: float) -> Cut:
+        question, timing = self.question, self.question.timing
+        require_equilibrium(question)
+        if self.has_bounds:
+            is_tagged = timing and timing.kind != "interdeparture"
+            vectors = self.affordable / (_USUAL_TAGGED_STATES if is_tagged else 1)
+            return proven_cut(
+                question, tolerance, math.inf if question.is_single_visit else vectors
+            )
+        cut = self._finest(tolerance / 2)
+        if is_plain(question.whole):
+            return cut
+        # Measured lengths know nothing of the initial jobs, nor of what is asked about.
+        spare = question.longest_asked(question.whole.names)
+        spare += 0 if timing else sum(station.initial for station in question.whole.stations)
+        return cut._replace(cuts={key: length + spare for key, length in cut.cuts.items()})
+
+    def _finest(self, allowed: float) -> Cut:
         """Return the cut that neglects what is allowed, or the nearest that is affordable."""
-        coarsest = allowed if allowed > _COARSEST / 30 else _COARSEST
+        coarsest = allowed if allowed > COARSEST / 30 else COARSEST
         coarse = self._sized(coarsest, guessed_lengths(self.question.network))
         if not (self.must_fit or (coarse.cuts and allowed < coarsest)):
             return coarse
@@ -169,7 +214,8 @@ class _Sizing:
             allowed *= 10 if allowed > 1e-22 else 1e4
         return coarse
 
-    def _sized(self, allowed: float, lengths: Lengths) -> _Sized:
+    def _sized(self, allowed: float, lengths: Lengths) -> Cut:
+        """Return a cut that neglects what is allowed, starting from these guessed `lengths`."""
         if is_plain(self.question.whole):
             sized = self._proven(allowed)
             self._check(sized.cuts)
@@ -183,39 +229,22 @@ class _Sizing:
             short = [key for key in cuts if risk(lengths[key], cuts[key]) > allowed / len(cuts)]
             if not short:
                 cuts = {key: min(cuts[key], wanted[key]) for key in cuts}
-                return _Sized(cuts, sum(risk(lengths[key], cuts[key]) for key in cuts), lengths)
+                return Cut(cuts, sum(risk(lengths[key], cuts[key]) for key in cuts), lengths)
             growing = [key for key in short if lengths[key][cuts[key] * 3 // 4 :].sum() > 0.15]
             if growing and (doublings := doublings + 1) > _MOST_DOUBLINGS:
                 name, cut = growing[0][0], cuts[growing[0]]
                 raise Unstable(
                     f"the network seems unstable: {f'{name!r}' if name else 'it'} is as likely to "
-                    f"hold {cut:,} jobs as few; give it more servers or a capacity, or follow its "
-                    "growth with `sojourn transient`"
+                    f"hold {cut:,} jobs as few",
+                    TO_STABILISE,
                 )
             cuts |= {key: min(wanted[key], 4 * cuts[key] + 4) for key in short}
 
-    def _proven(self, allowed: float) -> _Sized:
-        """Cut a plain network, whose queues have known bounds."""
-        network, timing = self.question.network, self.question.timing
-        assert timing is not None
-        if network.is_closed:
-            return _Sized({})
-        flow, at = 0.0, 0
-        for name in self.question.timed:
-            for at in map(network.index, entrances(network, timing, name)):
-                arrivals = network.stations[at].by_class[name].arrivals
-                flow += arrivals if timing.kind == "end_to_end" else open_flows(network, name)[at]
-        inflows, is_proved = stable_traffic(network)
-        share = flow / inflows[at]
-        cut = truncate(network, 2 * allowed * min(share, 1), affordable=math.inf, timed=at)
-        pairs = zip(network.stations, cut.region.bounds, strict=True)
-        cuts = {(s.name, ALL_LEVELS): bound for s, bound in pairs if s.capacity is None}
-        if not is_proved:
-            self.job.progress.warn(cut.warnings[-1])
-        cuts |= {NETWORK: cut.region.total} if cut.region.total < sum(cut.region.bounds) else {}
-        return _Sized(cuts, cut.neglected_mass / min(share, 1))
+    def _proven(self, allowed: float) -> Cut:
+        return proven_cut(self.question, 2 * allowed, math.inf)
 
     def _check(self, cuts: Cuts) -> None:
+        """Refuse cuts whose queue lengths alone are too many."""
         whole_queues = {key: cut for key, cut in cuts.items() if key[1] == ALL_LEVELS}
         if max(cuts.values(), default=0) > LONGEST:
             raise NoChain("its queues may hold millions of jobs")
@@ -237,7 +266,7 @@ class _Sizing:
         sums = [lengths[key] >= cut for key, cut in cuts.items()] + rates
         options = replace(job.linear, checkpoint=None, tolerance=1e-10 if can_refuse else 1e-5)
         found = long_run(
-            LongRun(ArcOperator(chain.arcs), chain.initial, True, None, sums), options, job.progress
+            LongRun(operator_of(chain), chain.initial, True, None, sums), options, job.progress
         )
         shares = shares_of(comm, found).values
         if can_refuse:
@@ -257,7 +286,7 @@ class _Sizing:
         chain, comm = NetworkChain(self.question, cuts), self.job.comm
         if is_small and not chain.keeps_order:
             return 0
-        model = chain.with_tag() if self.question.timing else chain.without_tag()
+        model = chain.model()
         with self._within(self.most):
             code = compiled(comm, model, [], None, self.most)
             keys = discover(

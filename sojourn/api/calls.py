@@ -83,6 +83,8 @@ class Call:
         job.linear = replace(job.linear, checkpoint=checkpoint)
         self.cleanup.callback(checkpoint.close)
         self.cleanup.enter_context(checkpoint.catching_signals())
+        if job.checkpoint_subfolder:
+            self.cleanup.enter_context(checkpoint.within(job.checkpoint_subfolder))
 
     def finish[R: Result](self, result: R, **options: Any) -> R:
         """Give a result the record of its run. Unless someone watches, warn as Python does."""

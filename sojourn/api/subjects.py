@@ -113,6 +113,7 @@ def _of_network(
         message = f"{network.source.name} has no chain that can be solved: {error}; {advice}"
         raise error if job.network_states else LimitError(message) from None
     job.queue_bounds, job.record.refused_share = cut.queue_bounds, cut.refused_share
+    job.checkpoint_subfolder = cut.checkpoint_subfolder
     job.record.neglected_is_estimate = cut.is_estimate or None
     return cut.model
 

@@ -12,9 +12,9 @@ from sojourn.statespace.networks.network import Network, Timing
 from sojourn.statespace.networks.product_form import (
     flows,
     log_constants,
-    require_routing,
     seen_on_arrival,
 )
+from sojourn.statespace.networks.traffic import require_routing
 
 _LARGEST_POPULATION = 10_000
 _LARGEST_PAIR = 10_000_000

@@ -35,17 +35,15 @@ from sojourn.statespace.networks.coverage import (
 from sojourn.statespace.networks.network import Network, Timing
 from sojourn.statespace.networks.product_form import (
     behind_buffers,
-    check_timing,
     class_flows,
     flows,
     log_constants,
     loop_through,
     relevant_part,
-    require_routing,
     seen_on_arrival,
 )
 from sojourn.statespace.networks.stability import stable_traffic
-from sojourn.statespace.networks.traffic import check_loads, timed_classes
+from sojourn.statespace.networks.traffic import check_loads, require_routing, timed_classes
 
 __all__ = ["exact_passage", "path_time"]
 
@@ -157,7 +155,7 @@ def _path_to_general_server(network: Network, path: Sequence[str], service: Any)
 
 
 def _check(network: Network, timing: Timing) -> None:
-    check_timing(network, timing)
+    timed_classes(network, timing)
     _check_queues(network)
 
 

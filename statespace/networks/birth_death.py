@@ -43,8 +43,8 @@ def log_factors(station: Station, flow: float, most: int) -> np.ndarray:
     """
     if most > LONGEST_QUEUE:
         raise LimitError(
-            f"'{station.name}' can hold {most:,} jobs, and the limit is {LONGEST_QUEUE:,}; "
-            "try `method='simulation'`, or `sojourn means`"
+            f"'{station.name}' can hold {most:,} jobs, and the limit is {LONGEST_QUEUE:,}",
+            "try `method='simulation'`, or `sojourn means`",
         )
     return log_weights(np.longdouble(flow) / station.service_rates(np.arange(1, most + 1)))
 
@@ -64,9 +64,10 @@ def queue_distribution(station: Station, flow: float, negligible: float = NEGLIG
 
 
 def too_many_jobs(what: str) -> LimitError:
+    """Return the error for queues that are too long to tabulate."""
     return LimitError(
-        f"{what} may hold millions of jobs; give the queues a capacity, "
-        "or try `method='simulation'`"
+        f"{what} may hold millions of jobs",
+        "give the queues a capacity, or try `method='simulation'`",
     )
 
 

@@ -10,8 +10,13 @@ from sojourn.core.errors import NotApplicable
 from sojourn.statespace.networks.network import Network, Station, Timing, reachable
 from sojourn.statespace.networks.traffic import routing_matrix
 
+STATION_TIMINGS = ("cycle", "response", "interdeparture")
+"""The timings that start and end at one station."""
+
 
 class Feature(Enum):
+    """A way in which a network can go beyond exponential queues with like jobs."""
+
     GENERAL_SERVICE = auto()
     CLASSES = auto()
     """Classes that differ in their service or their routes."""
@@ -87,8 +92,7 @@ def require_plain(network: Network, timing: Timing, method: str) -> None:
 
 def is_plain_timing(network: Network, timing: Timing) -> bool:
     """Whether it needs no more than the queue lengths and one job's place in a queue."""
-    by_station = timing.kind in ("cycle", "response", "interdeparture")
-    return by_station and timing.job_class is None and is_plain(network)
+    return timing.kind in STATION_TIMINGS and timing.job_class is None and is_plain(network)
 
 
 def is_quasi_reversible(network: Network, station: Station) -> bool:

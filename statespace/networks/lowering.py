@@ -1,177 +1,171 @@
-"""From a queueing network to the model that the engine solves."""
+"""From a queueing network with phase-type service to the model that the engine solves."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from sojourn.statespace.expressions import Expr, Kind, apply
-from sojourn.statespace.model import Model, Question, Role, Settings, Variable
+from sojourn.core.errors import InputError, Place
+from sojourn.statespace.expressions import FALSE, Expr, constant, substitute, variable, variables_in
+from sojourn.statespace.model import Command, Model, Question, Settings, Starts, Variable
 from sojourn.statespace.networks.birth_death import log_factors
-from sojourn.statespace.networks.conditions import highest_level, parse_condition, stopping_levels
-from sojourn.statespace.networks.coverage import has_product_form
-from sojourn.statespace.networks.moves import moves
+from sojourn.statespace.networks.chain.cuts import queue_lengths
+from sojourn.statespace.networks.chain.initial import TaggedStarts, initial_states
+from sojourn.statespace.networks.chain.question import NetworkQuestion
+from sojourn.statespace.networks.chain.stations import ALL_LEVELS, Cuts, Stations
+from sojourn.statespace.networks.chain.steps import (
+    NoChain,
+    Offer,
+    Step,
+    above,
+    either,
+    equals,
+    total,
+)
+from sojourn.statespace.networks.chain.tag import ABSENT, ARRIVED, STOP, SharedPlace
+from sojourn.statespace.networks.chain.transitions import Transitions
+from sojourn.statespace.networks.conditions import parse_condition
 from sojourn.statespace.networks.network import Network, Timing
-from sojourn.statespace.networks.product_form import (
-    behind_buffers,
-    check_timing,
-    relevant_part,
-    require_routing,
-    seen_on_arrival,
-)
-from sojourn.statespace.networks.stability import stable_traffic
-from sojourn.statespace.networks.starts import QueueVectors
-from sojourn.statespace.networks.timings import (
-    TimedMoves,
-    marked_dynamics,
-    product_form_dynamics,
-    single_visit_dynamics,
-)
-from sojourn.statespace.networks.truncation import Truncation, truncate
-
-_CYCLE_STATES = 20
-"""Roughly how many states each vector of queue lengths becomes once a job is tagged."""
+from sojourn.statespace.networks.product_form import flows, seen_on_arrival
+from sojourn.statespace.networks.sampling import ProductFormStarts
+from sojourn.statespace.networks.starts import lone_starts
+from sojourn.statespace.networks.truncation import COARSEST, proven_cut, require_equilibrium
 
 
-def network_model(
-    network: Network,
-    timing: Timing | None = None,
-    *,
-    tolerance: float = 1e-10,
-    horizon: float | None = None,
-    expressions: Iterable[tuple[str, str]] = (),
-    affordable_states: float = 2e7,
-) -> Model:
-    """Build the chain of queue lengths, with what a timing needs beside them.
+class NetworkChain:
+    """The transitions of a network for one question and one choice of cuts, and their models."""
 
-    Unbounded queues are cut to neglect less than half the `tolerance`, or more if the chain would
-    pass `affordable_states`: at equilibrium, or from the initial state until `horizon`.
-    `expressions` are the (text, option) pairs that `Model.parse` will be given; an option may be a
-    `Role`. The chain then keeps every station, and reaches past each queue length they mention.
-    """
-    require_routing(network)
-    asked = [(parse_condition(network.names, (), *pair), pair[1]) for pair in expressions]
-    unbounded = {station.name for station in network.stations if station.capacity is None}
-    longest_asked = highest_level([expr for expr, _ in asked], unbounded)
-    if timing is not None:
-        return _timed_model(
-            network, timing, tolerance, affordable_states, longest_asked, bool(asked)
+    def __init__(self, question: NetworkQuestion, cuts: Cuts) -> None:
+        self.question, self.cuts, tag = question, cuts, question.tag
+        self.stations = Stations(question, cuts)
+        self._transitions = Transitions(self.stations, tag)
+        self._timed, self._immediate = self._transitions.timed(), self._transitions.immediate()
+        names = {name: queue.names for name, queue in self.stations.queues.items()}
+        self._places = {station: each.marks for station, each in names.items()}
+        self._marks = [*tag.variables, *(mark for each in names.values() for mark in each.marks)]
+        self._counts = [count for each in names.values() for count in each.variables]
+
+    @property
+    def keeps_order(self) -> bool:
+        """Whether a state holds the order of the jobs in some line."""
+        return any(queue.keeps_order for queue in self.stations.queues.values())
+
+    def model(self) -> Model:
+        """Return the model that answers the question."""
+        return self._with_tag() if self.question.timing else self.without_tag()
+
+    def without_tag(self) -> Model:
+        """Return the model of the network alone, in which no job is timed."""
+        timed = [self._untagged(step) for step in self._timed if not step.offer]
+        immediate = [[*map(self._untagged, steps)] for steps in self._immediate]
+        return self._model(self._counts, timed, immediate)
+
+    def offered(self, offer: Offer) -> Expr:
+        """Return the rate of such arrivals, in a state without the tagged job."""
+        steps = (self._untagged(step) for step in self._timed if step.offer == offer)
+        return total(either(step.guard, step.rate, 0) for step in steps)
+
+    def _untagged(self, step: Step) -> Step:
+        if not self._marks:
+            return step
+        zeroed = Step({mark.name: constant(0) for mark in self._marks}).then(step)
+        counts = {count.name for count in self._counts}
+        return replace(zeroed, updates={n: v for n, v in zeroed.updates.items() if n in counts})
+
+    def _with_tag(self) -> Model:
+        """Start the clock where the arrival theorem says, or else by the flow of offers."""
+        question, marks = self.question, self._marks
+        left_out = set(Offer) if question.has_known_starts else {Offer.REFUSED}
+        timed = [step for step in self._timed if step.offer not in left_out]
+        place = SharedPlace(question.tag, self._places if question.is_memoryless else {})
+        # With the marks first, neighbouring states differ in a queue's length, and move alike.
+        variables = [*place.replacing(marks), *self._counts]
+        model = self._model(variables, [*map(place.rewritten, timed)], self._immediate)
+        ended = equals(STOP, ARRIVED)
+        if not question.has_known_starts:
+            passage = Question(above(STOP, ABSENT), ended)
+            return replace(model, passage=passage, settings=Settings(weights="probe"))
+        tagging = place.rewritten(self._transitions.tagging_last_arrival())
+        starts = TaggedStarts(self._first_lengths(), question.network.names, tagging, variables)
+        return replace(model, passage=Question(target=ended), starts=starts)
+
+    def _first_lengths(self) -> Starts:
+        """Return the distribution of the queue lengths just after the clock has started."""
+        question, timing = self.question, self.question.timing
+        assert timing is not None
+        network, at = question.relevant, question.relevant.index(timing.station)
+        if not question.is_single_visit:
+            region = queue_lengths(network, self.cuts)
+            return ProductFormStarts(network, region, at, timing.kind == "interdeparture")
+        station = network.stations[at]
+        found = np.zeros(1) if station.is_delay else seen_on_arrival(network, at)
+        if found is None:
+            longest = self.cuts[station.name, ALL_LEVELS]
+            found = log_factors(station, flows(network)[at], longest - 1)
+        return lone_starts(found)
+
+    def _model(
+        self, variables: list[Variable], timed: list[Step], immediate: list[list[Step]]
+    ) -> Model:
+        source, names = self.question.whole.source, [v.name for v in variables]
+        known = set(names)
+
+        def commands(steps: Iterable[Step], priority: int = 0) -> Iterator[Command]:
+            for step in steps:
+                updates = step.updates.items()
+                changes = tuple((n, v) for n, v in updates if n in known and v is not variable(n))
+                if changes and step.guard is not FALSE:
+                    rule = step.guard, step.rate, changes, Place(source.name)
+                    yield Command(*rule, immediate=priority > 0, priority=priority or 1)
+
+        states, chances = self._initial_states(names)
+        drawn = (c for at, steps in enumerate(immediate, 1) for c in commands(steps, at))
+        return Model(
+            source,
+            tuple(replace(v, initial=int(x)) for v, x in zip(variables, states[0], strict=True)),
+            (*commands(timed), *drawn),
+            self._parse,
+            starts=(lambda rank, ranks: iter([(states[rank::ranks], chances[rank::ranks])]))
+            if len(states) > 1
+            else None,
+            depends_on_question=True,
         )
-    options = {option: expr for expr, option in asked}
-    cut = None
-    if Role.SOURCE in options:
-        horizon = None  # sources are weighted at equilibrium
-    elif Role.TARGET in options and not network.is_closed:
-        levels = stopping_levels(network, options[Role.TARGET])
-        if unbounded <= levels.keys():  # the passage ends before any queue can be cut
-            bounds = tuple(s.capacity or levels[s.name] for s in network.stations)
-            cut = Truncation(QueueVectors(bounds, sum(bounds)))
-    cut = cut or truncate(
-        network,
-        tolerance,
-        affordable=affordable_states,
-        horizon=horizon,
-        longest_asked=longest_asked,
-        conditioned=Role.SOURCE in options,
-    )
-    return _model(
-        network, network, cut, TimedMoves((), list(moves(network, cut.region)), Question())
-    )
+
+    def _initial_states(self, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the states that hold the initial jobs, a row each, and their probabilities."""
+        question, stations = self.question, self.question.network.stations
+        if question.is_memoryless:
+            lengths = {station.name: station.initial for station in stations}
+            return np.array([[lengths.get(name, 0) for name in names]]), np.ones(1)
+        arrivals = []
+        for station in stations:
+            for name, handling in station.by_class.items():
+                if handling.initial:
+                    ways = self._transitions.arriving(Step(), station, name)
+                    entries = [self._untagged(step) for step in ways if not step.offer]
+                    arrivals.append((entries, handling.initial))
+        draws = [[*map(self._untagged, steps)] for steps in self._immediate]
+        return initial_states(names, arrivals, draws, all_phases=question.from_start)
+
+    def _parse(self, text: str, option: str) -> Expr:
+        network = self.question.network
+        left_out = [name for name in self.question.whole.names if name not in network.names]
+        parsed = parse_condition(network.names, left_out, text, option)
+        try:
+            named = (self.stations.by_name[name] for name in variables_in(parsed))
+            lengths = {variable(station.name): self.stations.length(station) for station in named}
+        except NoChain as error:
+            raise InputError(f"{option}: {error.cause}", "ask about its branches") from None
+        return substitute(parsed, lengths) if lengths else parsed
 
 
-def _timed_model(
-    whole: Network,
-    timing: Timing,
-    tolerance: float,
-    affordable: float,
-    longest_asked: int,
-    keep_all: bool,
-) -> Model:
-    check_timing(whole, timing)
-    network = whole
-    if not whole.is_closed:
-        stable_traffic(whole)
-        network = whole if keep_all else relevant_part(whole, timing.station)
-        network = replace(network, stations=tuple(replace(s, initial=0) for s in network.stations))
-    at = network.index(timing.station)
-    if (
-        timing.kind == "response"
-        and not keep_all
-        and (model := _single_station_model(whole, network, at, tolerance))
-    ):
-        return model
-    affordable /= _CYCLE_STATES if timing.kind != "interdeparture" else 1
-    cut = truncate(network, tolerance, affordable=affordable, timed=at, longest_asked=longest_asked)
-    build = product_form_dynamics if has_product_form(network) else marked_dynamics
-    return _model(whole, network, cut, build(network, cut.region, timing))
-
-
-def fewest_states(whole: Network, timing: Timing) -> float:
-    """Return about how many states a timing's chain has, at the least."""
-    check_timing(whole, timing)
-    if not whole.is_closed:
-        stable_traffic(whole)
-    network = relevant_part(whole, timing.station)
-    at = network.index(timing.station)
-    if timing.kind == "response" and _single_station_model(whole, network, at, 1e-4):
+def fewest_states(network: Network, timing: Timing) -> float:
+    """Return about how many states the chain of an exponential timing has, at the least."""
+    question = NetworkQuestion(network, timing)
+    require_equilibrium(question)
+    cuts = proven_cut(question, COARSEST, math.inf).cuts
+    if question.is_single_visit:
         return 1
-    vectors = truncate(network, 1e-4, affordable=math.inf, timed=at).region.size()
-    return vectors * (len(network.stations) if timing.kind == "cycle" else 1)
-
-
-def _single_station_model(
-    whole: Network, network: Network, at: int, tolerance: float
-) -> Model | None:
-    """Model a response time by its station alone, if later jobs cannot affect it."""
-    station = network.stations[at]
-    if len(set(station.rates)) > 1 or (station.discipline == "ps" and not station.is_delay):
-        return None
-    alone = replace(
-        network,
-        population={},
-        stations=(replace(station, routing={}, arrivals=0.0, initial=0),),
-    )
-    found, neglected = seen_on_arrival(network, at), 0.0
-    if found is None and not network.is_closed and not behind_buffers(network)[at]:
-        inflow = float(network.visits()[at])
-        fed = replace(alone, stations=(replace(alone.stations[0], arrivals=inflow),))
-        cut = truncate(fed, tolerance, affordable=math.inf, timed=0)
-        found, neglected = log_factors(station, inflow, cut.region.total - 1), cut.neglected_mass
-    if found is None:
-        return None
-    if station.is_delay:
-        found, neglected = np.zeros(1), 0.0
-    cut = Truncation(QueueVectors((len(found),), len(found)), neglected)
-    return _model(whole, alone, cut, single_visit_dynamics(alone, found))
-
-
-def _model(whole: Network, network: Network, cut: Truncation, dynamics: TimedMoves) -> Model:
-    # Queue lengths come first, so that neighbouring states differ only in the tagged job's place.
-    lengths = (
-        Variable(station.name, 0, bound, station.initial)
-        for station, bound in zip(network.stations, cut.region.bounds, strict=True)
-    )
-    left_out = [name for name in whole.names if name not in network.names]
-
-    def parse(text: str, option: str) -> Expr:
-        condition = parse_condition(network.names, left_out, text, option)
-        # The option replaces the chain's own condition, but a job that has left must stay lost.
-        if option == Role.AVOID and dynamics.question.avoid and condition.kind == Kind.BOOL:
-            return apply("or", condition, dynamics.question.avoid)
-        return condition
-
-    return Model(
-        source=whole.source,
-        variables=(*lengths, *dynamics.variables),
-        activities=tuple(
-            move.command(whole.source.name) for move in dynamics.moves if move.updates
-        ),
-        parse=parse,
-        starts=dynamics.starts,
-        depends_on_question=True,
-        passage=dynamics.question,
-        settings=Settings(weights="time" if dynamics.question.source is None else "entry"),
-        warnings=cut.warnings,
-        neglected_mass=cut.neglected_mass,
-    )
+    places = len(question.network.stations) if timing.kind == "cycle" else 1
+    return queue_lengths(question.network, cuts).size() * places

@@ -10,26 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.core.errors import NotApplicable
 from sojourn.distributions.laws import Law
 from sojourn.statespace.networks.birth_death import log_factors
 from sojourn.statespace.networks.coverage import has_product_form
-from sojourn.statespace.networks.network import Network, Station, Timing, reachable
+from sojourn.statespace.networks.network import Network, Station, reachable
 from sojourn.statespace.networks.traffic import open_flows
-
-
-def require_routing(network: Network) -> None:
-    """Refuse the parts of a description that only mean values can use."""
-    if network.has_only_demands:
-        raise NotApplicable(
-            f"{network.source.name} gives demands, which fix mean values only; use `sojourn "
-            "means`, or give each station a rate and routing"
-        )
-    if any(network.think_time.values()):
-        raise NotApplicable(
-            f"{network.source.name} has a think_time, which has no place in the routing; use "
-            '`sojourn means`, or route the jobs through a station with servers = "infinite"'
-        )
 
 
 def upstream(network: Network, marked: Sequence[bool] | np.ndarray) -> np.ndarray:
@@ -52,25 +37,6 @@ def loop_through(network: Network, name: str) -> list[str]:
     here = [other == name for other in network.names]
     inside = upstream(network, here) & downstream(network, here)
     return [other for other, kept in zip(network.names, inside, strict=True) if kept]
-
-
-def check_timing(network: Network, timing: Timing) -> None:
-    """Refuse a time that no job ever takes."""
-    require_routing(network)
-    index, name = network.index(timing.station), timing.station
-    if network.is_closed:
-        return
-    if not downstream(network, [station.arrivals > 0 for station in network.stations])[index]:
-        raise NotApplicable(
-            f"no arrivals reach '{name}', so it is empty at equilibrium; use `target` for a "
-            "passage from the initial state"
-        )
-    returns = name in network.stations[index].routing or len(loop_through(network, name)) > 1
-    if timing.kind == "cycle" and not returns:
-        raise NotApplicable(
-            f"no job ever comes back to '{name}', so it has no cycle time; use `response` or "
-            "`interdeparture`"
-        )
 
 
 def relevant_part(network: Network, name: str) -> Network:

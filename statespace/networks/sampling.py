@@ -15,7 +15,6 @@ from sojourn.statespace.networks.starts import (
     Batches,
     QueueVectors,
     arrival_starts,
-    completions_to_wait,
     departure_starts,
 )
 
@@ -42,7 +41,7 @@ class ProductFormStarts:
         return listing(self.network, self.region, self.at, rank, ranks)
 
     def sample(self, uniforms: Uniforms, paths: np.ndarray) -> np.ndarray:
-        """Return a row of variable values for each path, which depends on its own draws alone."""
+        """Return a row of queue lengths for each path, which depends on its own draws alone."""
         stations, draws = self.network.stations, itertools.count()
         lengths = np.empty((len(paths), len(stations)), np.int64)
         waiting = np.arange(len(paths))
@@ -58,10 +57,7 @@ class ProductFormStarts:
                 break
         else:
             raise LimitError(f"{self.network.source.name}: the queues are cut far too short")
-        if self.departure:
-            return np.column_stack([lengths, np.zeros(len(paths), np.int64)])
-        wait = completions_to_wait(stations[self.at], lengths[:, self.at] - 1)
-        return np.column_stack([lengths, np.full(len(paths), self.at), wait])
+        return lengths
 
     @functools.cached_property
     def _destinations(self) -> np.ndarray:

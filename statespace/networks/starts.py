@@ -1,19 +1,22 @@
 """Where a timing starts in a product-form network, without a stationary solve."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from sojourn.core.errors import LimitError
+from sojourn.statespace.model import Starts
 from sojourn.statespace.networks.birth_death import log_factors
-from sojourn.statespace.networks.network import Network, Station
+from sojourn.statespace.networks.network import Network
 from sojourn.statespace.networks.product_form import flows, log_constants
 
 Batches = Iterator[tuple[np.ndarray, np.ndarray]]
 
 _BATCH = 1 << 16
+"""The vectors that are listed at a time."""
 _MOST_VECTORS = 1e13
+"""Their numbers are doubles, and must stay exact."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class QueueVectors:
     exactly: bool = False
 
     def size(self) -> float:
+        """Count the vectors."""
         if not self.exactly and self.total >= sum(self.bounds):
             return float(np.prod(np.array(self.bounds, float) + 1))
         return float(self._counts()[0][-1])
@@ -44,8 +48,8 @@ class QueueVectors:
         counts = self._counts()
         if (size := int(counts[0][-1])) > _MOST_VECTORS:
             raise LimitError(
-                f"the chain has more than {size:.1e} states; try `method='exact'`, `method='be'` "
-                "or `method='simulation'`"
+                f"the chain has more than {size:.1e} states",
+                "try `method='exact'`, `method='be'` or `method='simulation'`",
             )
         sums = [ways.cumsum() for ways in counts[1:]]
         first, last = size * rank // ranks, size * (rank + 1) // ranks
@@ -61,51 +65,38 @@ class QueueVectors:
             yield lengths
 
 
-def completions_to_wait(station: Station, found: np.ndarray) -> np.ndarray:
-    """Return how many completions a job waits for, if it finds this many at the station."""
-    if station.discipline == "ps":
-        return np.zeros_like(found)
-    return np.maximum(found + 1 - station.servers, 0).astype(np.int64)
-
-
 def arrival_starts(
     network: Network, region: QueueVectors, at: int, rank: int, ranks: int
 ) -> Batches:
-    """Yield the states just after the tagged job joins a station: the arrival theorem."""
+    """Yield the queue lengths just after a job has joined a station: the arrival theorem."""
     bounds = tuple(bound - (index == at) for index, bound in enumerate(region.bounds))
     others = QueueVectors(bounds, region.total - 1, region.exactly)
     for lengths, weights in _equilibrium(network, others, rank, ranks):
-        yield _joined(network.stations[at], lengths, at), weights
+        lengths[:, at] += 1
+        yield lengths, weights
 
 
-def marginal_starts(station: Station, found: np.ndarray, rank: int, ranks: int) -> Batches:
-    """Yield the same for one station alone, given the log weights of what the job finds there."""
-    for lengths in QueueVectors((len(found) - 1,), len(found) - 1).vectors(rank, ranks):
-        weights = np.exp(found[lengths[:, 0]] - found.max()).astype(float)
-        yield _joined(station, lengths, 0), weights
+def lone_starts(found: np.ndarray) -> Starts:
+    """Return one queue's length just after an arrival, given the log weights of what that finds."""
+
+    def starts(rank: int, ranks: int) -> Batches:
+        for lengths in QueueVectors((len(found) - 1,), len(found) - 1).vectors(rank, ranks):
+            yield lengths + 1, np.exp(found[lengths[:, 0]] - found.max()).astype(float)
+
+    return starts
 
 
 def departure_starts(
     network: Network, region: QueueVectors, at: int, rank: int, ranks: int
 ) -> Batches:
-    """Yield the states just after a departure: the moving job, and the rest at equilibrium."""
+    """Yield the queue lengths just after a departure: the moving job, and the rest as ever."""
     station, flow = network.stations[at], flows(network)
     for lengths, weights in _equilibrium(network, region, rank, ranks):
         share = np.full(len(lengths), station.exit_probability)
         for name, probability in station.routing.items():
             to = network.index(name)  # pi(n - e) / pi(n) = service rate / flow
             share += probability * network.stations[to].service_rates(lengths[:, to]) / flow[to]
-        yield np.column_stack([lengths, np.zeros(len(lengths), np.int64)]), weights * share
-
-
-def _joined(station: Station, lengths: np.ndarray, at: int) -> np.ndarray:
-    tag: Sequence[np.ndarray] = (
-        np.full(len(lengths), at),
-        completions_to_wait(station, lengths[:, at]),
-    )
-    rows = np.column_stack([lengths, *tag])
-    rows[:, at] += 1
-    return rows
+        yield lengths, weights * share
 
 
 def _equilibrium(network: Network, region: QueueVectors, rank: int, ranks: int) -> Batches:

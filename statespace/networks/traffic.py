@@ -10,6 +10,8 @@ from sojourn.statespace.networks.network import Network, Station, Timing, reacha
 
 CRITICAL = 1 - 1e-12
 """From this load on, a queue is unstable."""
+TO_STABILISE = "give it more servers or a capacity, or follow its growth with `sojourn transient`"
+"""The advice for an unstable queue."""
 
 
 class Unstable(NotApplicable):
@@ -78,13 +80,28 @@ def check_loads(network: Network) -> None:
         if station.capacity is None and load >= CRITICAL:
             raise Unstable(
                 f"the network is unstable: '{station.name}' has a load of {load:.6g}, which must "
-                "be below 1; give it more servers or a capacity, or follow its growth with "
-                "`sojourn transient`"
+                "be below 1",
+                TO_STABILISE,
             )
+
+
+def require_routing(network: Network) -> None:
+    """Refuse the parts of a description that only mean values can use."""
+    if network.has_only_demands:
+        raise NotApplicable(
+            f"{network.source.name} gives demands, which fix mean values only; use `sojourn "
+            "means`, or give each station a rate and routing"
+        )
+    if any(network.think_time.values()):
+        raise NotApplicable(
+            f"{network.source.name} has a think_time, which has no place in the routing; use "
+            '`sojourn means`, or route the jobs through a station with servers = "infinite"'
+        )
 
 
 def timed_classes(network: Network, timing: Timing) -> list[str]:
     """Return the classes whose jobs begin the timing. Refuse a time that no job ever takes."""
+    require_routing(network)
     classes = list(network.classes)
     if timing.job_class is not None:
         if timing.job_class not in classes:
@@ -111,10 +128,10 @@ def timed_classes(network: Network, timing: Timing) -> list[str]:
         )
     ]
     if not classes:
-        raise NotApplicable(
-            f"no {jobs} reaches '{start}' at equilibrium; use `target` for a passage from the "
-            "initial state"
-        )
+        cause = f"no arrivals reach '{start}', so it is empty at equilibrium"
+        if timing.job_class is not None:
+            cause = f"no {jobs} reaches '{start}' at equilibrium"
+        raise NotApplicable(cause, "use `target` for a passage from the initial state")
     if timing.kind == "waiting" and station.fork:
         raise NotApplicable(
             f"'{start}' is a fork, where no job waits for service; use `response` for the time "

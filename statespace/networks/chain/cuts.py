@@ -3,12 +3,13 @@
 import functools
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from sojourn.statespace.networks.birth_death import stationary
 from sojourn.statespace.networks.chain.stations import ALL_LEVELS, NETWORK, Cuts, levels_of
-from sojourn.statespace.networks.chain.steps import NoChain
+from sojourn.statespace.networks.chain.steps import UNBOUNDED, NoChain
 from sojourn.statespace.networks.network import Network, Station
 from sojourn.statespace.networks.starts import QueueVectors
 from sojourn.statespace.networks.traffic import most_jobs, open_flows
@@ -16,7 +17,29 @@ from sojourn.statespace.networks.traffic import most_jobs, open_flows
 Lengths = Mapping[tuple[str, int], np.ndarray]
 """By cut, the probability of each length."""
 LONGEST = 1_000_000
+"""The most jobs at which a queue is cut by estimate."""
 _HIGHEST_GUESS = 0.9
+"""The load that is guessed for a queue that only losses upstream can keep stable."""
+
+
+class Cut(NamedTuple):
+    """Where a network's queues are cut, and what that costs."""
+
+    cuts: Cuts
+    neglected: float = 0.0
+    """The probability of meeting a cut."""
+    lengths: Lengths | None = None
+    """The measured lengths from which `neglected` is estimated, if it is not a bound."""
+    warnings: tuple[str, ...] = ()
+
+
+def queue_lengths(network: Network, cuts: Cuts) -> QueueVectors:
+    """Return the queue lengths that an exponential network can have within these cuts."""
+    most = network.jobs or UNBOUNDED
+    bounds = tuple(
+        cuts.get((s.name, ALL_LEVELS), min(s.capacity or most, most)) for s in network.stations
+    )
+    return QueueVectors(bounds, network.jobs or cuts.get(NETWORK, sum(bounds)), network.is_closed)
 
 
 def guessed_lengths(network: Network) -> Lengths:
@@ -87,6 +110,7 @@ def cut_for(lengths: np.ndarray, allowed: float) -> int:
 
 
 def cuts_for(lengths: Lengths, allowed: float) -> dict[tuple[str, int], int]:
+    """Return cuts that share the allowed risk equally."""
     return {key: max(cut_for(each, allowed / len(lengths)), 1) for key, each in lengths.items()}
 
 

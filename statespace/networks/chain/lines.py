@@ -16,8 +16,8 @@ from sojourn.statespace.networks.chain.steps import (
     less,
     negated,
     setting,
+    shifted,
 )
-from sojourn.statespace.networks.moves import shifted
 
 _ZERO = constant(0)
 ORDER_BITS = 60
@@ -126,6 +126,7 @@ class MemorylessJobs:
         """The first `servers` jobs are served."""
         self.kind, self.rate, self.servers = kind, rate, servers
         self.length = names.new("jobs", most)
+        self._is_whole_queue = names.has_length
         self.place = names.new("tagged place", most, True) if may_tag else None
 
     def serves_tag(self, servers: Expr) -> Expr:
@@ -153,6 +154,14 @@ class MemorylessJobs:
         closer = fewer.then(setting((self.place, self._placed(less(place, 1)))))
         own, tag_runs = fewer.then(setting((self.place, 0))), self.serves_tag(servers)
         other, tag = Who(self.kind), Who(self.kind, True)
+        if self._is_whole_queue:  # nobody is preempted or gives up, so two events will do
+            others = apply("sub", running, either(tag_runs, 1, 0)) if self.place else running
+            moved = either(above(place, servers), self._placed(shifted(place, -1)), place)
+            step = fewer.then(setting((self.place, moved))).when(above(others))
+            step = step if servers is constant(1) else step.times(others)
+            yield Event(step.times(self.rate).times(speed), other)
+            yield Event(own.when(tag_runs).times(self.rate).times(speed), tag)
+            return
         for count, step, who in (
             (apply("min", less(place, 1), running), closer, other),
             (less(running, place), fewer, other),

@@ -25,10 +25,10 @@ from sojourn.statespace.networks.chain.steps import (
     all_of,
     equals,
     less,
+    looked_up,
     total,
     whichever_applies,
 )
-from sojourn.statespace.networks.moves import looked_up
 from sojourn.statespace.networks.network import Station
 
 _MOST_SEATS, _MOST_COUNTED_PHASES, _MOST_PHASES = 12, 80, 20_000
@@ -50,9 +50,9 @@ class Level(NamedTuple):
 
 
 class Queue:
-    def __init__(self, station: Station, levels: list[Level], most: int) -> None:
+    def __init__(self, station: Station, names: Names, levels: list[Level], most: int) -> None:
         """The `levels` come in falling priority, and hold at `most` so many jobs together."""
-        self.station, self.names = station, Names(station.name)
+        self.station, self.names = station, names
         self._served: list[tuple[Served, Expr]] = []
         """Each with the number of servers that it may use."""
         self._lines: list[Line] = []

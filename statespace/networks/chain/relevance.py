@@ -23,7 +23,11 @@ def closure(links: Links, names: Iterable[str]) -> set[str]:
 
 
 def _reversed(links: Links) -> Links:
-    return {to: [origin for origin in links if to in links[origin]] for to in links}
+    origins: dict[str, list[str]] = {name: [] for name in links}
+    for origin, targets in links.items():
+        for to in targets:
+            origins[to].append(origin)
+    return origins
 
 
 def inside(network: Network, fork: Station) -> set[str]:
@@ -89,12 +93,15 @@ def relevant_network(network: Network, timing: Timing, timed: Collection[str]) -
         for s in network.stations
         if not is_quasi_reversible(network, s) or s.by_class.keys() & network.population.keys()
     }
-    feeding = closure(_reversed(links), way)
-    kept = feeding & closure(links, way | shaping)
+    return restricted(network, closure(_reversed(links), way) & closure(links, way | shaping))
+
+
+def restricted(network: Network, kept: Collection[str]) -> Network:
+    """Keep some stations. The open jobs that the others send them become Poisson streams."""
     streams = dict.fromkeys(((name, c) for name in kept for c in network.classes), 0.0)
     for job_class in network.open_classes:
         for station, flow in zip(network.stations, open_flows(network, job_class), strict=True):
-            if station.name in feeding - kept and job_class in station.by_class:
+            if station.name not in kept and job_class in station.by_class:
                 for to, share in station.by_class[job_class].routing.items():
                     if to in kept:
                         streams[to, job_class] += float(flow) * share
@@ -129,10 +136,20 @@ class Shield(NamedTuple):
     """Stations whose later arrivals do not matter, unless they have a higher priority."""
 
 
+def may_be_refused_on_return(network: Network, timing: Timing) -> bool:
+    """Whether a cycle can end only if its station has room, so that its length matters."""
+    if timing.kind != "cycle" or not network.open_classes:
+        return False
+    return network.stations[network.index(timing.station)].capacity is not None
+
+
 def shield_at(network: Network, timing: Timing, station: Station, job_class: str) -> Shield:
+    """Return what a timed job of this class can ignore while it is at this station."""
     stops, links = next_stops(network, timing, job_class), influences(network)
     by_name, here = dict(zip(network.names, network.stations, strict=True)), station.name
     later = with_tasks(network, closure(stops, stops[here]))
+    if may_be_refused_on_return(network, timing):
+        later.add(timing.station)
     closed: set[str] = set()
     if station.fork:
         branches = [by_name[name] for name in station.fork]
@@ -140,7 +157,7 @@ def shield_at(network: Network, timing: Timing, station: Station, job_class: str
             not later
             and inside(network, station) == set(station.fork)
             and all(
-                _ignores_later_jobs(branch) and not branch.by_class[job_class].routing
+                ignores_later_jobs(branch) and not branch.by_class[job_class].routing
                 for branch in branches
             )
         ):
@@ -158,7 +175,8 @@ def shield_at(network: Network, timing: Timing, station: Station, job_class: str
     return Shield(frozenset(links.keys() - matter), frozenset(closed))
 
 
-def _ignores_later_jobs(station: Station) -> bool:
+def ignores_later_jobs(station: Station) -> bool:
+    """Whether a job's stay is the same whoever arrives after it."""
     is_in_order = station.discipline == "fcfs" or station.servers == math.inf
     return is_in_order and not station.fork and len(set(station.speeds)) == 1
 
@@ -174,7 +192,7 @@ def _is_overtake_free(
     tree = {first} | (closure(links, [first]) & closure(_reversed(links), later))
     branches = [to for name in tree for to in links[name] if to in tree]
     return len(branches) == len(set(branches)) and all(
-        _ignores_later_jobs(stations[name])
+        ignores_later_jobs(stations[name])
         and (stations[name].servers == 1 or not links[name] & tree)
         for name in tree
     )

@@ -17,11 +17,12 @@ from sojourn.statespace.networks.chain.steps import (
     either,
     equals,
     less,
+    looked_up,
     negated,
     setting,
+    shifted,
     total,
 )
-from sojourn.statespace.networks.moves import looked_up, shifted
 
 
 def _first_phases(law: Phases) -> list[tuple[int, float]]:

@@ -1,13 +1,16 @@
 """The queues of a network's chain, how long they may grow, and when a fork's job is joined."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 
 from sojourn.statespace.expressions import Expr, apply, combine, constant
-from sojourn.statespace.networks.chain.kinds import Kinds, priority_at
+from sojourn.statespace.networks.chain.kinds import priority_at
+from sojourn.statespace.networks.chain.question import NetworkQuestion
 from sojourn.statespace.networks.chain.queues import Level, Queue
 from sojourn.statespace.networks.chain.steps import (
     UNBOUNDED,
+    Names,
     NoChain,
     above,
     all_of,
@@ -33,9 +36,12 @@ def levels_of(network: Network, station: Station) -> list[list[str]]:
 
 
 class Stations:
-    def __init__(self, network: Network, kinds: Kinds, cuts: Cuts, tagged: Collection[str]) -> None:
-        """The tagged job or its tasks may come to the stations that are named in `tagged`."""
-        self.network, self.kinds, self.cuts = network, kinds, cuts
+    """The queues of a network's chain, by the names of their stations."""
+
+    def __init__(self, question: NetworkQuestion, cuts: Cuts) -> None:
+        network, tagged = question.network, question.tag.stations
+        self.network, self.kinds, self.cuts = network, question.kinds, cuts
+        self.is_memoryless = question.is_memoryless
         self.by_name = dict(zip(network.names, network.stations, strict=True))
         self.queues = {
             s.name: self._queue(s, s.name in tagged)
@@ -54,7 +60,12 @@ class Stations:
             kinds = list(dict.fromkeys(self.kinds[station.name, name] for name in classes))
             chances = {kinds[0]: 1.0} if len(kinds) == 1 else self._chances(station, classes)
             levels.append(Level(kinds, chances, max(most, 1), may_tag))
-        return Queue(station, levels, max(most, 1))
+        longest = None
+        if self.is_memoryless:
+            longest = int(min(most, cut + may_tag))
+            if not may_tag:  # then it cannot matter who is served
+                station = replace(station, discipline="fcfs")
+        return Queue(station, Names(station.name, longest), levels, max(most, 1))
 
     def _chances(self, station: Station, classes: list[str]) -> dict[str, float] | None:
         """Poisson streams from outside are one stream, in which each job draws its class."""

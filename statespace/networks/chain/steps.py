@@ -101,15 +101,24 @@ class Event(NamedTuple):
 class Names:
     """Declares the variables of one station. No station's name has the space that joins theirs."""
 
-    def __init__(self, station: str) -> None:
-        self._station = station
+    def __init__(self, station: str, longest: int | None) -> None:
+        """With `longest`, the first variable is the queue's length, and has the station's name."""
+        self._station, self._longest = station, longest
         self.variables: list[Variable] = []
         self.marks: list[Variable] = []
         """Those that say where the tagged job is, and are 0 without it."""
 
+    @property
+    def has_length(self) -> bool:
+        """Whether the first variable is the queue's length."""
+        return self._longest is not None
+
     def new(self, what: str, most: int, is_mark: bool = False) -> Expr:
+        """Declare a variable from 0 to `most`."""
         found = self.marks if is_mark else self.variables
         name = f"{self._station}\u00a0{what}\u00a0{len(found) + 1}"
+        if self._longest is not None and not (is_mark or found):
+            name, most = self._station, self._longest
         found.append(Variable(name, 0, most, 0, declared=most != UNBOUNDED))
         return variable(name)
 
@@ -138,6 +147,20 @@ def negated(condition: Expr) -> Expr:
 
 def total(counts: Iterable[Expr]) -> Expr:
     return combine("add", counts, 0)
+
+
+def shifted(count: Expr, step: int) -> Expr:
+    """Return count + step."""
+    return apply("add", count, step) if step else count
+
+
+def looked_up(index: Expr, rates: Sequence[float], first: int) -> Expr:
+    """Return rates[index - first], or the nearest. Bisection keeps the expression shallow."""
+    if len(set(rates)) == 1:
+        return constant(float(rates[0]))
+    half = len(rates) // 2
+    low, high = looked_up(index, rates[:half], first), looked_up(index, rates[half:], first + half)
+    return apply("if", apply("lt", index, first + half), low, high)
 
 
 def less(count: Expr, taken: Expr | int) -> Expr:

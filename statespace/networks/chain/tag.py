@@ -4,7 +4,8 @@ The network runs for ever without it. Beside each arrival that starts the clock,
 transition leads to the states with a tagged job, from which there is no way back.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 from sojourn.statespace.expressions import Expr, combine, constant, variable
 from sojourn.statespace.model import Variable
@@ -17,13 +18,16 @@ from sojourn.statespace.networks.chain.relevance import (
     shield_at,
     with_tasks,
 )
-from sojourn.statespace.networks.chain.steps import NoChain, equals
+from sojourn.statespace.networks.chain.steps import NoChain, Step, either, equals, total
 from sojourn.statespace.networks.network import Network, Station, Timing
 from sojourn.statespace.networks.traffic import most_jobs, onward
 
 STOP, NEEDED, SPARE = (variable(f"tagged\u00a0{name}") for name in ("stop", "needed", "spare"))
 """Where the job is; and at a fork, how many more tasks must be done, and how many may be lost."""
 ABSENT, ARRIVED, LOST, FIRST_STOP = range(4)
+"""The values of `STOP` before a timing, at its two ends, and at the first station of its way."""
+PLACE = variable("tagged\u00a0place")
+"""Where the job is within its station, if the stations share this variable."""
 
 
 class TaggedJob:
@@ -114,3 +118,43 @@ class TaggedJob:
             )
         )
         return combine("or", stops, False)
+
+
+class SharedPlace:
+    """One variable for the tagged job's place at all stations, which keeps the states' keys short.
+
+    A job without tasks is at one station at a time, and its place at the others is 0.
+    """
+
+    def __init__(self, tag: TaggedJob, places: Mapping[str, list[Variable]]) -> None:
+        """`places` has by station the variable, if any, that is to be shared."""
+        stops = {station: code for (station, _), code in tag.stops.items()}
+        self._is_at = {
+            place.name: equals(STOP, stops[station])
+            for station, variables in places.items()
+            for place in variables
+        }
+        self._reading = Step({name: either(at, PLACE, 0) for name, at in self._is_at.items()})
+
+    def replacing(self, marks: list[Variable]) -> list[Variable]:
+        """Return these variables, with one in place of those that are shared."""
+        highest = [mark.high for mark in marks if mark.name in self._is_at]
+        shared = [Variable(PLACE.value, 0, max(highest), 0)] if highest else []
+        return [*(mark for mark in marks if mark.name not in self._is_at), *shared]
+
+    def rewritten(self, step: Step) -> Step:
+        """Return the step that reads and writes the shared variable."""
+        written = [name for name in step.updates if name in self._is_at]
+        step = self._reading.then(step)
+        updates = {name: new for name, new in step.updates.items() if name not in self._is_at}
+        if written:
+            is_written = combine("or", map(self._is_at.__getitem__, written), False)
+            # A job that moves on has given up its old place.
+            kept = [] if _moves_tag(step) else [either(is_written, 0, PLACE)]
+            places = (step.updates[name] for name in written)
+            updates[PLACE.value] = total([*kept, *(p for p in places if p is not constant(0))])
+        return replace(step, updates=updates)
+
+
+def _moves_tag(step: Step) -> bool:
+    return STOP.value in step.updates and step.updates[STOP.value].is_constant

@@ -6,7 +6,7 @@ Methods take the `step` so far, and yield the ways in which it goes on.
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from sojourn.statespace.expressions import FALSE, TRUE, Expr, apply, constant
+from sojourn.statespace.expressions import FALSE, TRUE, Expr, apply, constant, variable
 from sojourn.statespace.networks.chain.relevance import inside
 from sojourn.statespace.networks.chain.stations import ALL_LEVELS, NETWORK, Stations
 from sojourn.statespace.networks.chain.steps import (
@@ -20,6 +20,7 @@ from sojourn.statespace.networks.chain.steps import (
     equals,
     negated,
     setting,
+    shifted,
 )
 from sojourn.statespace.networks.chain.tag import (
     ABSENT,
@@ -31,11 +32,11 @@ from sojourn.statespace.networks.chain.tag import (
     STOP,
     TaggedJob,
 )
-from sojourn.statespace.networks.moves import shifted
 from sojourn.statespace.networks.network import Station
 from sojourn.statespace.networks.traffic import onward
 
 _MOST_STEPS = 5_000
+"""Phases, classes and forks multiply the transitions. A chain with more is refused."""
 Steps = Iterator[Step]
 
 
@@ -56,6 +57,16 @@ class Transitions:
         draws = (queue.draws for queue in self.queues.values() if queue.draws)
         return [self._finished(step.when(self.goes_on) for step in steps) for steps in draws]
 
+    def tagging_last_arrival(self) -> Step:
+        """Return the step that starts the clock in a memoryless network, just after its event."""
+        assert self.timing is not None
+        if self.timing.kind == "interdeparture":
+            return setting((STOP, FIRST_STOP))
+        station = self.stations.by_name[self.timing.station]
+        (kind,), length = station.by_class, variable(station.name)
+        (step,) = self._tag_entering(setting((length, shifted(length, -1))), station, kind)
+        return step
+
     def _finished(self, steps: Iterable[Step]) -> list[Step]:
         last, found = Step(), []
         if self.timing and self.timing.kind == "waiting":
@@ -63,7 +74,7 @@ class Transitions:
         for step in steps:
             if step.guard is not FALSE:
                 found.append(step.then(last))
-            if len(found) > _MOST_STEPS:
+            if len(found) > _MOST_STEPS and not self.stations.is_memoryless:
                 raise NoChain(f"it has more than {_MOST_STEPS:,} kinds of transition")
         return found
 
@@ -92,6 +103,8 @@ class Transitions:
             yield event.step.times(handling.exit_probability), None
         for name, share in handling.routing.items():
             to = self.stations.by_name[name]
+            if to is station and self.stations.is_memoryless and not self.timing:
+                continue  # no queue length changes
             yield event.step.times(share).when(self._may_go(station, to, kind)), to
 
     def _may_go(self, station: Station, to: Station, kind: str) -> Expr:
@@ -99,6 +112,9 @@ class Transitions:
         return self.queues[to.name].has_room if may_block else TRUE
 
     def _blocked(self, station: Station, kind: str, event: Event) -> Steps:
+        """The job finds its next station full, and begins its service again."""
+        if self.stations.is_memoryless:
+            return
         for name, share in station.by_class[kind].routing.items():
             is_full = negated(self._may_go(station, self.stations.by_name[name], kind))
             yield from (step.times(share).when(is_full) for step in event.again)

@@ -3,6 +3,7 @@ import tomllib
 
 import numpy as np
 import pytest
+from random_networks import network_model
 from scipy import linalg, stats
 from simulated import assert_in_band, chain_model, delay, dnamaca, passage, prism
 
@@ -11,7 +12,6 @@ from sojourn.core.errors import InputError, LimitError
 from sojourn.core.progress import Progress
 from sojourn.engine.simulation.pinning import pinned_state
 from sojourn.statespace.languages.network.reader import network_from_dict
-from sojourn.statespace.networks.lowering import network_model
 from sojourn.statespace.networks.network import Timing
 from support import EXAMPLES
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from random_networks import network_model
 from scipy import linalg
 from simulated import assert_in_band, chain_model, delay, dnamaca, passage, prism, transient
 
@@ -16,7 +17,6 @@ from sojourn.engine.simulation.passage import simulate_chain_passage
 from sojourn.engine.simulation.rounds import Patience
 from sojourn.engine.simulation.transient import simulate_chain_transient
 from sojourn.statespace.generator.generate import generate
-from sojourn.statespace.networks.lowering import network_model
 from sojourn.statespace.networks.network import Timing
 from support import EXAMPLES
 

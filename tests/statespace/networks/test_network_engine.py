@@ -20,3 +20,26 @@ def test_a_job_that_has_left_stays_lost_whatever_else_is_avoided():
     data = random_network(4, closed=False, finite=True)
     found = sojourn.passage(network_from_dict(data), times=TIMES, cycle="a", avoid="a > 99")
     assert found.cdf(TIMES) == pytest.approx(oracle_cdf(data, "cycle", "a"), abs=1e-10)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_later_jobs_may_fill_the_station_that_a_cycle_returns_to(seed):
+    """Phases that all end at one rate are exponential service, in a chain that counts phases."""
+    data = random_network(seed, closed=False, finite=True)
+    stations, name = data["stations"], list(data["stations"])[seed % len(data["stations"])]
+    law = {"type": "phase-type", "initial": [1, 0], "generator": [[-3, 1], [1, -3]]}
+    stations["a"] = {key: value for key, value in stations["a"].items() if key != "rates"}
+    phased = sojourn.network(stations | {"a": stations["a"] | {"service": law}})
+    stations["a"]["rate"] = 2
+    found = sojourn.passage(phased, times=TIMES, cycle=name, method="uniformization")
+    assert found.cdf(TIMES) == pytest.approx(oracle_cdf(data, "cycle", name), abs=1e-10)
+
+
+def test_like_stations_are_counted_and_not_told_apart():
+    spokes = {name: {"rate": 2, "routing": {"hub": 1}} for name in "uvwxyz"}
+    hub = {"rate": 5, "routing": dict.fromkeys(spokes, 1 / 6)}
+    network = sojourn.network({"hub": hub, **spokes}, population=12)
+    found = sojourn.passage(network, cycle="hub", times=[5])
+    assert found.details["states"] < 600
+    exact = sojourn.passage(network, cycle="hub", times=[5], method="exact")
+    assert found.cdf(5) == pytest.approx(exact.cdf(5), abs=1e-10)

@@ -1,3 +1,4 @@
+import collections
 import functools
 import itertools
 import math
@@ -7,13 +8,13 @@ import tomllib
 import numpy as np
 import pytest
 from network_oracle import TIMES, explore, occupancy, oracle_cdf, random_network, stationary
+from random_networks import network_model
 from scipy import sparse, stats
 from scipy.sparse.linalg import splu
 
 from sojourn.core.errors import InputError, LimitError, NotApplicable
 from sojourn.statespace.expressions import ARITHMETIC, COMPARISONS
 from sojourn.statespace.languages.network.reader import network_from_dict
-from sojourn.statespace.networks.lowering import network_model
 from sojourn.statespace.networks.network import Timing
 from sojourn.statespace.networks.starts import QueueVectors
 from support import EXAMPLES
@@ -62,14 +63,21 @@ class Interpreted:
         return np.array([value(expr, dict(zip(self.names, row, strict=True))) for row in rows])
 
     def entry_weights(self):
-        states, generator = explore(self.start, self.successors)
-        inside = self.values(self.model.passage.source, states)
+        """Return the long-run flow into the sources, from which no arc leads back."""
+        is_source = functools.cache(lambda row: self.values(self.model.passage.source, [row])[0])
+        states, generator = explore(
+            self.start, lambda row: (arc for arc in self.successors(row) if not is_source(arc[1]))
+        )
         limit = np.append(list(self.start.values()), np.zeros(len(states) - len(self.start)))
         step = splu((sparse.eye_array(len(states)) - 1e3 * generator.T).tocsc())
         for _ in range(20):  # long implicit steps find the limit of a reducible chain too
             limit = step.solve(limit)
-        flow = (limit * ~inside) @ generator
-        return {state: flow[at] for at, state in enumerate(states) if inside[at]}
+        flows = collections.Counter()
+        for row, share in zip(states, limit, strict=True):
+            for rate, after in self.successors(row):
+                if is_source(after):
+                    flows[after] += share * rate
+        return flows
 
     def cdf(self, times=TIMES, target=None):
         question = self.model.passage
@@ -158,7 +166,9 @@ def test_jobs_that_can_never_change_places_are_all_counted():
 def test_the_tree_matches_its_reference_with_a_minimal_chain():
     found = chain(TREE | {"population": 6}, "cycle", "q1")
     assert found.cdf([5, 20]) == pytest.approx([0.9165421523992, 0.9999967770653], abs=1e-12)
-    assert len(explore(found.start, found.successors)[0]) == 6 * math.comb(11, 6) + 1
+    # The jobs behind the tagged one are dropped: it is last at q1, or on one of three branches.
+    branches = 2 * (math.comb(7, 2) + 6) + 6
+    assert len(explore(found.start, found.successors)[0]) == math.comb(11, 6) + branches + 1
     large = network_model(network_from_dict(TREE | {"population": 41}), Timing("cycle", "q1"))
     assert sum(variable.high.bit_length() for variable in large.variables) < 63
 
@@ -168,8 +178,9 @@ def test_start_weights_survive_a_large_population():
         "think": {"rate": 1e-3, "servers": "infinite", "routing": {"cpu": 1}},
         "cpu": {"rate": 5, "routing": {"think": 1}},
     }
-    start = chain({"population": 4001, "stations": stations}, "cycle", "cpu").start
-    thinking = np.array([state[0] for state in start])
+    found = chain({"population": 4001, "stations": stations}, "cycle", "cpu")
+    start = found.start
+    thinking = found.values(found.model.parse("think", "`avoid`"), start)
     expected = stats.poisson.logpmf(thinking, 5000) - stats.poisson.logcdf(4000, 5000)
     assert list(start.values()) == pytest.approx(np.exp(expected), rel=1e-8, abs=1e-200)
 
