@@ -158,8 +158,8 @@ class MemorylessJobs:
             others = apply("sub", running, either(tag_runs, 1, 0)) if self.place else running
             moved = either(above(place, servers), self._placed(shifted(place, -1)), place)
             step = fewer.then(setting((self.place, moved))).when(above(others))
-            step = step if servers is constant(1) else step.times(others)
-            yield Event(step.times(self.rate).times(speed), other)
+            rate = self.rate if servers is constant(1) else apply("mul", others, self.rate)
+            yield Event(step.times(rate).times(speed), other)
             yield Event(own.when(tag_runs).times(self.rate).times(speed), tag)
             return
         for count, step, who in (
@@ -168,10 +168,10 @@ class MemorylessJobs:
             (either(tag_runs, 1, 0), own, tag),
         ):
             yield Event(step.when(above(count)).times(count).times(self.rate).times(speed), who)
-        if rate := impatience.get(self.kind):
+        if giving_up := impatience.get(self.kind):
             for count, step, who in (
                 (less(place, shifted(running, 1)), closer, other),
                 (less(self.length, apply("max", place, running)), fewer, other),
                 (either(above(place, servers), 1, 0), own, tag),
             ):
-                yield Event(step.when(above(count)).times(count).times(rate), who, True)
+                yield Event(step.when(above(count)).times(count).times(giving_up), who, True)
