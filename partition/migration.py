@@ -38,9 +38,11 @@ class Migration:
         return [indices - self._first, *moved]
 
     def carry_weights(self, weights: Weights) -> Weights:
+        """Move a sparse vector over the states."""
         return Weights(*self.carry_items(weights.indices, weights.values))
 
     def carry_arcs(self, arcs: Arcs) -> Arcs:
+        """Move the arcs into each state, in rounds, so that no wide copy of them all is needed."""
         comm = self.comm
         builder = ArcsBuilder(comm, self.carry(np.diff(arcs.starts)))
         cursors = builder.starts[offsets_of(self._arriving)[:-1]]

@@ -87,6 +87,7 @@ class Arcs:
         return shifts + np.arange(len(shifts)), counts
 
     def copy(self) -> Arcs:
+        """Return arcs that `restrict` and `make_absorbing` may change without changing these."""
         starts, sources, codes = self.starts.copy(), self.sources.copy(), self.codes.copy()
         return replace(self, starts=starts, sources=sources, codes=codes)
 

@@ -78,32 +78,28 @@ class Balance:
         given = inflow if isinstance(inflow, Solution) else Solution(inflow, np.zeros(len(inflow)))
         if not self.comm.any(given.values.any()):
             return Solution(np.zeros(len(given.values)), np.zeros(len(given.values)))
-        return self._chosen(lambda way: way.solve(given), lambda way: way.solve(given))
+        return self._chosen(lambda solver: solver.solve(given))
 
     def stationary(self, classes: np.ndarray, guess: np.ndarray) -> Solution:
         """Solve for closed classes of two or more states. Each comes on a scale of its own."""
-        return self._chosen(lambda way: way.stationary(classes, guess), DirectSolver.stationary)
+        return self._chosen(lambda solver: solver.stationary(classes, guess))
 
     def estimate(self, given: np.ndarray, allowed: np.ndarray) -> np.ndarray:
         """Solve for an inflow of any sign, to an `allowed` residual. Call `solve` once before."""
-        return self._chosen(
-            lambda way: way.estimate(given, allowed), lambda way: way.estimate(given), proves=False
-        )
+        return self._chosen(lambda solver: solver.estimate(given, allowed), proves=False)
 
     def values(self, gains: np.ndarray) -> ByState:
         """Return what each state gains until it leaks, at rates that are not negative."""
-        return self._chosen(lambda way: way.values(gains), lambda way: way.values(gains))
+        return self._chosen(lambda solver: solver.values(gains))
 
     def _chosen[T](
-        self,
-        iterate: Callable[[IterativeSolver], T],
-        eliminate: Callable[[DirectSolver], T],
-        proves: bool = True,
+        self, solve: Callable[[DirectSolver | IterativeSolver], T], proves: bool = True
     ) -> T:
+        """Take one solve by the solver that is expected to be quicker."""
         if self.direct is None and not self._eliminates_first():
             self._solves, self._is_proving = self._solves + 1, proves
             try:
-                return self._iterated(iterate)
+                return self._iterated(solve)
             except ConvergenceError as error:
                 if self.is_out_of_time or not (self._may_eliminate and self._affordable_plan()):
                     raise ConvergenceError(*error.args, self._advice()) from None
@@ -112,9 +108,9 @@ class Balance:
             self.direct = DirectSolver(self.elimination, self.operator)
             self.seconds += self.direct.factoring_seconds
         self.seconds += self.direct.solving_seconds
-        return eliminate(self.direct)
+        return solve(self.direct)
 
-    def _iterated[T](self, iterate: Callable[[IterativeSolver], T]) -> T:
+    def _iterated[T](self, solve: Callable[[IterativeSolver], T]) -> T:
         """Take one solve by iteration, and count its work even if it fails."""
         from sojourn.engine.linear.iterative import IterativeSolver
 
@@ -123,7 +119,7 @@ class Balance:
             self.operator, self.options, self.progress, self.sums, limit, self._iterating_pays
         )
         try:
-            return iterate(solver)
+            return solve(solver)
         finally:
             self.seconds += solver.allowance.used * self._iteration_seconds
             self._earlier_iterations += solver.allowance.used

@@ -130,12 +130,12 @@ class DirectSolver:
         powers = np.broadcast_to(inflow.powers, len(inflow.values)).astype(int)
         return _solution(*self._on_whole(solved, 3, inflow.values, inflow.errors, powers))
 
-    def estimate(self, given: np.ndarray) -> np.ndarray:
-        """Solve for an inflow of any sign, without a bound."""
+    def estimate(self, given: np.ndarray, allowed: np.ndarray | None = None) -> np.ndarray:
+        """Solve for an inflow of any sign, as well as rounding lets it, whatever is `allowed`."""
         return self._on_whole(lambda whole: [self._factors.solve_signed(whole)], 1, given)[0]
 
-    def stationary(self) -> Solution:
-        """Return a stationary vector, on a scale of its own in each closed class."""
+    def stationary(self, classes: np.ndarray, guess: np.ndarray) -> Solution:
+        """Return a stationary vector of each closed class. The factors need neither argument."""
         return _solution(*self._on_whole(lambda: self._scaled(self._factors.stationary()), 3))
 
     def values(self, gains: np.ndarray) -> ByState:

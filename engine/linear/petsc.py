@@ -81,6 +81,7 @@ class _Options:
         self.unused = set(self.given)
 
     def applied(self, ksp: Any) -> Any:
+        """Configure a Krylov solver of PETSc with these options, and return it."""
         ksp.setOptionsPrefix(_PREFIX)
         ksp.setFromOptions()
         if ksp.type in _TWO_SIDED and not {"ksp_pc_side", "ksp_norm_type"} & set(self.given):

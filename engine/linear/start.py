@@ -8,15 +8,19 @@ from sojourn.cluster.comm import Comm
 from sojourn.statespace.chain import Weights
 
 _SHARES = np.append(0.0, 10.0 ** np.arange(-13, -3))
+"""The values of d that `StartError` tries."""
 
 
 class Start(NamedTuple):
+    """The weights of the states that a question starts in, with their errors."""
+
     weights: Weights
     errors: Weights
     """Bounds on the weights' errors. Empty if they were not found by a solve."""
 
     @classmethod
     def exact(cls, weights: Weights) -> Start:
+        """Return a start that has no error."""
         return cls(weights, Weights.of(np.zeros(0)))
 
     def part(self, entries: np.ndarray, scale: float = 1.0) -> Start:
@@ -42,4 +46,5 @@ class StartError:
         self.total = float(self.rests[0])
 
     def of(self, means: np.ndarray, largest: float = 1.0) -> np.ndarray:
+        """Bound the errors of these means, of an observable that is at most `largest`."""
         return (np.multiply.outer(means, _SHARES) + largest * self.rests).min(axis=-1)

@@ -208,7 +208,7 @@ class Operator(Protocol):
     # Other chains. To spare memory, the methods that return nothing work in place.
 
     def copy(self) -> Operator:
-        """Return one that may be changed without changing this."""
+        """Return an operator that may be changed without changing this one."""
 
     def restrict(self, keep: np.ndarray, closed: np.ndarray, loops: bool = True) -> None:
         """Keep only the masked states, and no transition into a `closed` one."""

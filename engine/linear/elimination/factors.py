@@ -20,7 +20,6 @@ orders, and terms that are dropped or raised because they are under 2^-70 of the
 """
 
 import itertools
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -32,7 +31,6 @@ from sojourn.engine.linear.elimination.pattern import WIDEST, Pattern
 from sojourn.engine.linear.elimination.substitution import (
     narrow,
     substitute_doubles,
-    substitute_transposed,
     substitute_wide,
 )
 from sojourn.engine.linear.elimination.supernodal import assemble, eliminate, scratch_for
@@ -98,7 +96,7 @@ class Factors:
     def solve_transposed(self, gains: np.ndarray) -> Wide:
         """Return v with (D - R) v = gains >= 0: what each state gains until it leaks."""
         self._require_leaks()
-        return self._substitute(_checked(gains, "gain"), substitute_transposed)
+        return self._substitute(_checked(gains, "gain"), transposed=True)
 
     def stationary(self) -> Wide:
         """Return a stationary vector, on its own scale in each closed class; 0 outside them."""
@@ -126,11 +124,11 @@ class Factors:
         if not self._pivots[0].all():
             raise ValueError("some states do not lead to a leak")
 
-    def _substitute(self, inflow: Wide, substitute: Callable[..., None] = substitute_wide) -> Wide:
+    def _substitute(self, inflow: Wide, transposed: bool = False) -> Wide:
         inflow = inflow[self._order]
         x = np.append(inflow.fractions, 0.0), np.append(inflow.powers, -np.inf)
-        terms = np.empty((2, self._tallest))
-        substitute(self._nodes, *self._entries, self._pivots, *x, *terms)
+        terms = np.empty(self._tallest), np.empty(self._tallest)
+        substitute_wide(self._nodes, *self._entries, self._pivots, *x, *terms, transposed)
         return Wide(*x)[self._position]
 
 

@@ -58,6 +58,7 @@ class Pattern:
 
     @cached_property
     def supernodes(self) -> Supernodes:
+        """The runs of steps that are factored together."""
         return supernodes(self._graph, self.tree, self._firsts)
 
     @property
@@ -74,6 +75,7 @@ class Pattern:
 
     @cached_property
     def columns(self) -> np.ndarray:
+        """By step: where its entries begin in `later`."""
         return offsets_of(self.tree.counts)
 
     @cached_property

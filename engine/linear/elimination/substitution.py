@@ -1,7 +1,9 @@
 """The kernels that solve with the factors, in wide numbers or in doubles.
 
 Forwards, each step passes its inflow on by its chances. Backwards, x = (inflow + what later steps
-send to it) / pivot. Vectors are by step, with a last place for the sink.
+send to it) / pivot. In a transposed solve, a step first passes what it gains in a stay to the later
+ones, by their rates into it, and then adds their values, by its chances. Vectors are by step, with
+a last place for the sink.
 """
 
 import numpy as np
@@ -23,64 +25,38 @@ def substitute_wide(
     x_powers: np.ndarray,
     terms: np.ndarray,
     term_powers: np.ndarray,
+    transposed: bool,
 ) -> None:
-    """Turn the inflow x, of any sign, into the solution. It is 1 where the pivot is 0."""
-    _, owners, offsets, members, starts = nodes
-    for step in range(len(x) - 1):
-        inflow, power = normal(x[step], x_powers[step])
-        x[step], x_powers[step] = inflow, power
-        shift = np.uint64(offsets[owners[step] + 1] - starts[step + 1])
-        if inflow != 0:
-            for at in range(np.uint64(starts[step]), np.uint64(starts[step + 1])):
-                member = np.int64(members[at + shift])
-                add_to(x, x_powers, member, inflow * fractions[at], power + powers[at])  # type: ignore[arg-type]
-    for step in range(len(x) - 2, -1, -1):
-        count = starts[step + 1] - starts[step]
-        begin, later = starts[-1] + starts[step], offsets[owners[step] + 1] - count
-        for k in range(count - 1):
-            arc, source = np.uint64(begin + k), np.uint32(members[np.uint64(later + k)])
-            terms[k], term_powers[k] = x[source] * fractions[arc], x_powers[source] + powers[arc]
-        terms[count - 1], term_powers[count - 1] = x[step], x_powers[step]
-        inflow, power = total(terms, term_powers, np.int64(0), count)  # type: ignore[arg-type]
-        if pivots[0, step] == 0:
-            x[step], x_powers[step] = 1.0, 0.0
-        else:
-            x[step], x_powers[step] = normal(inflow / pivots[0, step], power - pivots[1, step])
+    """Turn the inflow x, of any sign, into the solution. It is 1 where the pivot is 0.
 
-
-@kernel
-def substitute_transposed(
-    nodes: Supernodes,
-    fractions: np.ndarray,
-    powers: np.ndarray,
-    pivots: np.ndarray,
-    v: np.ndarray,
-    v_powers: np.ndarray,
-    terms: np.ndarray,
-    term_powers: np.ndarray,
-) -> None:
-    """Turn the gains v into the solution of (D - R) v = gains.
-
-    Forwards, a step passes what it gains in a stay to the later ones, by their rates into it.
-    Backwards, it adds their values, by its chances.
+    If `transposed`, turn the gains x into the solution v of (D - R) v = gains.
     """
     _, owners, offsets, members, starts = nodes
-    for step in range(len(v) - 1):
-        gain, power = normal(v[step] / pivots[0, step], v_powers[step] - pivots[1, step])
-        v[step], v_powers[step] = gain, power
+    passing, gathering = (starts[-1], 0) if transposed else (0, starts[-1])  # sides of the factors
+    for step in range(len(x) - 1):
+        value, power = x[step], x_powers[step]
+        if transposed:
+            value, power = value / pivots[0, step], power - pivots[1, step]
+        x[step], x_powers[step] = value, power = normal(value, power)
         count = starts[step + 1] - starts[step]
-        begin, later = starts[-1] + starts[step], offsets[owners[step] + 1] - count
-        for k in range(count - 1 if gain else 0):
-            source = np.int64(members[later + k])
-            add_to(v, v_powers, source, gain * fractions[begin + k], power + powers[begin + k])  # type: ignore[arg-type]
-    for step in range(len(v) - 2, -1, -1):
+        begin, later = passing + starts[step], offsets[owners[step] + 1] - count
+        for k in range(count - 1 if value else 0):
+            at, member = np.uint64(begin + k), np.int64(members[np.uint64(later + k)])
+            add_to(x, x_powers, member, value * fractions[at], power + powers[at])  # type: ignore[arg-type]
+    for step in range(len(x) - 2, -1, -1):
         count = starts[step + 1] - starts[step]
-        begin, later = starts[step], offsets[owners[step] + 1] - count
+        begin, later = gathering + starts[step], offsets[owners[step] + 1] - count
         for k in range(count - 1):
-            arc, end = np.uint64(begin + k), np.uint32(members[np.uint64(later + k)])
-            terms[k], term_powers[k] = v[end] * fractions[arc], v_powers[end] + powers[arc]
-        terms[count - 1], term_powers[count - 1] = v[step], v_powers[step]
-        v[step], v_powers[step] = total(terms, term_powers, np.int64(0), count)  # type: ignore[arg-type]
+            at, other = np.uint64(begin + k), np.uint32(members[np.uint64(later + k)])
+            terms[k], term_powers[k] = x[other] * fractions[at], x_powers[other] + powers[at]
+        terms[count - 1], term_powers[count - 1] = x[step], x_powers[step]
+        value, power = total(terms, term_powers, np.int64(0), count)  # type: ignore[arg-type]
+        if transposed:
+            x[step], x_powers[step] = value, power
+        elif pivots[0, step] == 0:
+            x[step], x_powers[step] = 1.0, 0.0
+        else:
+            x[step], x_powers[step] = normal(value / pivots[0, step], power - pivots[1, step])
 
 
 @kernel
@@ -104,7 +80,7 @@ def narrow(
 def substitute_doubles(
     nodes: Supernodes, doubles: np.ndarray, inverses: np.ndarray, x: np.ndarray, dense: np.ndarray
 ) -> None:
-    """Like `substitute_wide`, with factors from `narrow`. `dense` takes a supernode's part of x."""
+    """Solve in place with the factors from `narrow`. `dense` takes a supernode's part of x."""
     firsts, _, offsets, members, starts = nodes
     count = len(firsts) - 1
     for turn in range(2 * count):

@@ -23,7 +23,12 @@ from sojourn.core.simd import LANES
 from sojourn.engine.linear.elimination.tree import Supernodes, find_member
 from sojourn.engine.linear.elimination.wide import add_to, larger, normal, plus, power_of_two, total
 
-_CEILING, _FLOOR, _TRUSTED = 500.0, -510.0, 2.0**70
+_CEILING = 500.0
+"""The power of 2 to which a member's largest entry is scaled."""
+_FLOOR = -510.0
+"""The power of 2 to which smaller entries are raised."""
+_TRUSTED = 2.0**70
+"""The least sum to which that raising does not matter."""
 _SMALL_BLOCK = 12
 """A supernode with no more entries towards later ones is not worth scaling."""
 
@@ -45,6 +50,7 @@ class Scratch(NamedTuple):
 
 
 def scratch_for(widest: int, members: int) -> Scratch:
+    """Make room for supernodes of up to so many steps and members."""
     members += LANES  # vectors run past the end
     doubles = (np.zeros(rows * members) for rows in (2 * widest, 2, 2 * LANES, 1, 1))
     return Scratch._make([*doubles, np.zeros(members, np.int64)])

@@ -14,7 +14,7 @@ from sojourn.engine.linear.elimination.ordering import Adjacency
 
 
 class Tree(NamedTuple):
-    """In postorder."""
+    """An elimination tree, with its steps in postorder."""
 
     order: np.ndarray
     """By step: its state."""
@@ -137,20 +137,16 @@ def _group(parents: np.ndarray, counts: np.ndarray, widest: int, begins: np.ndar
             last = step
 
 
-def row_lengths(tree: Tree, firsts: np.ndarray) -> np.ndarray:
-    """Return how many entries each step stores."""
-    ends = firsts[1:]
-    return np.repeat(tree.counts[ends - 1] + ends, np.diff(firsts)) - np.arange(firsts[-1])
-
-
 def supernodes(graph: Adjacency, tree: Tree, firsts: np.ndarray) -> Supernodes:
+    """List the members and entries of the supernodes that begin at the steps `firsts`."""
     widths, lasts = np.diff(firsts), firsts[1:] - 1
     owners = np.repeat(np.arange(len(widths) + 1), np.append(widths, 1))
     offsets = offsets_of(widths + tree.counts[lasts] + 1)
     members = np.full(offsets[-1], graph.size, np.int32)
     above, cursors = owners[tree.parents[lasts]], offsets.copy()
     _list_members(*graph, tree.order, tree.position, owners, above, cursors, members)
-    return Supernodes(firsts, owners, offsets, members, offsets_of(row_lengths(tree, firsts)))
+    lengths = np.repeat(tree.counts[lasts] + lasts + 1, widths) - np.arange(firsts[-1])
+    return Supernodes(firsts, owners, offsets, members, offsets_of(lengths))
 
 
 @kernel

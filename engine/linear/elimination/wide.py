@@ -16,11 +16,15 @@ from numba import types
 from numba.extending import intrinsic
 
 from sojourn.core.jit import inline
+from sojourn.engine.operators.double_double import add_exactly
 
-_BIAS, _FRACTION_BITS = 1023, 52
+_BIAS = 1023
+"""Of a double's exponent."""
+_FRACTION_BITS = 52
 _WHOLE = 2.0**_FRACTION_BITS
 """Adding this to a small whole number puts it into the low bits of a double."""
 _PAST_DOUBLES = 2200
+"""A shift by so many bits takes any double to 0 or to infinity."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +47,7 @@ class Wide:
         return Wide(self.fractions[which], self.powers[which])
 
     def log2(self) -> np.ndarray:
+        """Return the logarithms to base 2, as doubles."""
         with np.errstate(divide="ignore"):
             return self.powers + np.log2(self.fractions)
 
@@ -138,13 +143,10 @@ def add_to(fractions: np.ndarray, powers: np.ndarray, at: int, term: float, powe
 
 @inline
 def total(fractions: np.ndarray, powers: np.ndarray, begin: int, end: int) -> tuple[float, float]:
-    """Return the normal sum of a range, compensated (Knuth's two-sum) so that it rounds once."""
+    """Return the normal sum of a range, compensated so that it rounds once."""
     top, high, low = -math.inf, 0.0, 0.0
     for at in range(np.uint64(begin), np.uint64(end)):
         top = larger(powers[at], top)
     for at in range(np.uint64(begin), np.uint64(end)):
-        term = fractions[at] * power_of_two(powers[at] - top)
-        before, high = high, high + term
-        taken = high - before
-        low += (before - (high - taken)) + (term - taken)
+        high, low = add_exactly(high, low, fractions[at] * power_of_two(powers[at] - top))
     return normal(high + low, top)

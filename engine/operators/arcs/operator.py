@@ -72,6 +72,9 @@ class ArcOperator:
         np.add.at(rates, self.leak.indices, self.leak.values)
         return rates
 
+    def mean_stays(self, means: np.ndarray) -> np.ndarray:
+        return replace(self.arcs, rates=self.arcs.rates * means[self.arcs.delays]).outflow()
+
     def diagonal(self) -> Diagonal:
         return residuals.diagonal(self.arcs, self.leak)
 
@@ -84,9 +87,6 @@ class ArcOperator:
         from sojourn.engine.operators.arcs.sweeps import ArcSweeps
 
         return ArcSweeps(self.arcs, exit_rates)
-
-    def mean_stays(self, means: np.ndarray) -> np.ndarray:
-        return replace(self.arcs, rates=self.arcs.rates * means[self.arcs.delays]).outflow()
 
     def reaching(self, goals: np.ndarray, through: np.ndarray | None = None) -> np.ndarray:
         return reachability.reaching(self.arcs, goals, through)

@@ -51,6 +51,7 @@ class Segments(NamedTuple):
 
 
 def slice_count(rows: int) -> int:
+    """Return the number of slices that hold so many rows."""
     return -(-rows // LANES)
 
 

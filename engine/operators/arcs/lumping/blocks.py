@@ -60,6 +60,7 @@ class Blocks:
         return self.combined(np.bincount(self.groups, values, len(self.firsts)).astype(float))
 
     def least(self, values: np.ndarray) -> np.ndarray:
+        """Return the least of the integer values of each owned block's states."""
         of_groups = values[self.firsts]
         np.minimum.at(of_groups, self.groups, values)
         return self.combined(of_groups, np.minimum, np.iinfo(values.dtype).max)

@@ -28,7 +28,12 @@ _CHUNK = 512
 """The states that are hashed at once, so that they stay in the cache."""
 _USELESS_SHARE = 0.8
 """The ratio of blocks to states at which lumping no longer pays."""
-_HIDDEN_BITS, _BITS, _LOW, _ONE = map(np.uint64, (43, 31, 2**31 - 1, 1))
+_HIDDEN_BITS = np.uint64(43)
+"""The bits of a signature that are not part of h."""
+_BITS = np.uint64(31)
+"""Of a residue."""
+_LOW = np.uint64(2**31 - 1)
+_ONE = np.uint64(1)
 
 
 class Refinement:
