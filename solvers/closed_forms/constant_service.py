@@ -7,14 +7,16 @@ from flint import arb, ctx
 
 from sojourn.distributions import poisson
 from sojourn.distributions.distribution import Curves
+from sojourn.solvers.closed_forms.parts import sums_around
 
 _ASYMPTOTIC = 80
 """From this many services on, the tail of the FCFS wait is one exponential, to 1e-50."""
 _LONGEST = 1_000_000
+"""The most services for which a tail is summed."""
 
 
 def fcfs_wait(load: float) -> tuple[Curves, float, float]:
-    """Return the curves of Erlang's alternating sum, their error bound and their horizon."""
+    """Return the FCFS wait, by Erlang's alternating sum: its curves, error bound and horizon."""
     bits = 400 + int(2 * _ASYMPTOTIC * (3 - math.log2(load)))
 
     def erlang(time: float) -> tuple[arb, arb]:
@@ -45,7 +47,7 @@ def fcfs_wait(load: float) -> tuple[Curves, float, float]:
 
 
 def busy_period(load: float) -> tuple[Curves, float, float]:
-    """Return the same for the services after the first: Borel's distribution, all atoms."""
+    """Return curves, error and horizon of a busy period after its first service (Borel's law)."""
     later = np.arange(_length(load), dtype=float)
     masses = poisson.probabilities(later, load * (later + 1)) / (later + 1)
     survival, error, horizon = _tail(masses, 1.0)
@@ -58,7 +60,7 @@ def busy_period(load: float) -> tuple[Curves, float, float]:
 
 
 def lcfs_wait(load: float) -> tuple[Curves, float, float]:
-    """Return the same for a residual service r and the k whole ones that cut in (Takacs)."""
+    """Return curves, error and horizon of the LCFS wait: a residual service and whole ones."""
     nodes, weights = np.polynomial.legendre.leggauss(8)
 
     def density(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
@@ -88,7 +90,7 @@ def _length(load: float) -> int:
 
 def _tail(masses: np.ndarray, total: float) -> tuple[np.ndarray, float, float]:
     """Return the mass from each index on, its error bound, and the last time that it covers."""
-    survival = np.append(masses[::-1].cumsum()[::-1], 0.0)
+    survival = sums_around(masses)[1]
     index = np.arange(len(masses)) + 2
     error = 1e-14 + 1e-15 * float(masses @ (index * np.log(index)))
     if len(masses) < _LONGEST:

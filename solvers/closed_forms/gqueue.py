@@ -18,7 +18,10 @@ from sojourn.statespace.networks.network import reachable
 
 __all__ = ["gqueue_response_time"]
 
-_MOST_PHASES, _MOST_SERVERS = 30, 100_000
+_MOST_PHASES = 30
+"""The linear system grows with the square of the phases."""
+_MOST_SERVERS = 100_000
+"""Each server costs one inverse of a matrix."""
 
 
 class _Queue(NamedTuple):
@@ -96,9 +99,8 @@ def gqueue_response_time(
         return found
 
     mean = moments(1)[0]
-    underflow_time = (
-        800 / -np.linalg.eigvals(system).real.max()
-    )  # all terms have underflowed by then
+    # By this time all terms have underflowed.
+    underflow_time = 800 / -np.linalg.eigvals(system).real.max()
 
     def curves(times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rows = np.array([weights @ expm(system * min(time, underflow_time)) for time in times])
@@ -118,6 +120,7 @@ def gqueue_response_time(
 
 
 def _generator(value: ArrayLike) -> np.ndarray:
+    """Check the generator of the phases, and return it with rows that add up to 0 exactly."""
     matrix = _numbers("generator", value)
     if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1]:
         raise InputError("generator must be a square matrix")
@@ -145,6 +148,7 @@ def _numbers(name: str, value: ArrayLike) -> np.ndarray:
 
 
 def _by_phase(name: str, value: ArrayLike, phases: int) -> np.ndarray:
+    """Check a rate or a batch parameter, and return it for each phase."""
     numbers = _numbers(name, value)
     if numbers.shape not in ((), (phases,)):
         raise InputError(

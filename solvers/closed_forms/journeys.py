@@ -74,6 +74,7 @@ def _starts(
 
 
 def _check_order(network: Network, route: Sequence[str]) -> None:
+    """Refuse a route on which a later job can overtake."""
     path = queueing_part(network, route)[1]
     if len(path) > 1 and (last := network.stations[path[-1]]).discipline != "fcfs":
         raise no_closed_form(f"later jobs overtake by their priority at '{last.name}'")

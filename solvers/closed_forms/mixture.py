@@ -13,11 +13,16 @@ from sojourn.solvers.closed_forms.parts import Case, RawMoments, Sum
 from sojourn.solvers.closed_forms.pieces import atoms_of_case, pieces_of
 from sojourn.solvers.closed_forms.waiting_line import no_wait
 
-_FEW_TIMES, _SMALL, _DIGITS = 8, 1e-4, 1e-6
+_SMALL = 1e-4
+"""A probability below this is in a tail, where its relative error counts."""
+_DIGITS = 1e-6
+"""The relative error in a tail that calls for a warning."""
+_FEW_TIMES = 8
+"""That warning is only for so many times at once: a whole curve has small values at its ends."""
 
 
 def distribution_of(time: Sum, lost: float = 0.0, rounding: float = 0.0) -> Distribution:
-    """Return that of a job that never arrives with the probability `lost`, and else takes `time`.
+    """Return the distribution of `time`, for a job that never arrives with the chance `lost`.
 
     `rounding` is what the errors in its parameters can do to the CDF.
     """
@@ -35,7 +40,7 @@ def distribution_of(time: Sum, lost: float = 0.0, rounding: float = 0.0) -> Dist
 
 
 class _Mixture:
-    """The `error_bound` and `warnings` of its `distribution` cover what it has been asked."""
+    """A mixture of cases, whose `distribution` has the error bound of what it has been asked."""
 
     def __init__(
         self, cases: Sequence[Case], moments: RawMoments, lost: float, rounding: float
@@ -65,12 +70,13 @@ class _Mixture:
         self.curves(np.array([mean]), checks_digits=False)
 
     def values(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the density, CDF and survival function, without noting their errors."""
         terms = [share * np.array(piece.curves(times)) for share, piece in self.pieces]
         pdf, cdf, survival = np.sum(terms, axis=0)
         return pdf, np.minimum(cdf, 1 - self.lost), np.minimum(survival + self.lost, 1)
 
     def errors(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A piece that was not inverted has its digits, so its error shrinks with its values."""
+        """Return the errors of CDF and survival function. A formula's shrink with its values."""
         total = np.zeros((2, len(times)))
         for share, piece in self.pieces:
             bound = self.rounding + (0.0 if piece.errors else piece.error_bound or 0.0)
@@ -80,6 +86,7 @@ class _Mixture:
         return total[0], total[1]
 
     def quantile(self, below: float, above: float) -> float:
+        """Return the time with these shares before and after it, and note the error there."""
         is_late, start = above < below, self.distribution.scale
 
         def at(time: float) -> tuple[float, float, float]:
@@ -101,6 +108,7 @@ class _Mixture:
     def curves(
         self, times: np.ndarray, checks_digits: bool = True
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return `values`, and bring the error bound and the warnings up to date."""
         result, values = self.distribution, self.values(times)
         if not len(times):
             return values

@@ -48,6 +48,7 @@ from sojourn.statespace.networks.traffic import check_loads, require_routing, ti
 __all__ = ["exact_passage", "path_time"]
 
 _MOST_JOBS = 200_000
+"""The largest population, or capacity, that is summed over."""
 
 
 def exact_passage(network: Network, timing: Timing) -> Distribution:
@@ -56,7 +57,7 @@ def exact_passage(network: Network, timing: Timing) -> Distribution:
     `LimitError` and `ConvergenceError` mean that it has one, but that another method is needed.
     """
     if is_plain_timing(network, timing):
-        return _plain_time(network, timing)
+        return _exponential_time(network, timing)
     require_routing(network)
     require_poisson(network, "`method='exact'`")
     classes = timed_classes(network, timing)
@@ -64,23 +65,24 @@ def exact_passage(network: Network, timing: Timing) -> Distribution:
     if timing.kind == "between" and timing.station == timing.until:
         timing = replace(timing, kind="response", until="")
     if not is_plain(network):
-        return _rich_time(network, timing, classes)
+        return _general_time(network, timing, classes)
     if timing.kind in ("cycle", "response") or (
         timing.kind == "interdeparture" and classes == network.classes
     ):
-        return _plain_time(network, replace(timing, job_class=None))
+        return _exponential_time(network, replace(timing, job_class=None))
     if network.is_closed and timing.kind == "between":
         _check_queues(network)
         _require_product_form(network, [])
         routes = list(routes_from(network, classes[0], timing.station, timing.until))
         terms = [t for route, share in routes if route for t in route_terms(network, route, share)]
         return path_distribution(terms)
-    found = _rich_time(network, timing, classes)
+    found = _general_time(network, timing, classes)
     _check_queues(network)
     return found
 
 
-def _rich_time(network: Network, timing: Timing, classes: list[str]) -> Distribution:
+def _general_time(network: Network, timing: Timing, classes: list[str]) -> Distribution:
+    """Return a time whose network or timing has more than like jobs at exponential queues."""
     from sojourn.solvers.closed_forms import journeys, visits
 
     if timing.kind in ("between", "end_to_end"):
@@ -91,13 +93,15 @@ def _rich_time(network: Network, timing: Timing, classes: list[str]) -> Distribu
     is_poisson = is_quasi_reversible(network, station) and has_poisson_input(network, station)
     if timing.kind == "interdeparture" and is_poisson:
         rates = class_flows(network, station)
-        return path_distribution([_delays(1.0, math.fsum(rates[name] for name in classes))])
+        return path_distribution([Term.of_delays(1.0, math.fsum(rates[name] for name in classes))])
     beyond = next(iter(features(network).values()), "`job_class`")
     raise no_closed_form(f"the formulas for `{timing.kind}` do not cover {beyond}")
 
 
-def _plain_time(network: Network, timing: Timing) -> Distribution:
-    _check(network, timing)
+def _exponential_time(network: Network, timing: Timing) -> Distribution:
+    """Return a cycle, response or interdeparture time of like jobs at exponential queues."""
+    timed_classes(network, timing)
+    _check_queues(network)
     network = relevant_part(network, timing.station)
     at = network.index(timing.station)
     if timing.kind == "response":
@@ -124,7 +128,8 @@ def path_time(network: Network, path: Sequence[str], *, last_service: Any = None
     if isinstance(path, str) or not len(path):
         raise InputError("a path is a list of station names, such as ['q1', 'q2']")
     require(network, "`path_time`")
-    _check(network, Timing("response", path[0]))
+    timed_classes(network, Timing("response", path[0]))
+    _check_queues(network)
     for origin, to in pairwise(network.stations[network.index(name)] for name in path):
         if to.name not in origin.routing:
             raise InputError(f"no job goes from '{origin.name}' straight to '{to.name}'")
@@ -137,6 +142,7 @@ def path_time(network: Network, path: Sequence[str], *, last_service: Any = None
 
 
 def _path_to_general_server(network: Network, path: Sequence[str], service: Any) -> Distribution:
+    """Return the time along a path of an open network that ends in an M/G/1 queue."""
     from sojourn.solvers.closed_forms.mg1 import response_after
 
     at = network.index(path[-1])
@@ -154,12 +160,8 @@ def _path_to_general_server(network: Network, path: Sequence[str], service: Any)
     return response_after(cases, float(flows(network)[at]), service)
 
 
-def _check(network: Network, timing: Timing) -> None:
-    timed_classes(network, timing)
-    _check_queues(network)
-
-
 def _check_queues(network: Network) -> None:
+    """Refuse an open network that is unstable, and a closed one with too many jobs."""
     if not network.is_closed:
         stable_traffic(network)
     elif network.jobs > _MOST_JOBS:
@@ -174,22 +176,23 @@ def _require_product_form(network: Network, names: Sequence[str]) -> None:
 
 
 def _distribution(network: Network, terms: Sequence[Term], mass: float = 1.0) -> Distribution:
-    result = path_distribution(terms, mass)
+    """Invert the terms of routes through a network, with the rounding of its traffic equations."""
     if network.is_closed:
-        return result
-    # An open queue's rate minus its traffic magnifies the rounding of the traffic equations.
+        return path_distribution(terms, mass)
+    # An open queue's rate minus its traffic magnifies that rounding.
     slowest = min(rate for term in terms for rate, _ in term.stages)
     rounding = 1e-15 * len(network.stations) * flows(network).max() / slowest
-    return replace(result, error_bound=(result.error_bound or 0.0) + float(rounding))
+    return path_distribution(terms, mass, float(rounding))
 
 
 def _response_time(network: Network, at: int) -> Distribution:
+    """Return the time of one visit to an exponential queue."""
     station = network.stations[at]
     if never_queues(network, station) and (not network.is_closed or has_product_form(network)):
-        return path_distribution([_delays(1.0, station.rates[0])])
+        return path_distribution([Term.of_delays(1.0, station.rates[0])])
     lone = len(network.stations) == 1 and not network.is_closed
-    plain = lone and station.is_fixed_rate and not station.routing and station.capacity is None
-    if plain and station.discipline == "ps":
+    is_mm1 = lone and station.is_fixed_rate and not station.routing and station.capacity is None
+    if is_mm1 and station.discipline == "ps":
         from sojourn.solvers.closed_forms.sharing import mm1_ps_response_time
 
         return mm1_ps_response_time(station.arrivals, station.rates[0])
@@ -208,12 +211,13 @@ def _response_time(network: Network, at: int) -> Distribution:
 
 
 def _interdeparture_terms(network: Network, at: int) -> list[Term]:
+    """Return the terms of the time between departures from a lone station, or one in a ring."""
     station, count = network.stations[at], len(network.stations)
     if network.is_closed and count == 1:
-        return [_delays(1.0, station.service_rate(network.jobs))]
+        return [Term.of_delays(1.0, station.service_rate(network.jobs))]
     if not network.is_closed and count == 1:
         if not station.routing and station.capacity is None:
-            return [_delays(1.0, station.arrivals)]  # Burke's theorem
+            return [Term.of_delays(1.0, station.arrivals)]  # Burke's theorem
         if station.is_fixed_rate and (station.capacity is None or not station.routing):
             rate, found = station.rates[0], seen_on_arrival(network, at)
             if found is None:
@@ -221,7 +225,7 @@ def _interdeparture_terms(network: Network, at: int) -> list[Term]:
             else:
                 emptied = float(np.exp(found[0] - np.logaddexp.reduce(found)))
             cases = ((1 - emptied, rate), (emptied, station.arrivals, rate))
-            return [_delays(*case) for case in cases if case[0] > 0]
+            return [Term.of_delays(*case) for case in cases if case[0] > 0]
     if network.is_closed and all(len(s.routing) == 1 and s.is_fixed_rate for s in network.stations):
         _require_product_form(network, [])
         return _ring_terms(network, station.name)
@@ -232,7 +236,7 @@ def _interdeparture_terms(network: Network, at: int) -> list[Term]:
 
 
 def _ring_terms(network: Network, name: str) -> list[Term]:
-    """The next departure is the job at the head of the nearest busy queue upstream."""
+    """Return the terms in a ring, where the job that leaves next heads the nearest busy queue."""
     by_name = dict(
         zip(network.names, zip(network.stations, flows(network), strict=True), strict=True)
     )
@@ -249,7 +253,3 @@ def _ring_terms(network: Network, name: str) -> list[Term]:
         if len(weight):
             terms.append(Term(tuple((s.rates[0], 0.0) for s, _ in ring[: nearest + 1]), weight))
     return terms
-
-
-def _delays(probability: float, *rates: float) -> Term:
-    return Term(tuple((rate, 0.0) for rate in rates), np.log([probability], dtype=np.longdouble))

@@ -17,10 +17,13 @@ from sojourn.core.errors import ConvergenceError, LimitError
 from sojourn.distributions.distribution import Distribution
 
 _GUARD_BITS = 96
+"""The bits that must be left after all cancellation."""
 _MOST_BITS = 1 << 32
-"""In all coefficients together."""
+"""The bits that all coefficients together may take."""
 _NUDGE_BITS = 100
+"""Identical stages are moved apart by 2^-100 of their rate."""
 _SAME_RATE = 4e-16
+"""Rates that differ by less than this share count as equal."""
 
 Polynomials = dict[float, list[arb]]
 """For each rate, the coefficients of the polynomial in t that multiplies exp(-rate t)."""
@@ -30,16 +33,26 @@ Polynomials = dict[float, list[arb]]
 class Term:
     """The transform [z^n] H(z) prod_j rate_j / (s + rate_j - z flow_j): proposition 5.
 
-    `stages` are (rate, flow) pairs; one of flow 0 is a plain exponential delay. `rest` has the
+    `stages` are (rate, flow) pairs; one of flow 0 is an exponential delay. `rest` has the
     logarithms of H's coefficients up to z^n, which weigh the jobs that are off the path.
     """
 
     stages: tuple[tuple[float, float], ...]
     rest: np.ndarray
 
+    @classmethod
+    def of_delays(cls, probability: float, *rates: float) -> Term:
+        """Return the term of exponential delays in series, which has this probability."""
+        return cls(tuple((rate, 0.0) for rate in rates), np.log([probability], dtype=np.longdouble))
 
-def path_distribution(terms: Sequence[Term], mass: float = 1.0) -> Distribution:
-    """Invert a sum of terms, whose value at s = 0 must be `mass`."""
+
+def path_distribution(
+    terms: Sequence[Term], mass: float = 1.0, rounding: float = 0.0
+) -> Distribution:
+    """Invert a sum of terms, whose value at s = 0 must be `mass`.
+
+    `rounding` is what the errors in their parameters can do to the CDF.
+    """
     terms = _merge_rates(terms)
     bits = 2 * _GUARD_BITS
     while True:
@@ -91,7 +104,7 @@ def path_distribution(terms: Sequence[Term], mass: float = 1.0) -> Distribution:
     mean = moment(1)
     jobs = max(len(term.rest) + len(term.stages) for term in terms)
     largest = max(float(np.abs(term.rest[term.rest > -np.inf]).max()) for term in terms)
-    rounding = 2e-15 * jobs + float(np.finfo(np.longdouble).eps) * math.sqrt(jobs) * largest
+    rounding += 2e-15 * jobs + float(np.finfo(np.longdouble).eps) * math.sqrt(jobs) * largest
     return Distribution(
         "exact",
         curves,
@@ -114,6 +127,7 @@ def _merge_rates(terms: Sequence[Term]) -> list[Term]:
 
 
 def _density(terms: Sequence[Term]) -> Polynomials:
+    """Return the density of a sum of terms, as the sum of their residues."""
     density: Polynomials = {}
     for term in terms:
         rates = [rate for rate, _ in term.stages]
@@ -193,6 +207,7 @@ def _exp(log: np.longdouble) -> arb:
 
 
 def _log2(value: arb) -> float:
+    """Return the bits of a size. An unbounded one asks for twice the present precision."""
     if not value.is_finite():
         return 2.0 * ctx.prec
     return float(value.log()) / math.log(2) if value > 0 else -math.inf

@@ -12,15 +12,29 @@ from sojourn.distributions.distribution import Curves, Distribution
 from sojourn.distributions.inversion import Inversion, KnownParts
 from sojourn.distributions.steps import SAME_TIME
 from sojourn.distributions.tails import TailTransforms
-from sojourn.solvers.closed_forms.parts import Case, Part
+from sojourn.solvers.closed_forms.parts import Case, Part, sums_around
 from sojourn.solvers.closed_forms.paths import Term, path_distribution
 
 _ACCURACY = 4e-15
-_TOLERANCE, _MOST_POINTS, _MOST_CORNER_POINTS = 1e-10, 1 << 14, 1 << 12
-_FEW_CORNERS, _ROUGH_TOLERANCES = 8, (1e-5, 1e-7)
-"""With more corners than a series can tell apart: in the CDF, and only in the density."""
-_MOST_ATOMS, _MOST_COPIES, _MOST_INVERSIONS = 4_000_000, 20_000, 32
+"""The relative error of a queue's transform, before a load near 1 magnifies it."""
+_TOLERANCE = 1e-10
+"""The error in the CDF that an inversion aims at."""
+_FEW_CORNERS = 8
+"""A series cannot tell more corners apart, so a law that has more gets a rough tolerance."""
+_ROUGH_TOLERANCES = 1e-5, 1e-7
+"""Where such corners are in the CDF, and where they are only in the density."""
+_MOST_POINTS = 1 << 14
+"""The s-points that one band of an inversion may take."""
+_MOST_CORNER_POINTS = 1 << 12
+"""The same where there are corners, at which more points gain little."""
+_MOST_ATOMS = 4_000_000
+"""The most values that a sum of discrete parts may have."""
+_MOST_COPIES = 20_000
+"""Up to so many atoms, a known curve is shifted to each of them instead of being inverted."""
+_MOST_INVERSIONS = 32
+"""The most cases of different least times, each of which needs an inversion of its own."""
 _MOST_ENTRIES = 1 << 20
+"""How many shifted times are held at once."""
 
 
 def pieces_of(cases: Sequence[Case], scale: float) -> Iterator[tuple[float, Distribution]]:
@@ -64,7 +78,8 @@ def atoms_of_case(case: Case) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _steps(values: np.ndarray, masses: np.ndarray) -> Distribution:
-    below, above = np.append(0, masses.cumsum()), np.append(masses[::-1].cumsum()[::-1], 0)
+    """Return the distribution that takes these rising values with these probabilities."""
+    below, above = sums_around(masses)
 
     def curves(times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         passed = np.searchsorted(values, times * (1 + SAME_TIME), "right")
@@ -88,16 +103,15 @@ def _copies(
 
 
 def _of_stages(least: float, cases: Sequence[Case]) -> Distribution:
-    terms = [
-        Term(tuple((p.rate, 0.0) for p in parts if p.rate), np.log([share], dtype=np.longdouble))
-        for share, parts in cases
-    ]
+    """Return the mixture of cases that are exponential stages after one fixed delay."""
+    terms = [Term.of_delays(share, *(p.rate for p in parts if p.rate)) for share, parts in cases]
     found = path_distribution(terms)
     curves = partial(_copies, found.curves, np.array([least]), np.ones(1))
     return Distribution("exact", curves, found.error_bound)
 
 
 def _inverted(scale: float, least: float, cases: Sequence[Case]) -> Distribution:
+    """Return the mixture of cases that have one least time, by inverting its transform."""
     parts = list(dict.fromkeys(part for case in cases for part in case.parts))
     slack, width = min(p.slack for p in parts), min(w for p in parts for w in p.widths)
     is_difference = any(part.is_difference for part in parts)
@@ -109,7 +123,7 @@ def _inverted(scale: float, least: float, cases: Sequence[Case]) -> Distribution
     def sample(
         s: np.ndarray, _: np.ndarray, is_late: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The errors are a share of L(Re s), and near a pole a larger one."""
+        """Return values and their errors: a share of L(Re s), and near a pole a larger one."""
         reals, which = np.unique(s.real, return_inverse=True)
         with np.errstate(all="ignore"):
             values, sizes = transform(s), np.abs(transform(reals + 0j))[which]
@@ -147,6 +161,7 @@ class _Lattices:
         self.cases = cases
 
     def least_frequency(self, horizon: float) -> float:
+        """Return 0: no frequency has to be reached, as those beyond count in the error."""
         return 0.0
 
     def unresolved_error(self, frequency: float, damping: float, relative: bool = False) -> float:

@@ -21,11 +21,14 @@ from sojourn.statespace.networks.stability import final_rate
 from sojourn.statespace.networks.traffic import routing_matrix
 
 _MOST_ROUTES = 1000
+"""How many routes are listed before a network is refused."""
 
 Stages = tuple[tuple[float, float], ...]
+"""The (rate, flow) pairs of a `Term`."""
 
 
 def no_closed_form(why: str) -> NotApplicable:
+    """Return the refusal of a time that no theorem covers, for this reason."""
     return NotApplicable(f"there is no closed form, as {why}; use `method='uniformization'`")
 
 
@@ -83,6 +86,7 @@ def routes_from(
 
 
 def check_queue(station: Station) -> None:
+    """Refuse a station where later jobs change the time of an earlier one."""
     if station.discipline == "ps":
         raise no_closed_form(
             f"jobs overtake each other under processor sharing at '{station.name}'"
@@ -159,7 +163,7 @@ def _closed_visit(station: Station, flow: float, others: int) -> list[tuple[Stag
 
 
 def _open_visit(station: Station, flow: float) -> list[tuple[Stages, np.ndarray]]:
-    """Return the same for an open network: the M/M/c queue on its own (proposition 4)."""
+    """Return the cases of a visit in an open network: those of an M/M/c queue (proposition 4)."""
     rate, servers = station.rates[0], int(station.servers)
     wait = (servers * rate - flow, 0.0)
     if servers == 1:

@@ -37,15 +37,14 @@ from sojourn.statespace.networks.stability import final_rate
 from sojourn.statespace.networks.traffic import loads, may_lose, open_flows
 
 _MOST_WORK = 4e7
-"""Of the convolution over the populations of several classes: about a second."""
+"""The operations that the convolution over several classes may take: about a second."""
 
 
 def visit_time(
     network: Network, station: Station, classes: Sequence[str], with_service: bool
 ) -> Distribution:
     """Return the wait of these classes' jobs, or `with_service` their response time."""
-    if station.fork:
-        raise no_closed_form(f"the tasks of the fork '{station.name}' depend on each other")
+    _refuse_fork(station)
     is_free = station.discipline == "ps" or station.servers == math.inf
     if is_free and not with_service and station.capacity is None:
         return no_wait()
@@ -76,8 +75,7 @@ def visit_time(
 def open_visit(network: Network, station: Station, job_class: str, with_service: bool) -> Sum:
     """Return the time at a pure delay, at an M/M/c queue of a product form, or at an M/G/1."""
     name = station.name
-    if station.fork:
-        raise no_closed_form(f"the tasks of the fork '{name}' depend on each other")
+    _refuse_fork(station)
     if any(may_lose(station, other) for other in station.by_class):
         raise no_closed_form(f"jobs can be lost at '{name}'")
     service = own_service(law_at(station, job_class)) if with_service else NO_TIME
@@ -101,6 +99,7 @@ def open_visit(network: Network, station: Station, job_class: str, with_service:
 
 
 def require_known_flows(network: Network, station: Station, classes: Sequence[str]) -> None:
+    """Refuse a station where losses upstream change how often each of these classes comes."""
     at = network.index(station.name)
     for name in classes:
         least, most = (open_flows(network, name, losing)[at] for losing in (True, False))
@@ -109,13 +108,18 @@ def require_known_flows(network: Network, station: Station, classes: Sequence[st
 
 
 def traffic_rounding(network: Network, stations: Sequence[Station]) -> float:
-    """A queue's spare capacity magnifies the rounding of the traffic equations."""
+    """Return the rounding of the traffic equations, as a load near 1 magnifies it in a CDF."""
     load = loads(network)[[network.index(station.name) for station in stations]].max()
     return 1e-15 * len(network.stations) * float(load / (1 - load))
 
 
+def _refuse_fork(station: Station) -> None:
+    if station.fork:
+        raise no_closed_form(f"the tasks of the fork '{station.name}' depend on each other")
+
+
 def _require_product_form_input(network: Network, station: Station) -> None:
-    """If the station is not quasi-reversible, and so spoils any loop, that is Poisson input."""
+    """Refuse arrivals unlike a product form's. If the station spoils any loop, they are Poisson."""
     if (spoiler := coverage.spoiler(network, station)) is not None:
         cause = coverage.describe(network, spoiler)
         raise no_closed_form(f"{cause} shapes the arrivals at '{station.name}'")
@@ -124,7 +128,7 @@ def _require_product_form_input(network: Network, station: Station) -> None:
 def _lossy_visit(
     network: Network, station: Station, timed: Mapping[str, float], with_service: bool
 ) -> Distribution:
-    """Erlang's loss and abandonment queues. The lengths of the former depend only on the means."""
+    """Return a time at Erlang's loss queue, for any service law, or at his abandonment queue."""
     _require_product_form_input(network, station)
     flows = class_flows(network, station)
     queue, flow = as_exponential(station, flows), math.fsum(flows.values())
@@ -154,7 +158,7 @@ def _lossy_visit(
 def _closed_visit(
     network: Network, station: Station, classes: Sequence[str], with_service: bool
 ) -> Distribution:
-    """By the arrival theorem, a job finds the equilibrium of the network without itself."""
+    """Return a time in a closed network, where a job finds the equilibrium without itself."""
     if network.open_classes:
         raise no_closed_form("the network has open and closed classes together")
     for other in network.stations:
@@ -200,8 +204,8 @@ def _given_queue(
     abandonment: float = 0.0,
     rounding: float = 0.0,
 ) -> Distribution:
+    """Return a time at exponential servers, given the log weights of the number of jobs found."""
     if not with_service:
         return line_wait(station, found, abandonment, rounding)
     terms = visit_terms(station, found.astype(np.longdouble))
-    result = path_distribution([term for term in terms if (term.rest > -np.inf).any()])
-    return replace(result, error_bound=(result.error_bound or 0.0) + rounding)
+    return path_distribution([t for t in terms if (t.rest > -np.inf).any()], rounding=rounding)

@@ -12,12 +12,16 @@ import numpy as np
 from sojourn.core.errors import LimitError
 from sojourn.distributions.atom import Atom
 from sojourn.distributions.distribution import Distribution
+from sojourn.solvers.closed_forms.parts import sums_around
 from sojourn.statespace.networks.birth_death import log_weights
 from sojourn.statespace.networks.network import Station
 
 _LONGEST = 200_000
+"""The longest queue that is summed over."""
 _UNDERFLOW = 760
+"""The exponential of minus this is 0."""
 _MOST_ENTRIES = 1 << 20
+"""How many terms are held at once."""
 
 
 def queue_weights(station: Station, flow: float, abandonment: float = 0.0) -> np.ndarray:
@@ -43,6 +47,8 @@ def with_refusals(result: Distribution, weights: np.ndarray) -> Distribution:
 
 
 def no_wait() -> Distribution:
+    """Return the distribution of a time that is always 0."""
+
     def curves(times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return np.zeros(len(times)), np.ones(len(times)), np.zeros(len(times))
 
@@ -77,20 +83,15 @@ def _behind(shares: np.ndarray, rate: float, abandonment: float) -> Distribution
     leaving = rate + abandonment * stages
     served, lost = shares * rate / leaving, float(shares @ (abandonment * stages / leaving))
     mass = float(served.sum()) if abandonment else 1.0
-    weights = np.column_stack(
-        [served * leaving, np.append(0, served.cumsum()[:-1]), served[::-1].cumsum()[::-1]]
-    )
+    weights = np.column_stack([served * leaving, *(sums[:-1] for sums in sums_around(served))])
     log_ways = log_weights((leaving / rate).astype(np.longdouble)[:-1] / stages[:-1])
 
     def of_some(times: np.ndarray) -> np.ndarray:
         spans = times.astype(np.longdouble)
         if abandonment:
             gone, size = -np.expm1(-abandonment * spans), rate / abandonment + 1
-            pace, x, kept = (
-                gone * rate / abandonment,
-                gone.astype(float),
-                np.exp(-abandonment * times),
-            )
+            pace, x = gone * rate / abandonment, gone.astype(float)
+            kept = np.exp(-abandonment * times)
             beyond = np.where(
                 x < 0.5, betainc(stages[-1], size, x), betaincc(size, stages[-1], kept)
             )

@@ -72,7 +72,7 @@ _OF_NUMBERS: dict[str, tuple[int, Callable[..., Law]]] = {
 
 
 def read_law(strategy: XmlElement, node: str, use: str) -> Law:
-    """`use` says what it times, for a message."""
+    """Read the distribution of a node's strategy. `use` says what it times, for a message."""
     distribution, arguments = parts(strategy, 2)
     if (kind := java_class(distribution)) == "PhaseTypeDistr":
         return _phase_type(*parts(arguments, 2))

@@ -20,6 +20,8 @@ _MARK = "#\u00a0samples "
 
 
 class SampleFiles:
+    """The measured times that one network names. `added_text` holds those newly read."""
+
     def __init__(self, text: str, folder: str) -> None:
         """Files are named relative to `folder`, unless `text` has kept them."""
         self._folder = folder
@@ -30,6 +32,7 @@ class SampleFiles:
                 self._kept[key] = np.array(times.split(), float)
 
     def times(self, name: str, column: str | int | None) -> np.ndarray:
+        """Return the times in a file's column, given by its heading or its number from 1."""
         key = json.dumps([name, column])
         if key not in self._kept:
             path = os.path.join(self._folder, os.path.expanduser(name))

@@ -15,11 +15,13 @@ from sojourn.statespace.languages.network.values import SLACK, Values, unknown
 from sojourn.statespace.networks.network import reachable
 
 _LEAST_CV, _LARGEST_CV = 1e-4, 1e4
+"""The range of a coefficient of variation that is not 0."""
 _MOST_PHASES = 1000
-"""Of a law whose phases are listed."""
+"""The most phases that a table may list."""
 
 
 def read_service(values: Values, files: SampleFiles, table: Any, path: KeyPath) -> Law:
+    """Check the table at `path`, and return its law. Equal laws are equal under any type."""
     if not isinstance(table, dict):
         raise values.wrong(table, path, 'a table such as { type = "erlang", phases = 3, mean = 1 }')
     if not isinstance(kind := table.get("type"), str):
@@ -35,10 +37,13 @@ def read_service(values: Values, files: SampleFiles, table: Any, path: KeyPath) 
 
 
 class _Table:
+    """One law's table, with what it takes to read its values and to name them in an error."""
+
     def __init__(self, values: Values, files: SampleFiles, table: dict, path: KeyPath) -> None:
         self.values, self.files, self.table, self.path = values, files, table, path
 
     def item(self, key: str) -> tuple[Any, KeyPath]:
+        """Return a key's value and its path."""
         return self.table[key], (*self.path, key)
 
     def error(self, key: str, cause: str) -> InputError:
@@ -51,6 +56,7 @@ class _Table:
         return self.values.number(*self.item("mean"), positive=True)
 
     def chances(self, key: str) -> np.ndarray:
+        """Read probabilities that must add up to 1."""
         chances = self.values.numbers(*self.item(key))
         if abs((total := math.fsum(chances)) - 1) > SLACK:
             raise self.error(key, f"{key} must add up to 1, not {total:.12g}")
@@ -60,6 +66,8 @@ class _Table:
 
 
 def _by_cv(law: Callable[[float, float], Law]) -> Callable[[_Table], Law]:
+    """Return the reader of a law that is given by its mean and coefficient of variation."""
+
     def read(table: _Table) -> Law:
         cv = table.values.number(*table.item("cv"))
         if cv and not _LEAST_CV <= cv <= _LARGEST_CV:
@@ -126,6 +134,7 @@ def _phase_type(table: _Table) -> Law:
 
 
 def _of_phases(initial: np.ndarray, moves: np.ndarray, exits: np.ndarray) -> Law:
+    """Return the law of the phases that can be reached."""
     used = reachable(moves, initial > 0)
     if len(set(exits[used])) == 1:  # the phase then makes no difference
         return laws.exponential(float(exits[used][0]))
