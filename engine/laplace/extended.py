@@ -15,7 +15,6 @@ from flint import acb, acb_mat, arb, ctx
 
 from sojourn.core.precision import ROUNDING
 from sojourn.engine.linear.absorbing import AbsorbingChain
-from sojourn.statespace.delays.balls import ball_value
 from sojourn.statespace.delays.laws import DelayLaws
 
 _ORDERS = 40, 60, 90
@@ -87,9 +86,7 @@ def _transform(
     row = acb_mat([start]) / sum(start, acb(chain.lost_at_start))
 
     def values(s: acb) -> dict[int, acb]:
-        return {
-            k: acb(1) if delays is None else ball_value(*delays.formula(k), s) for k in {*kinds}
-        }
+        return {k: acb(1) if delays is None else delays.ball_value(k, s) for k in {*kinds}}
 
     with ctx.workprec(_BITS_NEAR_ZERO):  # a formula may read 0/0 at 0
         at_zero = values(acb(2.0**-600) / time)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -60,13 +61,13 @@ class DelayLaws:
     def __len__(self) -> int:
         return len(self._examples)
 
-    def formula(self, delay: int) -> tuple[Formula, int]:
-        """Return a delay's formula, and the row of its parameters."""
+    def ball_value(self, delay: int, s: Any) -> Any:
+        """Return a delay's whole transform in ball arithmetic, at a `flint.acb` that is not 0."""
         for formula in self._formulas:
             if delay < len(formula.least):
                 break
             delay -= len(formula.least)
-        return formula, delay
+        return formula.ball_value(delay, s)
 
     def shifted(self, s: np.ndarray) -> np.ndarray:
         """Return E[exp(-s (delay - least))], with a column for each s.

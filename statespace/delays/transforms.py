@@ -98,6 +98,21 @@ class Formula:
             (np.abs(direct) < 0.1) & (np.abs(careful - direct) < 2e-15), careful, direct
         )
 
+    def ball_value(self, row: int, s: Any) -> Any:
+        """Return the whole transform for one set of parameters, at a ball s that is not 0."""
+        ball, values = type(s), dict[Expr, Any]()
+        for node in self.nodes:
+            args = [values[arg] for arg in node.args]
+            if node.op == "variable":
+                values[node] = ball(float(self.parameters[row, int(node.value)]))
+            elif node.op == "s":
+                values[node] = s
+            elif node in self.laws:
+                values[node] = STANDARD[node.op].law(*args[:-1]).ball_transform(s)
+            else:  # NumPy calls an object's own methods
+                values[node] = _ON_VALUES[node.op](*args)
+        return values[self.root]
+
     def converges(self, s: float) -> np.ndarray:
         """Return, as a column, whether the transform exists at an s below 0.
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from flint import acb
 from scipy import integrate, stats
 from semi_markov import with_delays
 
@@ -50,6 +51,8 @@ def test_transforms_and_moments(text):
             complex_func=True,
         )[0]
         assert delays.shifted(np.array([s]))[0, 0] == pytest.approx(expected, abs=1e-8)
+        whole = complex(delays.ball_value(0, acb(s)))
+        assert whole == pytest.approx(expected * np.exp(-s * least), abs=1e-8)
     tiny = np.array([1e-13 + 1e-13j])
     assert delays.complement(tiny)[0, 0] == pytest.approx(
         tiny[0] * (moments[0] - least), 1e-11, abs=0
