@@ -129,7 +129,7 @@ def discrete_transforms(values: np.ndarray, masses: np.ndarray) -> Callable[[np.
         return places[firsts] * width, np.column_stack(moments)
 
     def of_neighbours(s: np.ndarray) -> Pair:
-        width = 2.0 ** math.floor(math.log2(_CELL / np.abs(s).max()))
+        width = 2.0 ** math.floor(math.log2(_CELL / (np.abs(s).max() or 1.0)))
         centres, moments = cells(width)
         sums, lost = np.zeros((len(s), moments.shape[1]), complex), np.zeros(len(s), complex)
         is_small = np.abs(s) * mean < 0.25

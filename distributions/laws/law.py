@@ -87,7 +87,8 @@ class Law:
     def transform_and_tail(self, s: np.ndarray) -> Pair:
         """Return L(s), and the transform of the survival function, (1 - E[exp(-s X)]) / s."""
         value, complement = self.transforms(s)
-        return value, (np.exp(-s * self.least) * complement - np.expm1(-s * self.least)) / s
+        lost = np.exp(-s * self.least) * complement - np.expm1(-s * self.least)
+        return value, np.divide(lost, s, out=np.full_like(lost, self.mean), where=s != 0)
 
     @property
     def abscissa(self) -> float:

@@ -214,6 +214,15 @@ def test_the_transform_of_many_values():
         assert complement / points == pytest.approx(lost / points, rel=1e-11)
 
 
+def test_a_tail_is_probed_at_minus_the_rate_of_the_higher_class():
+    """The search for that point's busy root starts at 0. The mean is Cobham's."""
+    service = {"type": "samples", "values": [0, 0.5, 0.5, 3]}
+    stations = queue(arrivals={"high": 0.2, "low": 0.3}, service=service, discipline="priority")
+    time = exact(stations, "response", "s", classes=RANKS, job_class="low")
+    assert 0 < time.sf([0.3, 1.1, 8.2, 40])[-1] < 1e-4
+    assert time.mean() == pytest.approx(1 + 0.25 * 2.375 / 0.8 / 0.5, rel=1e-12)
+
+
 def test_an_interrupted_fixed_service_keeps_its_jump():
     services = {"high": law("exponential", 0.5), "low": law("deterministic", 1)}
     stations = queue(discipline="preemptive", service=services)
