@@ -15,7 +15,7 @@ _TYPES = {Kind.BOOL: bool, Kind.INT: int, Kind.REAL: float}
 
 
 def given_constants(source: Source, known: Collection[str]) -> dict[str, bool | int | float]:
-    """Return the given values as plain finite numbers, once each is known to be the model's."""
+    """Return the given values as finite Python numbers, once each is known to be the model's."""
     values: dict[str, bool | int | float] = {}
     for spelling, value in source.constants.items():
         name = clean(spelling)

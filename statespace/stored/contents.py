@@ -18,10 +18,12 @@ from sojourn.statespace.limits import check_chain_size, check_states
 from sojourn.statespace.model import Model
 
 KIND = "chain"
-_MOST_CODES = 1 << 16
+MOST_CODES = 1 << 16
+"""With more distinct pairs of a rate and a delay, each arc stores its own."""
 _STATE_COST = 3
 """The work of a row beside its arcs, in arcs."""
 _ALLOWED_IMBALANCE = 0.005
+"""The share of a stripe by which a cut may move, to a place that keeps the halo small."""
 
 
 def chain_contents(chain: Chain) -> tuple[dict[str, Any], dict[str, np.ndarray | Share]]:
@@ -70,12 +72,10 @@ def _values(arcs: Arcs, has_delays: bool) -> dict[str, np.ndarray | Share]:
 
     arrays: dict[str, np.ndarray | Share]
     arrays = {"rates": by_arc(arcs.rates), "delays": by_arc(arcs.delays)}
-    if comm.max(len(arcs.rates)) <= _MOST_CODES:
+    if comm.max(len(arcs.rates)) <= MOST_CODES:
         own = np.column_stack([arcs.rates.view(np.int64), arcs.delays])
-        (table,) = merged_table(
-            comm, lambda rows: [np.unique(rows, axis=0)[: _MOST_CODES + 1]], own
-        )
-        if len(table) <= _MOST_CODES:
+        (table,) = merged_table(comm, lambda rows: [np.unique(rows, axis=0)[: MOST_CODES + 1]], own)
+        if len(table) <= MOST_CODES:
             codes = search(table, own).astype(np.uint8 if len(table) <= 256 else np.uint16)
             rates, delays = table[: 0 if comm.rank else None].T.copy()
             arrays = {"codes": by_arc(codes), "rates": rates.view(np.float64)}

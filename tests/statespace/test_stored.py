@@ -91,7 +91,7 @@ def test_failures_reach_every_rank(comm, shared_path, tree):
 @pytest.mark.mpi
 @pytest.mark.parametrize("most_codes", [50, 1 << 16])
 def test_the_documented_arrays_are_the_matrix(comm, shared_path, monkeypatch, most_codes):
-    monkeypatch.setattr(contents, "_MOST_CODES", most_codes)
+    monkeypatch.setattr(contents, "MOST_CODES", most_codes)
     rates = np.triu(np.random.default_rng(0).random((30, 30)), 1)
     sojourn.explore(sojourn.from_generator(rates), output=shared_path / "m.h5")
     with h5py.File(shared_path / "m.h5", locking=False) as file:

@@ -18,7 +18,13 @@ from sojourn.statespace.languages.dnamaca.syntax import (
 from sojourn.statespace.languages.overrides import overridden
 from sojourn.statespace.languages.syntax import c_operators
 from sojourn.statespace.languages.syntax.c_operators import cast, choose, fault
-from sojourn.statespace.languages.syntax.parsing import Syntax, Term, evaluate, needed_first
+from sojourn.statespace.languages.syntax.parsing import (
+    Syntax,
+    Term,
+    check_arity,
+    evaluate,
+    needed_first,
+)
 from sojourn.statespace.languages.syntax.tokens import Document, Word, quote, similar
 
 NEXT = "next->"
@@ -302,7 +308,7 @@ class Frame:
         if call.text in self.scope.header.refused:
             raise self.scope.header.refusal(call.text, self.document.place(call.at))
         function = self.scope.function(call.text)
-        c_operators.check_arity(self.document, call, len(function.parameters))
+        check_arity(self.document, call, len(function.parameters))
         self.payer.expand(function.size, call.at, f"the function '{call.text}'")
         frame = self._enter(call.text, call.at)
         for (name, kind), argument in zip(function.parameters, arguments, strict=True):

@@ -191,7 +191,7 @@ class _Piece:
 
 
 def _slot_form(slot: Slot) -> bytes:
-    """Its group is a number; or else the "!" of a false Boolean, or any other character."""
+    """Return a slot's pattern, which captures a number, or a Boolean's first character."""
     name = re.escape(slot.name.encode())
     if slot.kind == Kind.REAL:
         return rb"([^]&\n]++)"

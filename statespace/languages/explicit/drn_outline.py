@@ -141,7 +141,7 @@ def _value(place: Place) -> str:
 
 
 def _is_automaton(sections: dict[str, list[Place]]) -> bool:
-    """Refuse whatever has no rates that are plain numbers."""
+    """Whether the file lists a Markov automaton. Refuse any model whose rates are no numbers."""
     if (kind := _value(place := sections["type"][-1])).lower() not in _TYPES:
         raise place.error(f"this lists a model of type {quote(kind)}, and only a CTMC can be read")
     for place in sections.get("parameters", ()):

@@ -117,7 +117,7 @@ def check_generator(
 
 
 class _RowSums:
-    """The sums, and which are `short` of 0 or `over` it by more than rounding explains."""
+    """A matrix's row sums, and which are `short` of 0 or `over` it by more than rounding."""
 
     def __init__(self, rates: Rates, diagonal: np.ndarray, noise: float) -> None:
         comm, size = rates.comm, np.maximum(np.abs(diagonal), 1e-300)

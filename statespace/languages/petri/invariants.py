@@ -18,7 +18,7 @@ from sojourn.statespace.languages.petri.net import MOST_TOKENS, ONE, ArcKind, Ne
 
 Invariant = dict[str, int]
 """The positive weights of counters."""
-_BUDGET = 1_000_000
+WORK_BUDGET = 1_000_000
 """Entries that may be added or compared: about half a second."""
 _MOST_PAIRS = 64
 """Beyond this many sums for one column, each row is used only once."""
@@ -39,7 +39,7 @@ def place_invariants(
     for counter, changes in _incidence(counters, transitions).items():
         table.add(_Sum({counter: 1}, changes))
     queue = sorted((table.cost(column), column) for column in table.columns)
-    while queue and table.work < _BUDGET:
+    while queue and table.work < WORK_BUDGET:
         old_cost, column = heapq.heappop(queue)
         cost = table.cost(column)
         if cost > old_cost:
@@ -65,6 +65,8 @@ def _incidence(
 
 
 class _Table:
+    """The rows of Farkas's algorithm, indexed by the columns that change them."""
+
     def __init__(self) -> None:
         self.rows: dict[int, _Sum] = {}
         self.columns: dict[int, tuple[set[int], set[int]]] = defaultdict(lambda: (set(), set()))
@@ -72,6 +74,7 @@ class _Table:
         self.work = 0
 
     def add(self, row: _Sum) -> None:
+        """Enter a row, and count its length as work."""
         self.work += len(row.weights) + len(row.changes)
         self.rows[self.work] = row  # the work so far serves as a fresh number
         for column, change in row.changes.items():
@@ -95,7 +98,7 @@ class _Table:
         for first, second in pairs:
             row = _cancelled(first, second, column)
             self.work += len(row.weights)
-            if self.work >= _BUDGET:
+            if self.work >= WORK_BUDGET:
                 return
             if max(row.weights.values()) <= MOST_TOKENS and (not may_grow or self._is_minimal(row)):
                 self.add(row)

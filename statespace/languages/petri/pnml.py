@@ -12,7 +12,9 @@ from sojourn.statespace.languages.syntax.tokens import quote
 from sojourn.statespace.languages.xml_text import XmlElement, parse_xml
 from sojourn.statespace.model import Model, Source
 
-_PROM, _LINE = "StochasticPetriNet", "LINE"
+_PROM = "StochasticPetriNet"
+"""The name of the tool in the blocks that ProM and pm4py write."""
+_LINE = "LINE"
 _MEANS = "means"
 """The constant that says whether the parameters in ProM's blocks are mean delays, or rates."""
 

@@ -37,7 +37,10 @@ from sojourn.statespace.properties import (
 )
 
 _RELATIONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge"}
-_OF_CONDITIONS, _OF_ANY = ("count", "forall", "exists"), ("first", "state")
+_OF_CONDITIONS = ("count", "forall", "exists")
+"""The filters that take a condition."""
+_OF_ANY = ("first", "state")
+"""The filters that take a condition or a number. All others take a number."""
 
 
 def names_in(document: Document) -> tuple[set[str], set[str]]:

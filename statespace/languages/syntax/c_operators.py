@@ -21,7 +21,7 @@ from sojourn.statespace.expressions import (
     convert,
     node,
 )
-from sojourn.statespace.languages.syntax.parsing import Term, number
+from sojourn.statespace.languages.syntax.parsing import Term, check_arity, number
 from sojourn.statespace.languages.syntax.tokens import Document, quote
 
 _INTEGER = re.compile(r"(0[xX][0-9a-fA-F]+|[0-9]+)[uUlL]{0,3}")
@@ -80,6 +80,7 @@ def fault(cause: str, kind: Kind = Kind.INT) -> Expr:
 
 
 def literal(document: Document, term: Term) -> Expr:
+    """Read a number with C's bases and suffixes."""
     if integer := _INTEGER.fullmatch(term.text):
         digits = integer[1]
         base = 16 if digits[:2] in ("0x", "0X") else 8 if digits[0] == "0" else 10
@@ -90,12 +91,14 @@ def literal(document: Document, term: Term) -> Expr:
 
 
 def cast(document: Document, at: int, value: Expr, kind: Kind) -> Expr:
+    """Convert a value as C does. A function of s can only stay complex."""
     if value.kind == Kind.TRANSFORM and kind < Kind.REAL:
         raise document.error(at, "a function of s is complex: it is no integer or truth value")
     return convert(value, kind)
 
 
 def choose(test: Expr, then: Expr, otherwise: Expr) -> Expr:
+    """Return `test ? then : otherwise`, where either side may be a function of s."""
     if then is otherwise:
         return then
     if Kind.TRANSFORM in (then.kind, otherwise.kind):
@@ -134,12 +137,6 @@ def operate(document: Document, term: Term, operands: Sequence[Expr]) -> Expr:
     if word == "/" and widest <= Kind.INT:
         return _quotient(document, term.at, *operands)
     return apply(_BINARY[word], *operands)
-
-
-def check_arity(document: Document, call: Term, arity: int) -> None:
-    if call.arity != arity:
-        wanted = f"{arity} argument{'' if arity == 1 else 's'}"
-        raise document.error(call.at, f"'{call.text}' takes {wanted}, not {call.arity}")
 
 
 def _quotient(document: Document, at: int, left: Expr, right: Expr) -> Expr:

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from sojourn.statespace.expressions import Expr, Kind, apply, combine
-from sojourn.statespace.languages.syntax.parsing import Term
-from sojourn.statespace.languages.syntax.tokens import Document, quote, similar
+from sojourn.statespace.languages.syntax.parsing import Term, check_arity
+from sojourn.statespace.languages.syntax.tokens import Document, Word
 
 KIND_NAMES = {Kind.BOOL: "a Boolean", Kind.INT: "an integer", Kind.REAL: "a real number"}
 _BOOLEANS, _NUMBERS = (Kind.BOOL,), (Kind.INT, Kind.REAL)
@@ -57,7 +57,8 @@ def operate(document: Document, term: Term, operands: Sequence[Expr]) -> Expr:
     if word in ("==", "&&"):
         raise document.error(term.at, f"PRISM writes '{word[0]}', not '{word}'")
     if term.form == "call":
-        _check_call(document, term)
+        document.among(Word(word, term.at), FUNCTIONS, "function")
+        check_arity(document, term, _ARITIES.get(word))
     kinds, build = {"call": FUNCTIONS, "prefix": _PREFIX, "binary": _BINARY}[term.form][word]
     for operand in operands:
         if operand.kind not in kinds:
@@ -72,13 +73,3 @@ def _check_alike(document: Document, term: Term, left: Expr, right: Expr) -> Non
     if (left.kind == Kind.BOOL) != (right.kind == Kind.BOOL):
         found = f"{KIND_NAMES[left.kind]} and {KIND_NAMES[right.kind]}"
         raise document.error(term.at, f"'{term.text}' needs two of one type, not {found}")
-
-
-def _check_call(document: Document, term: Term) -> None:
-    name = term.text
-    if name not in FUNCTIONS:
-        raise document.error(term.at, f"unknown function {quote(name)}{similar(name, FUNCTIONS)}")
-    arity = _ARITIES.get(name)
-    if term.arity != arity if arity else term.arity < 1:
-        wanted = f"{arity or '1 or more'} argument{'' if arity == 1 else 's'}"
-        raise document.error(term.at, f"'{name}' takes {wanted}, not {term.arity}")

@@ -47,7 +47,12 @@ class Syntax(NamedTuple):
         return (term.text for term in self.terms if term.form == "name")
 
 
-_OPEN, _CONDITIONAL, _TIGHTEST = -1, 0, 100
+_OPEN = -1
+"""How tightly an open bracket binds: no operator releases it."""
+_CONDITIONAL = 0
+"""How tightly `?:` binds."""
+_TIGHTEST = 100
+"""How tightly a cast binds."""
 _ENDS = (")", ":", ";")
 _CLOSERS = {"group": ")", "call": ")", "index": "]", "if": ":"}
 
@@ -191,6 +196,13 @@ def evaluate(syntax: Syntax, meaning: Callable[[Term, Sequence[Expr]], Expr]) ->
         else:
             stack.append(meaning(term, ()))
     return stack[0]
+
+
+def check_arity(document: Document, call: Term, arity: int | None) -> None:
+    """Refuse a call with another number of arguments. None allows any number but 0."""
+    if call.arity != arity if arity is not None else not call.arity:
+        wanted = f"{'1 or more' if arity is None else arity} argument{'s' * (arity != 1)}"
+        raise document.error(call.at, f"'{call.text}' takes {wanted}, not {call.arity}")
 
 
 def number(document: Document, at: int, text: str, base: int = 10) -> Expr:

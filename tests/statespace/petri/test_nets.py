@@ -137,7 +137,7 @@ def test_implied_places_leave_the_state_only_to_shorten_keys(length, drops_place
 
 
 def test_a_net_is_still_right_when_the_search_for_invariants_gives_up(monkeypatch, tmp_path):
-    monkeypatch.setattr(invariants, "_BUDGET", 40)
+    monkeypatch.setattr(invariants, "WORK_BUDGET", 40)
     (path := tmp_path / "ring.pnpro").write_text(nets.as_pnpro(ring(5)))
     assert not all(v.declared for v in load_file(path, {}).variables)
     check_means(path, ring(5), 0.1)
