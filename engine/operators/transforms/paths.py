@@ -36,8 +36,8 @@ def passage_atoms(
         return found[0], None
     is_all_fixed = (shares[chain.used_delays()] >= 1).all()
     walk = _Walk(chain.gathered() if chain.moves.is_small() else chain, to_targets=True)
-    for _, ends, moved in walk.steps(most_steps, math.inf, negligible):
-        found.append(Steps(moved.times[ends == _ARRIVED], moved.heights[ends == _ARRIVED]))
+    for _, arrived, (times, masses) in walk.steps(most_steps, math.inf, negligible):
+        found.append(Steps(times[arrived], masses[arrived]))
     unfollowed = walk.unfollowed()
     return _joined(walk.comm, found), unfollowed if is_all_fixed else None
 
@@ -86,29 +86,31 @@ class _Walk:
     ) -> Iterator[tuple[np.ndarray, np.ndarray, Steps]]:
         """Move all paths on, up to `most` times. The moves that end after `last` are left out.
 
-        After each step, yield its moves: their owned origins, global ends, and times and masses.
+        After each step, yield its moves: their origins, which of them arrive, and when they end.
         """
         comm, (starts, ends, chances, rows), work = self.comm, self._moves, 0
         owners, lengths, shares = self.delays.atoms()
         cuts = offsets_of(np.bincount(owners, minlength=len(self.delays)))
+        degrees, delays = np.diff(starts), self.delays.of_row[rows]
         for _ in range(most):
-            work += comm.sum(int((starts[self.states + 1] - starts[self.states]).sum()))
+            work += comm.sum(int(degrees[self.states].sum()))
             if work > _MOST_WORK or not comm.any(len(self.states)):
                 return
             self._dropped += self.masses @ self._escapes[self.states]
             path, move = _expand(starts, self.states)
-            choice, atom = _expand(cuts, self.delays.of_row[rows[move]])
-            times = self.times[path[choice]] + lengths[atom]
-            if last < math.inf:
-                choice, atom, times = (array[times <= last] for array in (choice, atom, times))
+            choice, atom = _expand(cuts, delays[move])
             path, move = path[choice], move[choice]
+            times = self.times[path] + lengths[atom]
+            if last < math.inf:
+                path, move, atom, times = (a[times <= last] for a in (path, move, atom, times))
             masses = self.masses[path] * chances[move] * shares[atom]
-            origins, going = self.states[path], ends[move] != _ARRIVED
-            paths = [ends[move][going], times[going], masses[going]]
+            origins, paths = self.states[path], [ends[move], times, masses]
+            if (arrived := paths[0] == _ARRIVED).any():
+                paths = [column[~arrived] for column in paths]
             if comm.size > 1:
                 paths = comm.route(self.halo.owners(paths[0]), *paths)
             self.states, self.times, self.masses = _merged(paths[0] - self.halo.first, *paths[1:])
-            yield origins, ends[move], Steps(times, masses)
+            yield origins, arrived, Steps(times, masses)
             if not (kept := self.masses > negligible).all():
                 self._dropped += self.masses[~kept].sum()
                 self.states, self.times = self.states[kept], self.times[kept]
@@ -145,9 +147,10 @@ def _fixed_moves(chain: TimedChain, is_fixed: np.ndarray, to_targets: bool) -> l
 
 def _expand(starts: np.ndarray, lists: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each item of the named lists, return which of those it is in, and its position."""
-    counts = starts[lists + 1] - starts[lists]
-    which = np.repeat(np.arange(len(lists)), counts)
-    return which, np.arange(len(which)) + (starts[lists + 1] - counts.cumsum())[which]
+    ends = starts[1:][lists]
+    counts = ends - starts[lists]
+    which = np.arange(len(lists)).repeat(counts)
+    return which, np.arange(len(which)) + (ends - counts.cumsum())[which]
 
 
 def _merged(state: np.ndarray, time: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, ...]:
