@@ -13,7 +13,7 @@ from sojourn.core.errors import InputError, LimitError, NotApplicable
 from sojourn.distributions.distribution import Distribution
 from sojourn.solvers.bayesian_expansion.equilibrium import exact_mean
 from sojourn.statespace.networks.birth_death import OpenQueue
-from sojourn.statespace.networks.coverage import has_product_form, require_plain
+from sojourn.statespace.networks.coverage import has_product_form, require_exponential
 from sojourn.statespace.networks.network import Network, Timing
 from sojourn.statespace.networks.product_form import (
     behind_buffers,
@@ -76,7 +76,7 @@ def network_moments(network: Network, timing: Timing, count: int) -> Moments:
 
     if count < 1:
         raise InputError(f"ask for at least one moment, not {count}")
-    require_plain(network, timing, "Little's law")
+    require_exponential(network, timing, "Little's law")
     timed_classes(network, timing)
     mean = _mean_by_littles_law(network, timing)
     if mean is not None and count == 1:

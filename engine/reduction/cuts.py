@@ -34,7 +34,7 @@ from sojourn.statespace.networks.chain.question import NetworkQuestion
 from sojourn.statespace.networks.chain.relevance import may_be_refused_on_return
 from sojourn.statespace.networks.chain.stations import ALL_LEVELS, Cuts
 from sojourn.statespace.networks.chain.steps import UNBOUNDED, NoChain, Offer
-from sojourn.statespace.networks.coverage import is_plain, is_plain_timing
+from sojourn.statespace.networks.coverage import is_exponential, is_exponential_timing
 from sojourn.statespace.networks.lowering import NetworkChain
 from sojourn.statespace.networks.network import Network, Timing
 from sojourn.statespace.networks.traffic import TO_STABILISE, Unstable
@@ -90,7 +90,7 @@ def cut_model(
     `NoChain` is raised if even the coarsest cut gives more than `most_states`. A model that is
     `simulated` from its own start may have any number of states.
     """
-    has_bounds = is_plain_timing(network, timing) if timing else is_plain(network)
+    has_bounds = is_exponential_timing(network, timing) if timing else is_exponential(network)
     with job.progress.stage("read" if has_bounds else "cut"):
         question = NetworkQuestion(network, timing, expressions)
         if simulated and (timing is None or question.has_known_starts):
@@ -181,7 +181,7 @@ class _Sizing:
                 question, tolerance, math.inf if question.is_single_visit else vectors
             )
         cut = self._finest(tolerance / 2)
-        if is_plain(question.whole):
+        if is_exponential(question.whole):
             return cut
         # Measured lengths know nothing of the initial jobs, nor of what is asked about.
         spare = question.longest_asked(question.whole.names)
@@ -216,7 +216,7 @@ class _Sizing:
 
     def _sized(self, allowed: float, lengths: Lengths) -> Cut:
         """Return a cut that neglects what is allowed, starting from these guessed `lengths`."""
-        if is_plain(self.question.whole):
+        if is_exponential(self.question.whole):
             sized = self._proven(allowed)
             self._check(sized.cuts)
             self._solve(sized.cuts, for_lengths=False)

@@ -22,7 +22,7 @@ from sojourn.distributions.distribution import Distribution
 from sojourn.engine.job import Job, Record
 from sojourn.methods import methods_for
 from sojourn.results.passage import PassageResult
-from sojourn.statespace.networks.coverage import Feature, features, is_plain_timing
+from sojourn.statespace.networks.coverage import Feature, features, is_exponential_timing
 from sojourn.statespace.networks.network import Network
 from sojourn.statespace.networks.traffic import Unstable
 
@@ -42,8 +42,10 @@ def by_best_method(call: Call, request: PassageRequest, ask: Ask) -> Answer:
     job, network, timing = call.job, call.subject, request.timing
     assert isinstance(network, Network) and timing is not None
     methods, why = methods_for("passage"), None
-    is_plain = is_plain_timing(network, timing)
-    if is_plain and (job.max_states is not None or not (why := _beyond_memory(call, request))):
+    is_exponential = is_exponential_timing(network, timing)
+    if is_exponential and (
+        job.max_states is not None or not (why := _beyond_memory(call, request))
+    ):
         return ask(call, request)
     try:
         return ask(call, replace(request, method=methods["exact"]))

@@ -15,7 +15,7 @@ from sojourn.engine.quantities import Passage, Sampling, Wanted
 from sojourn.methods import Method
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.model import Model
-from sojourn.statespace.networks.coverage import is_plain_timing
+from sojourn.statespace.networks.coverage import is_exponential_timing
 from sojourn.statespace.networks.network import Network, Timing
 
 
@@ -74,7 +74,7 @@ def by_simulation(call: Call, request: PassageRequest) -> Distribution:
     if (
         timing
         and isinstance(network, Network)
-        and (call.job.record.why_simulated or not is_plain_timing(network, timing))
+        and (call.job.record.why_simulated or not is_exponential_timing(network, timing))
     ):
         from sojourn.engine.simulation.networks.timing import simulated_timing
 

@@ -25,7 +25,7 @@ from sojourn.solvers.bayesian_expansion.tree import (
     tree_text,
     users_tree,
 )
-from sojourn.statespace.networks.coverage import require_plain
+from sojourn.statespace.networks.coverage import require_exponential
 from sojourn.statespace.networks.network import Network, Timing
 
 __all__ = ["be_passage"]
@@ -58,7 +58,7 @@ def be_passage(
     `average` takes the mean over all processes in place of the timed station's. `max_work` limits
     states times multiplications.
     """
-    require_plain(network, timing, "Bayesian expansion")
+    require_exponential(network, timing, "Bayesian expansion")
     require_closed_product_form(network)
     network.index(timing.station)
     stepping = Stepping(step, euler, average, step_tolerance, max_work)

@@ -26,8 +26,8 @@ from sojourn.statespace.networks.coverage import (
     features,
     has_poisson_input,
     has_product_form,
-    is_plain,
-    is_plain_timing,
+    is_exponential,
+    is_exponential_timing,
     is_quasi_reversible,
     require,
     require_poisson,
@@ -56,7 +56,7 @@ def exact_passage(network: Network, timing: Timing) -> Distribution:
 
     `LimitError` and `ConvergenceError` mean that it has one, but that another method is needed.
     """
-    if is_plain_timing(network, timing):
+    if is_exponential_timing(network, timing):
         return _exponential_time(network, timing)
     require_routing(network)
     require_poisson(network, "`method='exact'`")
@@ -64,7 +64,7 @@ def exact_passage(network: Network, timing: Timing) -> Distribution:
     check_loads(network)
     if timing.kind == "between" and timing.station == timing.until:
         timing = replace(timing, kind="response", until="")
-    if not is_plain(network):
+    if not is_exponential(network):
         return _general_time(network, timing, classes)
     if timing.kind in ("cycle", "response") or (
         timing.kind == "interdeparture" and classes == network.classes

@@ -9,7 +9,7 @@ import numpy as np
 from sojourn.core.errors import NotApplicable
 from sojourn.solvers.closed_forms.paths import Term
 from sojourn.statespace.networks.birth_death import log_factors
-from sojourn.statespace.networks.coverage import is_plain, links
+from sojourn.statespace.networks.coverage import is_exponential, links
 from sojourn.statespace.networks.network import Network, Station, reachable
 from sojourn.statespace.networks.product_form import (
     flows,
@@ -105,7 +105,7 @@ def queueing_part(network: Network, route: Sequence[str]) -> tuple[list[int], li
     for end in (0, -1):
         while path and never_queues(network, network.stations[path[end]]):
             delays.append(path.pop(end))
-    routing = network.routing_matrix() if is_plain(network) else links(network)
+    routing = network.routing_matrix() if is_exponential(network) else links(network)
     names = network.names
     for step, at in enumerate(path):
         station = network.stations[at]

@@ -171,7 +171,7 @@ def _closed_visit(
         check_queue(station)
     elif len(set(laws)) == 1:
         return distribution_of(own_service(laws[0]))
-    if coverage.is_plain(network):
+    if coverage.is_exponential(network):
         found = seen_on_arrival(network, network.index(station.name))
         return _given_queue(station, np.asarray(found), with_service)
     by_class = _seen_by_class(network, station, classes)

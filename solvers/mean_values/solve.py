@@ -14,7 +14,7 @@ from sojourn.solvers.mean_values.model import ClassMeans, ClosedModel, closed_mo
 from sojourn.solvers.mean_values.open_classes import OpenClasses, check_coverage
 from sojourn.solvers.mean_values.probabilities import state_weight
 from sojourn.solvers.mean_values.result import BY_STATION, ExactMeans, Means, State, read_state
-from sojourn.statespace.networks.coverage import Feature, is_plain, require, require_poisson
+from sojourn.statespace.networks.coverage import Feature, is_exponential, require, require_poisson
 from sojourn.statespace.networks.network import Network
 
 __all__ = ["solve_means"]
@@ -221,7 +221,7 @@ def _decompose(
 def _solve_open(network: Network) -> Means:
     classes = OpenClasses(network)
     return Means(
-        "jackson" if is_plain(network) else "bcmp",
+        "jackson" if is_exponential(network) else "bcmp",
         **classes.figures({}),
         _find_exact=partial(_refuse, _ONLY_CLOSED),
         _find_probability=classes.probability,

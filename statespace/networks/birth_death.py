@@ -15,6 +15,7 @@ LONGEST_QUEUE = 4_000_000
 NEGLIGIBLE = 1e-40
 """The mass that `queue_distribution` leaves out by default."""
 _MOST_BUSY_SERVERS = 10**7
+"""The most lengths of an `OpenQueue` that are tabulated before its geometric tail."""
 
 
 def log_weights(ratios: np.ndarray) -> np.ndarray:
@@ -102,5 +103,6 @@ class OpenQueue:
         self.busy_servers = float((weights @ servers + tail * servers[-1]) / total)
 
     def probability(self, jobs: int) -> float:
+        """Return the stationary probability of this many jobs."""
         beyond = max(0, jobs + 1 - len(self._probabilities))
         return float(self._probabilities[jobs - beyond] * self._ratio**beyond)

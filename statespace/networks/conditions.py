@@ -62,7 +62,7 @@ def stopping_levels(network: Network, target: Expr) -> dict[str, int]:
 
 
 def _summands(total: Expr) -> list[str]:
-    """Return the variables of a plain sum, or nothing if it is not one."""
+    """Return the variables that an expression adds up, or nothing if it does anything else."""
     names, parts = [], [total]
     while parts:
         part = parts.pop()

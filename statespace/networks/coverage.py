@@ -32,8 +32,8 @@ def features(network: Network) -> dict[Feature, str]:
     return dict(reversed(list(_occurrences(network))))
 
 
-def is_plain(network: Network) -> bool:
-    """Whether the stations' own `rates` and `routing` describe it, whatever a job's class."""
+def is_exponential(network: Network) -> bool:
+    """Whether a network has no `Feature`, so its stations' `rates` and `routing` describe it."""
     return not any(_occurrences(network))
 
 
@@ -75,28 +75,28 @@ def require(network: Network, method: str, *covered: Feature) -> None:
 
 
 def require_poisson(network: Network, method: str) -> None:
-    """Only the simulation of a timing covers other arrivals."""
+    """Refuse arrivals that are not Poisson, which only the simulation of a timing covers."""
     if words := features(network).get(Feature.GENERAL_ARRIVALS):
         raise NotApplicable(
             f"{method} does not cover {words}; `sojourn passage` simulates such a network's timings"
         )
 
 
-def require_plain(network: Network, timing: Timing, method: str) -> None:
-    """Refuse a network that has any feature, and a timing that is not plain."""
+def require_exponential(network: Network, timing: Timing, method: str) -> None:
+    """Refuse all but an exponential network's `STATION_TIMINGS`, of all its jobs."""
     require(network, method)
-    if not is_plain_timing(network, timing):
+    if not is_exponential_timing(network, timing):
         keyword = timing.kind if timing.job_class is None else "job_class"
         raise NotApplicable(f"{method} does not cover `{keyword}`; use `method='auto'`")
 
 
-def is_plain_timing(network: Network, timing: Timing) -> bool:
-    """Whether it needs no more than the queue lengths and one job's place in a queue."""
-    return timing.kind in STATION_TIMINGS and timing.job_class is None and is_plain(network)
+def is_exponential_timing(network: Network, timing: Timing) -> bool:
+    """Whether this is one of the `STATION_TIMINGS`, of all jobs in an exponential network."""
+    return timing.kind in STATION_TIMINGS and timing.job_class is None and is_exponential(network)
 
 
 def is_quasi_reversible(network: Network, station: Station) -> bool:
-    """Whether Poisson arrivals leave it as Poisson streams, as in the BCMP theorem."""
+    """Whether Poisson arrivals leave a station as Poisson streams, as in the BCMP theorem."""
     most = math.inf if network.open_classes or not network.is_closed else network.jobs
     if station.fork or (station.capacity or math.inf) < most:
         return False
@@ -146,13 +146,13 @@ def spoiler(network: Network, station: Station) -> Station | None:
 
 
 def has_poisson_input(network: Network, station: Station) -> bool:
-    """Whether its classes are sure to arrive in independent Poisson streams, whatever it does."""
+    """Whether a station's classes arrive in independent Poisson streams, whatever it does."""
     on_loop = any(other.name == station.name for other in feeders(network, station))
     return not on_loop and spoiler(network, station) is None
 
 
 def is_mg1(network: Network, station: Station) -> bool:
-    """Whether it is one unbounded server, with priorities or none, and with Poisson input."""
+    """Whether a station is one unbounded server with Poisson input, with priorities or none."""
     return (
         station.is_fixed_rate
         and station.discipline != "ps"

@@ -166,6 +166,7 @@ def fewest_states(network: Network, timing: Timing) -> float:
     require_equilibrium(question)
     cuts = proven_cut(question, COARSEST, math.inf).cuts
     if question.is_single_visit:
+        NetworkChain(question, cuts).model()  # which refuses a queue too long to tabulate
         return 1
     places = len(question.network.stations) if timing.kind == "cycle" else 1
     return queue_lengths(question.network, cuts).size() * places

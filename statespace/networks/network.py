@@ -32,6 +32,7 @@ class Handling:
 
     @property
     def exit_probability(self) -> float:
+        """The chance that a job leaves the network from here."""
         return _missing(self.routing)
 
 
@@ -39,7 +40,7 @@ class Handling:
 class Station:
     """One queue, or a fork. It has `by_class`, or (for mean values only) `demand`.
 
-    `routing`, and `rates` but for a list of them, are filled only in a plain network (see
+    `routing`, and `rates` but for a list of them, are filled only in an exponential network (see
     `coverage`). `arrivals` and `initial` are sums over the classes.
     """
 
@@ -70,7 +71,7 @@ class Station:
 
     @property
     def top_speed(self) -> float:
-        """Of all servers together, with an endless queue."""
+        """The speed of all servers together, with an endless queue."""
         return self.speeds[-1] * self.servers
 
     def service_rate(self, jobs: int) -> float:
@@ -84,6 +85,7 @@ class Station:
 
     @property
     def exit_probability(self) -> float:
+        """The chance that a job leaves an exponential network from here."""
         return _missing(self.routing)
 
     @property
@@ -93,6 +95,7 @@ class Station:
 
     @property
     def is_fixed_rate(self) -> bool:
+        """Whether it is one server whose speed does not depend on its queue."""
         return self.servers == 1 and len(set(self.rates)) <= 1
 
 
@@ -114,36 +117,43 @@ class Network:
 
     @property
     def has_only_demands(self) -> bool:
+        """Whether it lacks true routes, and so fixes nothing but mean values."""
         return self.has_made_up_routes or any(station.demand for station in self.stations)
 
     @property
     def classes(self) -> list[str]:
+        """The names of all classes."""
         return list(self.priorities or self.population or [DEFAULT_CLASS])
 
     @property
     def open_classes(self) -> list[str]:
+        """The names of the classes that have no population."""
         return [name for name in self.classes if name not in self.population]
 
     @property
     def is_closed(self) -> bool:
-        """Whether some class is. Only a mixed network then has open classes too."""
+        """Whether some class is closed. Only a mixed network then has open classes too."""
         return bool(self.population)
 
     @property
     def jobs(self) -> int:
+        """The population of all closed classes together."""
         return sum(self.population.values())
 
     @property
     def names(self) -> list[str]:
+        """The names of the stations, in order."""
         return [station.name for station in self.stations]
 
     def index(self, name: str) -> int:
+        """Return a station's position, or refuse an unknown name."""
         if name not in self.names:
             hint = suggestion(name, self.names) or f"; it has {', '.join(self.names)}"
             raise InputError(f"{self.source.name} has no station '{name}'{hint}")
         return self.names.index(name)
 
     def routing_matrix(self) -> np.ndarray:
+        """Return an exponential network's routing probabilities, as [from, to]."""
         names = self.names
         return np.array([[s.routing.get(to, 0.0) for to in names] for s in self.stations], float)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from sojourn.distributions.laws import Law
 from sojourn.statespace.networks.birth_death import log_factors
+from sojourn.statespace.networks.chain.relevance import restricted
 from sojourn.statespace.networks.coverage import has_product_form
 from sojourn.statespace.networks.network import Network, Station, reachable
 from sojourn.statespace.networks.traffic import open_flows
@@ -51,18 +52,7 @@ def relevant_part(network: Network, name: str) -> Network:
     busy = downstream(network, [station.arrivals > 0 for station in network.stations])
     feeding = upstream(network, here) & busy
     poisson = feeding & ~downstream(network, here) & ~behind_buffers(network)
-    streams = (network.visits() * poisson) @ network.routing_matrix()
-    kept = {network.names[index] for index in np.flatnonzero(feeding & ~poisson)}
-    stations = tuple(
-        replace(
-            station,
-            arrivals=station.arrivals + float(stream),
-            routing={to: share for to, share in station.routing.items() if to in kept},
-        )
-        for station, stream in zip(network.stations, streams, strict=True)
-        if station.name in kept
-    )
-    return replace(network, stations=stations)
+    return restricted(network, {network.names[at] for at in np.flatnonzero(feeding & ~poisson)})
 
 
 def flows(network: Network) -> np.ndarray:
@@ -82,6 +72,7 @@ def class_flows(network: Network, station: Station) -> dict[str, float]:
 
 
 def law_at(station: Station, job_class: str) -> Law:
+    """Return the law of a class's service time at a station that is no fork."""
     law = station.by_class[job_class].service
     assert law is not None
     return law

@@ -12,6 +12,7 @@ from sojourn.statespace.networks.product_form import behind_buffers, upstream
 from sojourn.statespace.networks.traffic import CRITICAL, Unstable
 
 _MOST_PHASES = 10_000
+"""The states of the buffers upstream from which a queue's stability is found."""
 
 
 def final_rate(station: Station) -> float:
@@ -48,6 +49,7 @@ def traffic_bounds(network: Network) -> np.ndarray:
 
 
 def is_overloaded(station: Station, inflow: float) -> bool:
+    """Whether a queue grows for ever if jobs arrive at this rate."""
     return station.capacity is None and inflow >= CRITICAL * final_rate(station)
 
 
@@ -71,8 +73,8 @@ def stable_traffic(network: Network) -> tuple[np.ndarray, bool]:
 def _unstable(station: Station, inflow: float) -> Unstable:
     return Unstable(
         f"the network is unstable: jobs reach '{station.name}' at rate {inflow:.6g}, and it serves "
-        f"at most {final_rate(station):.6g}; raise its rate or give it a capacity, or follow its "
-        "growth with `sojourn transient`"
+        f"at most {final_rate(station):.6g}",
+        "raise its rate or give it a capacity, or follow its growth with `sojourn transient`",
     )
 
 

@@ -23,7 +23,7 @@ from sojourn.statespace.networks.chain.question import NetworkQuestion
 from sojourn.statespace.networks.chain.relevance import entrances
 from sojourn.statespace.networks.chain.stations import ALL_LEVELS, NETWORK
 from sojourn.statespace.networks.conditions import stopping_levels
-from sojourn.statespace.networks.coverage import has_product_form, is_plain_timing
+from sojourn.statespace.networks.coverage import has_product_form, is_exponential_timing
 from sojourn.statespace.networks.network import Network, Station
 from sojourn.statespace.networks.product_form import downstream, upstream
 from sojourn.statespace.networks.stability import (
@@ -64,7 +64,7 @@ class _Tails(NamedTuple):
 def require_equilibrium(question: NetworkQuestion) -> None:
     """Refuse a network that is known to be unstable, even at stations that the question ignores."""
     whole, timing = question.whole, question.timing
-    if not (question.is_memoryless and (timing is None or is_plain_timing(whole, timing))):
+    if not (question.is_memoryless and (timing is None or is_exponential_timing(whole, timing))):
         check_loads(whole)
     elif not whole.is_closed:
         stable_traffic(whole)

@@ -17,7 +17,7 @@ from sojourn.statespace.languages.network.services import read_service
 from sojourn.statespace.languages.network.toml_text import KeyPath, Places, network_text, parse_toml
 from sojourn.statespace.languages.network.values import SCALAR_KEYS, SLACK, Values, unknown
 from sojourn.statespace.model import Source
-from sojourn.statespace.networks.coverage import is_plain
+from sojourn.statespace.networks.coverage import is_exponential
 from sojourn.statespace.networks.network import (
     DEFAULT_CLASS,
     DISCIPLINES,
@@ -26,11 +26,10 @@ from sojourn.statespace.networks.network import (
     Station,
 )
 
-__all__ = ["network_from_dict", "network_from_tables", "read_network"]
-
-
 _STATION_KEYS = (*SCALAR_KEYS, "rates", "service", "interarrival", "discipline", "routing", "fork")
 _FORK_KEYS = ("fork", "quorum", "routing", "arrivals", "interarrival")
+_ROUTED_KEYS = ("routing", "arrivals", "interarrival", "capacity", "initial", "abandonment")
+"""Those that a station with a demand cannot have."""
 
 
 def read_network(source: Source) -> Network:
@@ -47,22 +46,22 @@ def network_from_tables(
     files: SampleFiles | None = None,
 ) -> Network:
     """Check what a file holds, in the keys of the TOML form. `places` finds a key's path in it."""
-    data, files = _plain(tables, source.name), files or SampleFiles("", "")
+    data, files = _normalised(tables, source.name), files or SampleFiles("", "")
     reader = _Reader(places, files)
     for name, value in source.constants.items():
-        reader.override(data, unicodedata.normalize("NFC", name), _plain(value, source.name))
+        reader.override(data, unicodedata.normalize("NFC", name), _normalised(value, source.name))
     network = reader.network(data)
     return replace(network, source=replace(source, text=source.text + files.added_text))
 
 
 def network_from_dict(data: Mapping[str, Any], name: str = "network") -> Network:
     """Build a network from nested dictionaries with the keys of the TOML form. None is absent."""
-    plain, files = _plain(data, name), SampleFiles("", "")
-    network = _Reader(Places("", name), files).network(plain)
-    return replace(network, source=Source("network", name, network_text(plain) + files.added_text))
+    tables, files = _normalised(data, name), SampleFiles("", "")
+    network = _Reader(Places("", name), files).network(tables)
+    return replace(network, source=Source("network", name, network_text(tables) + files.added_text))
 
 
-def _plain(value: Any, file: str, depth: int = 0) -> Any:
+def _normalised(value: Any, file: str, depth: int = 0) -> Any:
     """Copy into dictionaries and lists, with one spelling for each accented letter."""
     if isinstance(value, Mapping) and depth < 6:
         table = {}
@@ -71,18 +70,21 @@ def _plain(value: Any, file: str, depth: int = 0) -> Any:
                 raise Place(file).error(f"{key!r} cannot be a name; use printable text")
             if (key := unicodedata.normalize("NFC", key)) in table:
                 raise Place(file).error(f"'{key}' is given twice")
-            table[key] = _plain(item, file, depth + 1)
+            table[key] = _normalised(item, file, depth + 1)
         return {key: item for key, item in table.items() if item is not None}
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, tuple | range | list) and depth < 8:
         return [
-            item if isinstance(item, Mapping) else _plain(item, file, depth + 1) for item in value
+            item if isinstance(item, Mapping) else _normalised(item, file, depth + 1)
+            for item in value
         ]
     return value
 
 
 class _Reader(Values):
+    """Builds a `Network` from the tables of its description, and checks each value."""
+
     def __init__(self, places: Callable[..., Place], files: SampleFiles) -> None:
         super().__init__(places)
         self._files = files
@@ -90,6 +92,7 @@ class _Reader(Values):
         self._priorities: dict[str, float] = {}
 
     def network(self, data: dict[str, Any]) -> Network:
+        """Read the whole description."""
         tables = self.stations(data)
         for name, keys in tables.items():
             self.table(keys, ("stations", name), _STATION_KEYS)
@@ -110,11 +113,12 @@ class _Reader(Values):
             network = routes.with_jobs_placed(
                 network, {n for n in tables if "initial" in tables[n]}
             )
-        if not is_plain(network):
+        if not is_exponential(network):
             return network
         return replace(network, stations=tuple(map(_with_common_fields, network.stations)))
 
     def population(self, value: Any) -> dict[str, int]:
+        """Read the jobs of each closed class."""
         if not isinstance(value, dict):
             return {DEFAULT_CLASS: self.count(value, ("population",), 1)}
         classes = {name: self.count(jobs, ("population", name), 0) for name, jobs in value.items()}
@@ -151,11 +155,13 @@ class _Reader(Values):
         return dict.fromkeys(self._priorities, read(value, path))
 
     def demands(self, value: Any, path: KeyPath) -> dict[str, float]:
+        """Read a demand or a think time, for each closed class."""
         if not self._population:
             raise self.error(path, f"{path[-1]} is for closed networks; give a population")
         return dict.fromkeys(self._population, 0.0) | self.by_class(value, path, self.number)
 
     def station(self, name: str, tables: dict[str, Any]) -> Station:
+        """Read a queue, a fork, or a station that has only demands."""
         at, keys = ("stations", name), tables[name]
         given = [key for key in ("rate", "rates", "service", "demand", "fork") if key in keys]
         if len(given) != 1:
@@ -166,16 +172,8 @@ class _Reader(Values):
             raise self.error((*at, "quorum"), f"quorum goes with fork, which '{name}' lacks")
         station = self.fork(name, tables) if "fork" in keys else self.queue(name, keys)
         if "demand" in keys:
-            for key in (
-                "routing",
-                "arrivals",
-                "interarrival",
-                "capacity",
-                "initial",
-                "abandonment",
-            ):
-                if key in keys:
-                    raise self.error((*at, key), f"{key} goes with a rate, but '{name}' has demand")
+            for key in (key for key in _ROUTED_KEYS if key in keys):
+                raise self.error((*at, key), f"{key} goes with a rate, but '{name}' has demand")
             copies = self.count(keys.get("copies", 1), (*at, "copies"), 1)
             demand = self.demands(keys["demand"], (*at, "demand"))
             return replace(station, demand=demand, copies=copies)
@@ -185,6 +183,7 @@ class _Reader(Values):
         return self.with_classes(station, keys, tables)
 
     def queue(self, name: str, keys: dict[str, Any]) -> Station:
+        """Read the keys of a queue that hold for all classes."""
         at, servers = ("stations", name), keys.get("servers", 1)
         if servers in ("infinite", math.inf):
             servers = math.inf
@@ -203,6 +202,7 @@ class _Reader(Values):
         return Station(name, tuple(rates), servers, discipline.lower(), capacity=capacity)
 
     def fork(self, name: str, tables: dict[str, Any]) -> Station:
+        """Read a fork's branches and quorum."""
         at, keys = ("stations", name), tables[name]
         for key in (key for key in keys if key not in _FORK_KEYS):
             cause = f"the fork '{name}' has no queue of its own; give {key} to its branches"
@@ -224,6 +224,8 @@ class _Reader(Values):
     def with_classes(
         self, station: Station, keys: dict[str, Any], names: Collection[str]
     ) -> Station:
+        """Give a station its `Handling` of every class."""
+
         def read[T](
             key: str, one: Callable[[Any, KeyPath], T], is_table: bool = False
         ) -> dict[str, T]:
@@ -280,14 +282,17 @@ class _Reader(Values):
         return total, {}
 
     def rate(self, value: Any, path: KeyPath) -> Law:
+        """Read a rate, as the law of an exponential service time."""
         if isinstance(value, list):
             raise self.error(path, "rate is one number; a list goes under rates")
         return exponential(self.number(value, path, positive=True))
 
     def service(self, value: Any, path: KeyPath) -> Law:
+        """Read the table of a law."""
         return read_service(self, self._files, value, path)
 
     def routing(self, value: Any, at: KeyPath, names: Collection[str]) -> dict[str, float]:
+        """Read the chances of each next station, scaled to 1 if they nearly add up to that."""
         if not isinstance(value, dict):
             raise self.wrong(value, at, "a table such as { STATION = 0.5 }")
         self.table(value, at, names, "station")
@@ -312,6 +317,7 @@ class _Reader(Values):
         return station
 
     def check_demands(self, network: Network) -> None:
+        """Refuse a network of demands that also has rates or priorities, or an idle class."""
         for station in network.stations:
             if not station.demand:
                 cause = f"'{station.name}' has a rate, but others have demand; use one form for all"
@@ -332,7 +338,7 @@ def _is_by_class(table: Any) -> bool:
 
 
 def _with_common_fields(station: Station) -> Station:
-    """Give a station of a plain network its `rates` and `routing`. Any will do if no job comes."""
+    """Give an exponential network's station `rates` and `routing`. Any will do if no job comes."""
     handling = next(iter(station.by_class.values()), Handling(exponential(1.0)))
     assert isinstance(handling.service, Gamma)
     rates = station.rates or (handling.service.rate,)

@@ -29,17 +29,16 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
         return tomllib.loads(_TOKEN.sub(quote, text))
     except RecursionError:
         raise Place(name).error("brackets are nested too deeply") from None
-    except ValueError as error:
-        cause, _, where = str(error).rpartition(" (at ")
-        lines = text.split("\n")
-        found = re.match(r"line (\d+), column (\d+)", where)
-        line, column = map(int, found.groups()) if found else (len(text.rstrip().split("\n")), 0)
-        cause = cause or "a number has too many digits"
-        hint = ""
-        if cause == "Invalid value":
-            hint = '; write numbers as in 0.5 or 1e-3, and words in quotes, as in "ps"'
-        place = Place(name, line if where else 0, column, lines[line - 1])
-        raise place.error(f"not valid TOML: {cause[0].lower()}{cause[1:]}{hint}") from None
+    except tomllib.TOMLDecodeError as error:
+        cause, lines = error.msg[0].lower() + error.msg[1:], text.split("\n")
+        if cause == "invalid value":
+            cause += '; write numbers as in 0.5 or 1e-3, and words in quotes, as in "ps"'
+        line, column = error.lineno, error.colno
+        if error.pos >= len(error.doc):
+            line, column = len(text.rstrip().split("\n")), 0
+        raise Place(name, line, column, lines[line - 1]).error(f"not valid TOML: {cause}") from None
+    except ValueError:
+        raise Place(name).error("not valid TOML: a number has too many digits") from None
 
 
 class Places:

@@ -21,6 +21,7 @@ from sojourn.statespace.networks.chain.steps import (
 
 _ZERO = constant(0)
 ORDER_BITS = 60
+"""The bits of the variable that holds a line's order."""
 
 
 class CountedLine:
@@ -39,6 +40,7 @@ class CountedLine:
         self.tagged_kind = names.new("tagged kind", len(chances) - 1, True) if has_choice else None
 
     def entering(self, who: Who) -> list[Step]:
+        """Return the step by which a job joins the back of the line."""
         last = shifted(self.length, 1)
         marks = (self.place, last), (self.tagged_kind, self.kinds.index(who.kind))
         return [setting((self.length, last), *(marks if who.is_tagged else ()))]
@@ -66,7 +68,7 @@ class CountedLine:
             yield step.when(equals(place, 1)), who
 
     def events(self, impatience: Mapping[str, float]) -> Iterator[Event]:
-        """All its kinds give up at the same rate."""
+        """Yield the ways to abandon the line. All its kinds give up at the same rate."""
         if not (rate := impatience.get(self.kinds[0])):
             return
         place = self.place or _ZERO
@@ -87,6 +89,7 @@ class OrderedLine:
         self.place = names.new("tagged place", most, True) if may_tag else None
 
     def entering(self, who: Who) -> list[Step]:
+        """Return the step by which a job joins the back of the line."""
         last, shift = shifted(self.length, 1), apply("mul", self.length, self.bits)
         digits = apply("add", self.digits, apply("shl", self.kinds.index(who.kind), shift))
         place = self.place if who.is_tagged else None
@@ -108,9 +111,11 @@ class OrderedLine:
                 yield of_kind.when(equals(place, at + 1)), Who(kind, True)
 
     def heads(self) -> Iterator[tuple[Step, Who]]:
+        """Yield the ways to take out the first job."""
         return self._taking(0)
 
     def events(self, impatience: Mapping[str, float]) -> Iterator[Event]:
+        """Yield the ways to abandon the line, given each kind's rate of giving up."""
         for at in range(self.most if any(map(impatience.get, self.kinds)) else 0):
             for step, who in self._taking(at):
                 if impatience.get(who.kind):
@@ -130,6 +135,7 @@ class MemorylessJobs:
         self.place = names.new("tagged place", most, True) if may_tag else None
 
     def serves_tag(self, servers: Expr) -> Expr:
+        """Return the condition that the tagged job has one of these servers."""
         return all_of(above(self.place), apply("le", self.place, servers)) if self.place else FALSE
 
     def _placed(self, place: Expr) -> Expr:
@@ -139,6 +145,7 @@ class MemorylessJobs:
         return either(above(place, self.servers), place, apply("min", place, 1))
 
     def entering(self, who: Who) -> list[Step]:
+        """Return the step by which a job joins the back of the queue."""
         last = shifted(self.length, 1)
         return [
             setting(
@@ -149,6 +156,7 @@ class MemorylessJobs:
     def events(
         self, speed: Expr, servers: Expr, impatience: Mapping[str, float]
     ) -> Iterator[Event]:
+        """Yield the completions and abandonments: ahead of the tagged job, behind it, its own."""
         place, running = self.place or _ZERO, apply("min", self.length, servers)
         fewer = setting((self.length, shifted(self.length, -1)))
         closer = fewer.then(setting((self.place, self._placed(less(place, 1)))))

@@ -16,7 +16,7 @@ from sojourn.statespace.networks.conditions import highest_level, parse_conditio
 from sojourn.statespace.networks.coverage import (
     STATION_TIMINGS,
     has_product_form,
-    is_plain,
+    is_exponential,
     require_poisson,
 )
 from sojourn.statespace.networks.network import DEFAULT_CLASS, Handling, Network, Station, Timing
@@ -42,7 +42,7 @@ class NetworkQuestion:
         """Whether the question is about paths from the initial jobs, and not from equilibrium."""
         self.timed = timed_classes(whole, timing) if timing else []
         """The classes whose jobs start the clock."""
-        self.is_memoryless = is_plain(whole) and _ignores_classes(whole, timing)
+        self.is_memoryless = is_exponential(whole) and _ignores_classes(whole, timing)
         """Whether the queue lengths and the tagged job's place are all that a state needs."""
         if self.is_memoryless:
             whole, self.timed = _with_one_class(whole, timing), [DEFAULT_CLASS]

@@ -31,9 +31,15 @@ from sojourn.statespace.networks.chain.steps import (
 )
 from sojourn.statespace.networks.network import Station
 
-_MOST_SEATS, _MOST_COUNTED_PHASES, _MOST_PHASES = 12, 80, 20_000
-_FEW_SERVERS, _FEW_PHASES = 3, 40
-"""With fewer servers and more phases, seats take less room and time than counts."""
+_MOST_SEATS = 12
+"""The servers of a station at which jobs of several phases can be preempted."""
+_MOST_COUNTED_PHASES = 80
+"""The phases at a station that counts the jobs in each."""
+_MOST_PHASES = 20_000
+"""The phases at any station."""
+_FEW_SERVERS = 3
+"""Up to this, seats take less room and time than counts if there are more than `_FEW_PHASES`."""
+_FEW_PHASES = 40
 
 Line = CountedLine | OrderedLine
 Served = Seats | PhaseCounts | MemorylessJobs
@@ -50,6 +56,8 @@ class Level(NamedTuple):
 
 
 class Queue:
+    """The variables of one station: its waiting lines, and the jobs that are being served."""
+
     def __init__(self, station: Station, names: Names, levels: list[Level], most: int) -> None:
         """The `levels` come in falling priority, and hold at `most` so many jobs together."""
         self.station, self.names = station, names
@@ -151,7 +159,10 @@ class Queue:
         return [step.then(self.settling) for step in self._doors[who.kind].entering(who)]
 
     def events(self) -> Iterator[Event]:
-        """`settling` has yet to follow, since the job that leaves may come straight back."""
+        """Yield what can happen within the station.
+
+        `settling` has yet to follow, since the job that leaves may come straight back.
+        """
         station = self.station
         impatience = {kind: handling.abandonment for kind, handling in station.by_class.items()}
         speed = Step(rate=looked_up(self.length, station.speeds, 1))
@@ -166,14 +177,17 @@ class Queue:
 
     @property
     def keeps_order(self) -> bool:
+        """Whether a state holds the order of the jobs in one of its lines."""
         return any(isinstance(line, OrderedLine) for line in self._lines)
 
     @property
     def has_room(self) -> Expr:
+        """The condition that the station is below its capacity."""
         capacity = self.station.capacity
         return TRUE if capacity is None else above(constant(capacity), self.length)
 
     def emptying(self) -> Step:
+        """Return the step that removes all its jobs."""
         return Step({v.name: constant(0) for v in (*self.names.variables, *self.names.marks)})
 
     def untagging(self) -> Step:

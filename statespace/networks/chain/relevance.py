@@ -13,6 +13,7 @@ Links = Mapping[str, Collection[str]]
 
 
 def closure(links: Links, names: Iterable[str]) -> set[str]:
+    """Return these stations, and all that the links lead to from them."""
     found = set(names)
     frontier = list(found)
     while frontier:
@@ -75,6 +76,7 @@ def entrances(network: Network, timing: Timing, job_class: str) -> list[str]:
 
 
 def with_tasks(network: Network, names: Collection[str]) -> set[str]:
+    """Return these stations, and those that the tasks of the forks among them may visit."""
     forks = (s for s in network.stations if s.fork and s.name in names)
     return set(names).union(*(inside(network, fork) for fork in forks))
 

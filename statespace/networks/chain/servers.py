@@ -41,6 +41,7 @@ class Seats:
         self.length = total(apply("min", seat, 1) for seat in self.seats)
 
     def serves_tag(self, servers: Expr) -> Expr:
+        """Return the condition that the tagged job has one of the first `servers` seats."""
         if self.tagged is None:
             return FALSE
         return all_of(above(self.tagged), apply("le", self.tagged, servers))
@@ -67,7 +68,7 @@ class Seats:
     def events(
         self, speed: Expr, servers: Expr, impatience: Mapping[str, float]
     ) -> Iterator[Event]:
-        """The first `servers` seats are served, and the jobs in the others may give up."""
+        """Yield the changes of phase and the departures. Jobs past `servers` seats may give up."""
         for (at, seat), (kind, law) in itertools.product(enumerate(self.seats), self.laws.items()):
             first, runs = self.first_codes[kind], above(servers, at)
             holds = all_of(apply("ge", seat, first), apply("lt", seat, first + len(law.initial)))
@@ -120,9 +121,11 @@ class PhaseCounts:
         self.length = total([*counts, *([self.own_seat.length] if self.own_seat else [])])
 
     def serves_tag(self, servers: Expr) -> Expr:
+        """Return the condition that the tagged job is here."""
         return self.own_seat.serves_tag(constant(1)) if self.own_seat else FALSE
 
     def entering(self, who: Who) -> list[Step]:
+        """Return the ways in which a job begins its service, one for each first phase."""
         if who.is_tagged and self.own_seat:
             return self.own_seat.entering(who)
         counts = self.counts[who.kind]
@@ -134,6 +137,7 @@ class PhaseCounts:
     def events(
         self, speed: Expr, servers: Expr, impatience: Mapping[str, float]
     ) -> Iterator[Event]:
+        """Yield the changes of phase and the completions."""
         for kind, law in self.laws.items():
             counts = self.counts[kind]
             leaving = [

@@ -24,6 +24,7 @@ from sojourn.statespace.networks.traffic import most_jobs
 Cuts = Mapping[tuple[str, int], int]
 """The lengths from which jobs are lost, by station and level of priority."""
 ALL_LEVELS = -1
+"""The level in the key of a cut on a whole queue."""
 NETWORK = ("", ALL_LEVELS)
 """The key of the cut on all queues together. It turns away only arrivals from outside."""
 
@@ -51,7 +52,7 @@ class Stations:
         self.jobs = total(queue.length for queue in self.queues.values())
 
     def _queue(self, station: Station, may_tag: bool) -> Queue:
-        # The tagged job and those of closed classes pass the cuts.
+        # The tagged job and those of closed classes pass the cuts. Stored chains fix these ranges.
         spare = 1 + sum(self.network.population.get(name, 0) for name in station.by_class)
         cut = self.cuts.get((station.name, ALL_LEVELS), math.inf)
         most = int(min(most_jobs(self.network, station), cut + spare, UNBOUNDED))
@@ -84,6 +85,7 @@ class Stations:
         return chances
 
     def senders(self, station: Station, job_class: str) -> list[Station]:
+        """Return the stations that send this one jobs or tasks of a class."""
         return [
             other
             for other in self.network.stations
@@ -92,6 +94,7 @@ class Stations:
         ]
 
     def cut_length(self, key: tuple[str, int]) -> Expr:
+        """Return the number of jobs that the cut of this key limits."""
         if key == NETWORK:
             return self.jobs
         queue = self.queues[key[0]]
@@ -104,6 +107,7 @@ class Stations:
         return all_of(*(above(constant(self.cuts[key]), self.cut_length(key)) for key in cut))
 
     def level_at(self, station: Station, job_class: str) -> int:
+        """Return a class's level of priority at a station, where 0 is the highest."""
         return [job_class in names for names in levels_of(self.network, station)].index(True)
 
     def joins_in_order(self, fork: Station) -> bool:
@@ -136,10 +140,11 @@ class Stations:
         return total(either(above(own, length), 1, 0) for length in others)
 
     def completes_quorum(self, fork: Station, branch: str) -> Expr:
+        """Return the condition that the task which this branch serves lets its job go on."""
         return equals(self._done_elsewhere(fork, branch), fork.quorum - 1)
 
     def length(self, station: Station) -> Expr:
-        """That of a fork is the number of jobs that wait to be joined."""
+        """Return a station's queue length. A fork's is the jobs that wait to be joined."""
         if not (station.fork and station.by_class):
             return self.queues[station.name].length if station.by_class else constant(0)
         unjoined = (

@@ -19,6 +19,7 @@ from sojourn.statespace.model import Variable
 
 ONE = constant(1.0)
 UNBOUNDED = 2**31 - 1
+"""The range of a count that nothing limits."""
 
 
 class NoChain(LimitError):
@@ -34,7 +35,7 @@ class Offer(Enum):
 
 @dataclass(frozen=True)
 class Step:
-    """All its expressions read the state before it. `rate` may be a probability."""
+    """A guarded update at a rate, or with a probability. It reads the state before it."""
 
     updates: Mapping[str, Expr] = field(default_factory=dict)
     guard: Expr = TRUE
@@ -42,9 +43,11 @@ class Step:
     offer: Offer | None = None
 
     def when(self, *conditions: Expr) -> Step:
+        """Return this step with further conditions in its guard."""
         return replace(self, guard=all_of(self.guard, *conditions))
 
     def times(self, factor: Expr | float) -> Step:
+        """Return this step with its rate multiplied."""
         factor = factor if isinstance(factor, Expr) else constant(float(factor))
         if ONE in (factor, self.rate):
             return replace(self, rate=factor if self.rate is ONE else self.rate)
@@ -56,6 +59,11 @@ class Step:
         updates = {name: substitute(value, changed) for name, value in later.updates.items()}
         both = replace(self, updates={**self.updates, **updates}, offer=self.offer or later.offer)
         return both.when(substitute(later.guard, changed)).times(substitute(later.rate, changed))
+
+    def unless_idle(self) -> Step:
+        """Return this step where it changes the state, so that the chain gets no self-loop."""
+        changes = (apply("ne", new, variable(name)) for name, new in self.updates.items())
+        return self.when(combine("or", changes, False))
 
     def only_if(self, condition: Expr) -> Step:
         """Return the step that changes nothing unless the condition holds."""
@@ -124,28 +132,34 @@ class Names:
 
 
 def all_of(*conditions: Expr) -> Expr:
+    """Return the conjunction of the conditions."""
     return combine("and", conditions, True)
 
 
 def either(condition: Expr, then: Expr | int, otherwise: Expr | int) -> Expr:
+    """Return `then` where the condition holds, and `otherwise` elsewhere."""
     if then is otherwise and isinstance(then, Expr):
         return then
     return apply("if", condition, then, otherwise)
 
 
 def equals(value: Expr, number: Expr | int) -> Expr:
+    """Return the condition value = number."""
     return apply("eq", value, number)
 
 
 def above(value: Expr, number: Expr | int = 0) -> Expr:
+    """Return the condition value > number."""
     return apply("gt", value, number)
 
 
 def negated(condition: Expr) -> Expr:
+    """Return the opposite condition."""
     return apply("not", condition)
 
 
 def total(counts: Iterable[Expr]) -> Expr:
+    """Return the sum of the counts."""
     return combine("add", counts, 0)
 
 

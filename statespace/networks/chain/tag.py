@@ -7,7 +7,7 @@ transition leads to the states with a tagged job, from which there is no way bac
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
-from sojourn.statespace.expressions import Expr, combine, constant, variable
+from sojourn.statespace.expressions import Expr, combine, constant, variable, variables_in
 from sojourn.statespace.model import Variable
 from sojourn.statespace.networks.chain.kinds import Kinds, priority_at
 from sojourn.statespace.networks.chain.relevance import (
@@ -31,6 +31,8 @@ PLACE = variable("tagged\u00a0place")
 
 
 class TaggedJob:
+    """The way of a timed job through a network, and what it can ignore at each stop."""
+
     def __init__(
         self,
         network: Network,
@@ -79,11 +81,12 @@ class TaggedJob:
 
     @property
     def stations(self) -> set[str]:
-        """Those that the job or its tasks may come to."""
+        """The stations that the job or its tasks may come to."""
         return with_tasks(self.network, [name for name, _ in self.stops])
 
     @property
     def variables(self) -> list[Variable]:
+        """The variables that follow the job from station to station."""
         if self.timing is None:
             return []
         tasks = max(
@@ -93,7 +96,7 @@ class TaggedJob:
         return [Variable(name.value, 0, most, 0) for name, most in highest.items() if most]
 
     def starts_at(self, station: Station, job_class: str, is_external: bool) -> bool:
-        """Whether such an arrival starts the clock."""
+        """Whether an arrival of this class at this station starts the clock."""
         if self.timing is None or self.timing.kind == "interdeparture":
             return False
         is_start = (
@@ -102,6 +105,7 @@ class TaggedJob:
         return is_start and job_class in self.timed
 
     def ends_on_leaving(self, station: Station) -> bool:
+        """Whether the job's departure from this station stops the clock."""
         assert self.timing is not None
         last = {"response": self.timing.station, "between": self.timing.until}
         return station.name == last.get(self.timing.kind)
@@ -134,7 +138,6 @@ class SharedPlace:
             for station, variables in places.items()
             for place in variables
         }
-        self._reading = Step({name: either(at, PLACE, 0) for name, at in self._is_at.items()})
 
     def replacing(self, marks: list[Variable]) -> list[Variable]:
         """Return these variables, with one in place of those that are shared."""
@@ -145,7 +148,8 @@ class SharedPlace:
     def rewritten(self, step: Step) -> Step:
         """Return the step that reads and writes the shared variable."""
         written = [name for name in step.updates if name in self._is_at]
-        step = self._reading.then(step)
+        read = variables_in(step.guard, step.rate, *step.updates.values()) & self._is_at.keys()
+        step = Step({name: either(self._is_at[name], PLACE, 0) for name in read}).then(step)
         updates = {name: new for name, new in step.updates.items() if name not in self._is_at}
         if written:
             is_written = combine("or", map(self._is_at.__getitem__, written), False)

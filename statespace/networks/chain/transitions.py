@@ -41,15 +41,21 @@ Steps = Iterator[Step]
 
 
 class Transitions:
+    """The steps of a network's chain, with the tagged job and without."""
+
     def __init__(self, stations: Stations, tag: TaggedJob) -> None:
         self.stations, self.tag, self.timing = stations, tag, tag.timing
         self.network, self.queues, self.kinds = stations.network, stations.queues, stations.kinds
+        self._emptied = {mark.name: constant(0) for mark in tag.variables}
+        for queue in self.queues.values():
+            self._emptied |= queue.emptying().updates
         self.goes_on = TRUE
-        """That the timing has not ended."""
+        """The condition that the timing has not ended."""
         if self.timing:
             self.goes_on = all_of(*(negated(equals(STOP, end)) for end in (ARRIVED, LOST)))
 
     def timed(self) -> list[Step]:
+        """Return the steps that take time: arrivals, changes of phase and departures."""
         return self._finished(step for s in self.network.stations for step in self._begun_at(s))
 
     def immediate(self) -> list[list[Step]]:
@@ -120,10 +126,8 @@ class Transitions:
             yield from (step.times(share).when(is_full) for step in event.again)
 
     def _ending(self, how: int) -> Step:
-        emptied = {
-            n: v for queue in self.queues.values() for n, v in queue.emptying().updates.items()
-        }
-        return Step(emptied).then(setting((STOP, how), (NEEDED, 0), (SPARE, 0)))
+        """Return the step to the one state in which all timings end in this way."""
+        return Step({**self._emptied, STOP.value: constant(how)})
 
     # Ordinary jobs and tasks
 
@@ -136,7 +140,9 @@ class Transitions:
             steps = (
                 self._joining(routed, station) if to is None else self.arriving(routed, to, kind)
             )
-            yield from steps if event.abandons else self._departing(steps, station, kind)
+            steps = steps if event.abandons else self._departing(steps, station, kind)
+            may_be_idle = to is station and self.stations.is_memoryless
+            yield from map(Step.unless_idle, steps) if may_be_idle else steps
 
     def _departing(self, steps: Steps, station: Station, kind: str) -> Steps:
         """Let departures start and stop the clock, if that is what is timed."""
@@ -174,7 +180,7 @@ class Transitions:
         return bool(is_timed) or any(handling.routing for handling in fork.by_class.values())
 
     def arriving(self, step: Step, to: Station, job_class: str, is_external: bool = False) -> Steps:
-        """A job or a task arrives. If that starts the clock, it also arrives with the tag."""
+        """Yield a job's or task's arrival. If it starts the clock, it also comes with the tag."""
         kind = self.kinds[to.name, job_class]
         if not step.offer and self.tag.starts_at(to, job_class, is_external):
             offered = replace(step.when(equals(STOP, ABSENT)), offer=Offer.TAGGED)
@@ -210,20 +216,22 @@ class Transitions:
     # The tagged job
 
     def _after_tag(self, station: Station, kind: str, event: Event) -> Steps:
+        """The tagged job leaves a station, or one of its tasks does."""
+
+        def at_stop(code: int) -> Event:
+            again = [step.when(equals(STOP, code)) for step in event.again]
+            return event._replace(step=event.step.when(equals(STOP, code)), again=again)
+
         for (name, own_kind), code in self.tag.stops.items():
             stop = self.stations.by_name[name]
-            here = event._replace(
-                step=event.step.when(equals(STOP, code)),
-                again=[step.when(equals(STOP, code)) for step in event.again],
-            )
             if (name, own_kind) == (station.name, kind):
-                yield from self._tag_leaving(station, kind, here)
+                yield from self._tag_leaving(station, kind, at_stop(code))
             elif (
                 stop.fork
                 and station.name in onward(self.network, own_kind, stop.fork)
                 and self.kinds[station.name, own_kind] == kind
             ):
-                yield from self._task_leaving(stop, own_kind, station, here)
+                yield from self._task_leaving(stop, own_kind, station, at_stop(code))
 
     def _tag_leaving(self, station: Station, kind: str, event: Event) -> Steps:
         assert self.timing is not None

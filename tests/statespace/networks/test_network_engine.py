@@ -1,3 +1,5 @@
+import math
+
 import pytest
 from network_oracle import TIMES, oracle_cdf, random_network
 
@@ -43,3 +45,11 @@ def test_like_stations_are_counted_and_not_told_apart():
     assert found.details["states"] < 600
     exact = sojourn.passage(network, cycle="hub", times=[5], method="exact")
     assert found.cdf(5) == pytest.approx(exact.cdf(5), abs=1e-10)
+
+
+def test_a_job_that_rejoins_its_queue_unnoticed_is_no_transition():
+    """A path that starts in an avoided state would end at such a transition."""
+    question = {"response": "a", "avoid": "a>2", "times": [1]}
+    station = {"rate": 2, "discipline": "ps", "routing": {"a": 1}}
+    found = sojourn.passage(sojourn.network({"a": station}, population=4), **question)
+    assert found.cdf(1) == pytest.approx(-math.expm1(-2 / 4), abs=1e-10)

@@ -3,7 +3,7 @@ import pytest
 
 import sojourn
 from sojourn.distributions.laws import Gamma, exponential
-from sojourn.statespace.networks.coverage import Feature, features, has_product_form, is_plain
+from sojourn.statespace.networks.coverage import Feature, features, has_product_form, is_exponential
 from support import EXAMPLES
 
 QUEUE = "[stations.q]\narrivals = 1\n"
@@ -125,10 +125,10 @@ def test_constants_reach_any_number():
     assert app.discipline == "fcfs"
 
 
-def test_a_network_is_plain_by_what_it_means_not_by_how_it_is_written(read):
+def test_a_network_is_exponential_by_what_it_means_not_by_how_it_is_written(read):
     service = 'service = { type = "gamma", mean = 0.1, cv = %s }\ndiscipline = "%s"'
     network = read(TWO + service % (1, "priority"))
-    assert is_plain(network) and network.stations[0].rates == (10,)
+    assert is_exponential(network) and network.stations[0].rates == (10,)
     assert law_of(network) == exponential(10)
     network = read(TWO + service % (0.5, "fcfs"))
     assert law_of(network) == Gamma(4, 40) and not has_product_form(network)
