@@ -26,8 +26,8 @@ from sojourn.core.files import atomic_path
 from sojourn.core.version import __version__
 
 FORMAT_VERSION = 1
-_BLOCK_BYTES = 1 << 20
-_PIECE_BYTES = 1 << 23
+BLOCK_BYTES = 1 << 20  # under one checksum
+PIECE_BYTES = 1 << 23  # in one message to rank 0
 _PIECE_TAG = 7
 
 
@@ -83,7 +83,7 @@ def write_checked(
 
 
 def _bounded(share: Share) -> Iterator[np.ndarray]:
-    rows = _rows_in(_PIECE_BYTES, share)
+    rows = _rows_in(PIECE_BYTES, share)
     for piece in share.pieces:
         for span in spans(0, len(piece), rows):
             yield np.ascontiguousarray(piece[span], share.dtype)
@@ -184,7 +184,7 @@ def _write_array(
 ) -> dict[str, Any]:
     dtype, shape = np.dtype(share.dtype), (rows, *share.shape[1:])
     dataset = file.create_dataset(name, shape, dtype)
-    block, done = _rows_in(_BLOCK_BYTES, share), 0
+    block, done = _rows_in(BLOCK_BYTES, share), 0
     sums = [0] * -(-rows // block)
     for piece in pieces:
         dataset[done : done + len(piece)] = piece
@@ -206,7 +206,10 @@ def _write_header(file: Any, kind: str, facts: Mapping[str, Any]) -> None:
 
 
 class CheckedFile:
-    """Gives out only what it has checked. Nothing here is collective."""
+    """A checked file that is open for reading. It gives out only data that pass their checksums.
+
+    Nothing here is collective.
+    """
 
     def __init__(self, path: str | os.PathLike[str], kind: str) -> None:
         self.name = os.fspath(path)
@@ -260,9 +263,11 @@ class CheckedFile:
         return name in self._arrays
 
     def close(self) -> None:
+        """Close the file and its device."""
         self._open.close()
 
     def damaged(self, cause: str) -> InputError:
+        """Return the error to raise for contents that are not as they were written."""
         return self._refusal(f"is damaged or was altered: {cause}")
 
     def _refusal(self, verdict: str) -> InputError:
@@ -291,6 +296,7 @@ class CheckedFile:
             raise self.damaged(next(known, "its HDF5 structure is broken")) from error
 
     def rows(self, name: str) -> int:
+        """Return the length of an array."""
         with self._reading():
             return self._arrays[name]["shape"][0]
 

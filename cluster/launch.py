@@ -40,6 +40,7 @@ class Launch(NamedTuple):
 
     @property
     def is_alone(self) -> bool:
+        """Whether this process is known to be the whole job."""
         return self.is_counted and self.size <= 1
 
 
@@ -55,6 +56,7 @@ class Library(NamedTuple):
 
     @property
     def launcher(self) -> str:
+        """The kind of launcher that comes with this library."""
         return OPEN_MPI if self.vendor == "Open MPI" else HYDRA
 
 

@@ -15,7 +15,8 @@ RANKS = '"${SLURM_NTASKS:-$SLURM_JOB_NUM_NODES}"'
 TASK_FOLDER = '"${SLURM_ARRAY_TASK_ID:+/task-$SLURM_ARRAY_TASK_ID}"'
 """Shell text to follow a folder, so that each task of a job array has its own within it."""
 
-_USUAL_WARNING_SECONDS, _LONGEST_WARNING_SECONDS = 300, 65_535
+_USUAL_WARNING_SECONDS = 300  # between the signal and the time limit
+_LONGEST_WARNING_SECONDS = 65_535  # the most that sbatch takes
 
 _RESUMING = """\
 # SLURM warns this shell alone, which passes the signal on. The ranks save their work and exit with
@@ -48,6 +49,8 @@ exit $status
 
 
 class Resumption(NamedTuple):
+    """How long before its time limit a job is told to save, and how often it may be requeued."""
+
     warning_seconds: int
     requeues: int
 
@@ -59,7 +62,7 @@ def batch_script(
     command: str,
     resumption: Resumption | None,
 ) -> str:
-    """Each of sbatch's `options` is `--name=value`. `setup` and `command` are shell text."""
+    """Return a script for sbatch. `options` are `--name=value`; `setup` and `command` are shell."""
     if resumption:
         signal = f"--signal=B:USR1@{resumption.warning_seconds}"
         options = [signal, "--requeue", "--open-mode=append", *options]

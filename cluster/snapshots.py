@@ -46,6 +46,7 @@ class Snapshot:
         table: np.ndarray | None = None,
         supersedes: str | None = None,
     ) -> None:
+        """Write the vector's nonzero entries as one piece, and drop the pieces it `supersedes`."""
         job = self.checkpoint.comm
         length = len(vector) if self.comm.size == job.size or job.rank == 0 else 0
         parts, shape = list(spans(0, length)), (int(np.count_nonzero(vector[:length])),)

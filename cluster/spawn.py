@@ -27,7 +27,8 @@ _NAMES = {
 }
 _SIGNATURES = {launch.OPEN_MPI: rb"OpenRTE|Open MPI", launch.HYDRA: rb"HYDRA|Intel\(R\) MPI"}
 _OPEN_MPI_SETTINGS = {"OMPI_MCA_odls_base_sigkill_timeout": "0"}
-_RULE, _NOTICE_SECONDS = rb"^-{50,}\n", 0.5
+_RULE = rb"^-{50,}\n"  # Open MPI prints one above and below each notice
+_NOTICE_SECONDS = 0.5  # to wait for the rest of a notice
 _OPEN_MPI_NOTICE = re.compile(
     rb"(?ms)%s.*?%s|^\w+: Forwarding signal \d+ to job\n" % (_RULE, _RULE)
 )
@@ -37,12 +38,15 @@ _PR_SET_PDEATHSIG = 1
 
 
 class Launcher(NamedTuple):
+    """A program that starts ranks, with the flags that it needs."""
+
     kind: str
     words: list[str]
     """To be followed by `-n RANKS` and the program."""
 
 
 def find_launcher() -> Launcher:
+    """Return the mpiexec that belongs to the MPI library, or within an allocation else srun."""
     library, in_slurm = launch.library(), "SLURM_JOB_ID" in os.environ
     kind = library.launcher
     for path in _candidates(kind):
@@ -75,6 +79,7 @@ def _open_mpi_flags(in_slurm: bool) -> list[str]:
 
 
 def rank_environment() -> dict[str, str]:
+    """Return the environment in which to start a launcher."""
     settings = _OPEN_MPI_SETTINGS | dict(os.environ)
     settings.pop(launch.ALONE_VARIABLE, None)
     return settings

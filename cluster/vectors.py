@@ -30,13 +30,9 @@ class Vector:
         ghosts = _padded_rows(1, len(halo.ghosts))[0]
         return [cls(halo, row, ghosts) for row in _padded_rows(count, halo.owned)]
 
-    def begin_scatter(self) -> list[Any]:
-        """Start to refresh the ghosts. Until `comm.wait`, `owned` must not change. Collective."""
-        return self.halo.begin_forward(self.owned, self.ghosts)
-
     def scatter(self) -> None:
         """Refresh the ghosts from their owners. Collective."""
-        wait(self.begin_scatter())
+        wait(self.halo.begin_forward(self.owned, self.ghosts))
 
 
 class Layout:
@@ -74,7 +70,7 @@ class Layout:
         self.has_messages = team.comm.any(len(self._halo.ghosts) or len(self._halo.shared))
 
     def begin_scatter(self, padded: np.ndarray) -> list[Any]:
-        """Start to refresh this rank's ghosts from other teams, as `Vector.begin_scatter` does."""
+        """Start to refresh ghosts from other teams. Until `wait`, rows must not change."""
         return self._halo.begin_forward(padded[PAD + self.first :], padded[self._ghosts])
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from sojourn.results.base import thinned
 from sojourn.results.files import Rows
 
-_MOST_SHOWN, _LIKELIEST = 30, 12
+_MOST_SHOWN = 30  # states that the summary lists in full
+_LIKELIEST = 12  # states that it lists of a larger chain
 _MOST_ACROSS = 6
 """States or times that the summary sets side by side."""
 
@@ -25,7 +26,7 @@ def state_rows(table: ByState, times: np.ndarray | None = None) -> Rows:
 
 
 def state_summary(table: ByState, times: np.ndarray | None = None) -> Rows:
-    """Return the same for the likeliest states and a few times; or, of a few states, by time."""
+    """Return the summary's rows: the likeliest states at a few times, or a few states by time."""
     count = len(table["error_bounds"])
     if times is not None and count <= _MOST_ACROSS:
         by_time = np.column_stack([times, table["probabilities"]]).tolist()
@@ -39,6 +40,7 @@ def state_summary(table: ByState, times: np.ndarray | None = None) -> Rows:
 
 
 def state_facts(table: ByState | None) -> list[tuple[str, str]]:
+    """Return the summary's line that says that it lists only some states, if it does."""
     if table is None or (count := len(table["error_bounds"])) <= _MOST_SHOWN:
         return []
     return [("by state", f"the {_LIKELIEST} likeliest of {count:,}; a saved result has them all")]

@@ -34,6 +34,7 @@ def checked_kind(path: str | os.PathLike[str], kinds: Collection[str]) -> str:
 
 
 def write_result(path: str | os.PathLike[str], values: Mapping[str, Any], table: Rows) -> None:
+    """Write `table` as CSV, or `values` as JSON or HDF5, as the path's extension says."""
     kind = checked_kind(path, RESULT_KINDS)
     with atomic_path(path) as scratch:
         if kind in HDF5:

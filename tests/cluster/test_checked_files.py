@@ -115,7 +115,7 @@ def fail_from_now_on(file):
 
 @on_linux
 def test_a_disk_that_fails_ends_the_run_and_costs_no_checkpoint(tmp_path, monkeypatch):
-    monkeypatch.setattr(checked_files, "_BLOCK_BYTES", 1000)
+    monkeypatch.setattr(checked_files, "BLOCK_BYTES", 1000)
     checkpoint = Checkpoint(Comm(), tmp_path, {}, 600, progress := Progress())
     checkpoint.save("piece", {}, {"values": VALUES[:1000]})
     with refused("Input/output error"):

@@ -42,8 +42,8 @@ def tree(tmp_path_factory):
 
 @pytest.mark.mpi
 def test_any_ranks_read_what_any_ranks_wrote(comm, shared_path, tree, monkeypatch):
-    monkeypatch.setattr(checked_files, "_BLOCK_BYTES", 1000)
-    monkeypatch.setattr(checked_files, "_PIECE_BYTES", 2500)
+    monkeypatch.setattr(checked_files, "BLOCK_BYTES", 1000)
+    monkeypatch.setattr(checked_files, "PIECE_BYTES", 2500)
     path = shared_path / "shared.h5"
     sojourn.explore(EXAMPLES / "tree.sm", constants={"N": 6}, output=path)
     for stored, readers in ((path, comm), (path, Comm()), (comm.broadcast(tree), comm)):
