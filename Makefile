@@ -13,7 +13,7 @@ PYTEST_ON_RANKS := python -m mpi4py -m pytest -q -x -p no:cacheprovider -p no:xd
 MPI_TESTS = $(sort $(shell grep -rlF mark.mpi --include='test_*.py' tests))
 # What divides states and messages among ranks. A third rank has no core of its own, and is slow.
 DIVIDING = $(filter $(addprefix tests/, cluster/% partition/% statespace/% engine/laplace/% \
-	engine/test_stepper.py engine/test_shares.py interface/test_restart.py), $(MPI_TESTS))
+	engine/operators/test_stepper.py engine/test_shares.py interface/test_restart.py), $(MPI_TESTS))
 QUICK := $(addprefix tests/, \
 	core/test_kernel_sources.py::test_old_code_is_not_stored_under_the_name_of_a_newer_file \
 	cluster/test_comm.py cluster/test_farm.py distributions \

@@ -20,7 +20,6 @@ import sojourn
 from sojourn.cluster.comm import Comm
 from sojourn.engine.job import LUMPING, Job
 from sojourn.engine.operators.arcs.operator import ArcOperator
-from sojourn.engine.operators.arcs.stepping.stepper import StepMatrix, Stepper
 from sojourn.engine.operators.lumping import affordable_rounds, products_to_reach
 from sojourn.engine.operators.operator import Operator
 from sojourn.engine.quantities import Passage
@@ -54,7 +53,7 @@ def operator_of(options: argparse.Namespace) -> Operator:
 
 
 def measured(operator: Operator) -> dict[str, object]:
-    stepper = Stepper(StepMatrix(operator, []))
+    stepper = operator.step_matrix().stepper()
     rate, blocks = stepper.matrix.rate, stepper.matrix.arrays
     matrix = operator.arcs.to_scipy() / rate + sparse.diags_array(1 - operator.exit_rates() / rate)
     matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)

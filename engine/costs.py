@@ -26,7 +26,7 @@ class CostModel(NamedTuple):
     series_term: Cost = Cost(2e-6)
     """What a term of a Faber series takes beside its product."""
     backward_term: Cost = Cost(4e-5)
-    """Adding one term to the values of all states."""
+    """What a step takes beside its product, if its whole vector is read between calls."""
     squaring: Cost = Cost(each=6e-10)
     """A dense product in pairs of doubles; by multiplications."""
     krylov_vector: Cost = Cost(3e-4, 2e-9)

@@ -1,1 +1,4 @@
-"""The distribution of a CTMC over time: what its methods share, and the choice between them."""
+"""x exp(Q t), forwards or backwards: the problems, the driver, and a folder for each method.
+
+A folder's `method.py` makes its `Offer`, which `planning/stepping.py` lists in a table.
+"""

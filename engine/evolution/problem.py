@@ -1,32 +1,42 @@
-"""What a passage or a transient asks of x(t) = x(0) exp(Q t), and what a method must offer."""
+"""What a question asks of x(t) = x(0) exp(Q t), and what a method must offer.
+
+A problem names the columns that are wanted of x(t). Those of a passage or a transient are a few
+sums over the states, which may be asked for at any time. A `VectorProblem` has a column for each
+owned state, and fixes its times beforehand.
+"""
 
 import math
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from sojourn.engine.evolution.limit import Limit
 from sojourn.engine.job import Job
-from sojourn.engine.operators.arcs.stepping.stepper import StepMatrix
+from sojourn.engine.linear.solution import largest
 from sojourn.engine.operators.operator import Operator
+from sojourn.engine.operators.stepper import StepMatrix
 from sojourn.statespace.chain import Weights
 
 DIGITS = 1e-7
 """The relative error that a small value may have."""
 SMALLEST = 1e-200
 """Below this, no value is asked to have digits."""
+BACKWARD_FLOOR = 1e-30
+"""The error that is negligible in a backward solve, whose values start from at most about 1."""
 DENSITY, CDF, SURVIVAL = range(3)
+"""The columns of a passage."""
 
 
 class Observed(NamedTuple):
-    """By column and time."""
+    """The values of a problem's columns and their absolute errors, by column and time."""
 
     values: np.ndarray
     errors: np.ndarray
     vector_errors: np.ndarray
-    """By time: of x(t), in the 1-norm."""
+    """By time, the error of x(t): in the 1-norm, or backwards in the maximum norm."""
 
 
 class Evolution(Protocol):
@@ -34,7 +44,7 @@ class Evolution(Protocol):
 
     @property
     def name(self) -> str:
-        """As in the table of methods."""
+        """The method's name in the table of methods."""
 
     @property
     def horizon(self) -> float:
@@ -68,7 +78,7 @@ class Evolution(Protocol):
 
 @dataclass(eq=False)
 class PassageProblem:
-    """The columns are the DENSITY, the CDF and the SURVIVAL function."""
+    """The time until the chain leaks. The columns are its DENSITY, CDF and SURVIVAL function."""
 
     operator: Operator
     start: Weights
@@ -76,11 +86,12 @@ class PassageProblem:
     loss: Weights
     lost_at_start: float
     limit: float
-    """Of the CDF; 1 if it is not known."""
+    """The limit of the CDF; 1 if it is not known."""
     lifetime: Callable[[bool], float]
     """The mean time to arrive or be lost; NaN if unknown. True allows a solve. Collective."""
 
     def observables(self) -> Iterator[np.ndarray]:
+        """Yield the vectors that x is multiplied by: the rates of arrival and of loss."""
         return (part.dense(self.operator.rows) for part in (self.arrival, self.loss))
 
     def columns(self, values: np.ndarray, integrals: np.ndarray) -> np.ndarray:
@@ -92,6 +103,7 @@ class PassageProblem:
 
     @property
     def offsets(self) -> np.ndarray:
+        """By column, what it holds at time 0 apart from x."""
         return np.array([0.0, 0.0, self.lost_at_start])
 
     def sizes(self, times: np.ndarray) -> np.ndarray:
@@ -101,19 +113,21 @@ class PassageProblem:
 
     @property
     def needs_digits(self) -> np.ndarray:
+        """By column, whether its small values must be right relative to their own size."""
         return np.array([False, True, True])
 
     @property
     def rare_observables(self) -> list[int]:
-        """Those that are not negative, and matter however small they are."""
+        """The numbers of the observables that are not negative, and matter however small."""
         return [0, 1]
 
 
 @dataclass(eq=False)
 class TransientProblem:
-    """Each measure f has the columns f, f - c and (f - c)^2, where c is its mean at the start.
+    """The means of measures over time. Its methods are explained in `PassageProblem`.
 
-    A variance far below the square of the mean survives only if taken about a nearby value.
+    Each measure f has the columns f, f - c and (f - c)^2, where c is its mean at the start: a
+    variance far below the square of the mean survives only if taken about a nearby value.
     """
 
     operator: Operator
@@ -147,13 +161,57 @@ class TransientProblem:
         return np.outer(self.largest, times if self.is_cumulative else np.ones(len(times)))
 
 
-Problem = PassageProblem | TransientProblem
+@dataclass(eq=False)
+class VectorProblem:
+    """The whole vector at given times: x(0) exp(Q t), or backwards exp(Q t) x(0).
+
+    The chain has no leak and no self-loop.
+    """
+
+    operator: Operator
+    start: np.ndarray
+    """It is not negative, and its norm lies between 1 and 2."""
+    times: np.ndarray
+    """Distinct and rising."""
+    limit: Limit | None
+    name: str
+    """What its pieces of a checkpoint are called."""
+    is_backward: bool = False
+    gain: float = 0.0
+    """If not 0, what is wanted backwards is the integral of x from time 0, times this."""
+
+    def __post_init__(self) -> None:
+        operator, is_held = self.operator, self.start > 0
+        self.offsets = np.zeros(operator.rows)
+        self.needs_digits = np.ones(operator.rows, np.bool_)
+        self.only_rises = False
+        """Whether no value ever falls, as it is an integral or the chance of having arrived."""
+        if self.is_backward:
+            self.needs_digits = operator.reaching(is_held)  # all other states have the value 0
+            is_left = operator.comm.any(operator.exit_rates()[is_held].any())
+            self.only_rises = bool(self.gain) or not is_left
+
+    def norm(self, sizes: np.ndarray) -> float:
+        """Return the norm that time cannot raise, of entries that are not negative. Collective."""
+        comm = self.operator.comm
+        return largest(comm, sizes) if self.is_backward else float(comm.sum(sizes.sum()))
+
+    def columns(self, values: np.ndarray, integrals: np.ndarray) -> np.ndarray:
+        return self.gain * integrals[1:] if self.gain else values[1:]
+
+    def sizes(self, times: np.ndarray) -> np.ndarray:
+        by_time = self.gain * times if self.gain else np.ones(len(times))
+        return np.broadcast_to(by_time, (self.operator.rows, len(times)))
 
 
-def step_matrix(job: Job, problem: Problem) -> StepMatrix:
-    """Collective."""
+ColumnProblem = PassageProblem | TransientProblem
+Problem = ColumnProblem | VectorProblem
+
+
+def step_matrix(job: Job, operator: Operator, observables: Iterable[np.ndarray]) -> StepMatrix:
+    """Lay a chain out for stepping, as a stage of the job. Collective."""
     with job.progress.stage("slice"):
-        return StepMatrix(problem.operator, problem.observables(), job.copies)
+        return operator.step_matrix(observables, job.copies)
 
 
 def negligible(tolerance: float) -> float:
@@ -161,10 +219,20 @@ def negligible(tolerance: float) -> float:
     return max(tolerance * 1e-11, SMALLEST)
 
 
-def least_with_digits(problem: Problem, tolerance: float) -> float:
-    """Likewise, but relative to the chance of arriving."""
-    limit = problem.limit if isinstance(problem, PassageProblem) else 1.0
-    return max(negligible(tolerance) * limit, SMALLEST)
+def negligible_in(problem: Problem, tolerance: float) -> float:
+    """Return the error that is negligible in a CDF, or in a problem's other rising columns."""
+    if isinstance(problem, PassageProblem):
+        return max(negligible(tolerance) * problem.limit, SMALLEST)
+    if isinstance(problem, VectorProblem) and problem.only_rises:
+        return min(negligible(tolerance), BACKWARD_FLOOR)
+    return negligible(tolerance)
+
+
+def on_any_rank(problem: Problem, by_time: np.ndarray) -> np.ndarray:
+    """Join what the ranks have found in their columns. Collective only if those differ by rank."""
+    if isinstance(problem, VectorProblem):
+        return np.asarray(problem.operator.comm.max(by_time.astype(float)) > 0)
+    return by_time
 
 
 def lacks_digits(
@@ -174,14 +242,14 @@ def lacks_digits(
 
     A negligible error is none, except in the CDF at the last time.
     """
-    allowed = np.full(found.values.shape, negligible(tolerance))
+    allowed = np.full(found.values.shape, negligible_in(problem, tolerance))
     if isinstance(problem, PassageProblem):
-        allowed[CDF] = least_with_digits(problem, tolerance)
-        allowed[CDF, times == times.max()] = SMALLEST
+        allowed[SURVIVAL], allowed[CDF, times == times.max()] = negligible(tolerance), SMALLEST
     rows, digits = problem.needs_digits, max(DIGITS, tolerance)
     values, errors = found.values[rows], found.errors[rows]
     least = digits * floor or allowed[rows] * problem.sizes(times)[rows]
-    return ((values + errors > floor) & (errors > np.maximum(digits * values, least))).any(axis=0)
+    lacks = (values + errors > floor) & (errors > np.maximum(digits * values, least))
+    return on_any_rank(problem, lacks.any(axis=0))
 
 
 def likely_time(problem: PassageProblem, share: float, may_solve: bool) -> float:

@@ -5,7 +5,7 @@ chain included. Self-loops cancel in Q, so they count in neither. In a semi-Mark
 are the probabilities of its jumps.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
@@ -18,6 +18,8 @@ from sojourn.statespace.chain import Weights
 if TYPE_CHECKING:
     from sojourn.cluster.checkpoint import Checkpoint
     from sojourn.cluster.snapshots import Snapshot
+    from sojourn.cluster.team import Team
+    from sojourn.engine.operators.stepper import StepMatrix
     from sojourn.engine.operators.sweeps import Sweeps
     from sojourn.partition.migration import Migration
     from sojourn.statespace.arcs import Arcs
@@ -158,6 +160,14 @@ class Operator(Protocol):
 
     def mean_stays(self, means: np.ndarray) -> np.ndarray:
         """Return each state's mean stay in a semi-Markov chain whose delays have these `means`."""
+
+    def step_matrix(
+        self, observables: Iterable[np.ndarray] = (), copies: Team | None = None
+    ) -> StepMatrix:
+        """Lay out a chain without self-loops for steps that also multiply x by `observables`.
+
+        `copies` are ranks that each hold this whole chain, and share its steps until they disband.
+        """
 
     # Linear solves
 

@@ -37,7 +37,7 @@ def expected_later(
         ByState(
             np.where(moving, each.values, given.values),
             np.where(moving, each.errors + np.minimum(errors, most), given.errors),
-            given.is_estimate,
+            given.is_estimate or each.is_estimate,
         )
         for each, errors in zip(found, inherited, strict=True)
     ]
@@ -65,7 +65,7 @@ def _evolved(
     found = [ByState(start.copy(), np.zeros(arcs.rows))] * (len(rising) - len(later))
     for each in scaled:
         errors = each.errors * unit + UNDERFLOW * (each.errors > 0)
-        found.append(ByState(each.values * unit, errors))
+        found.append(ByState(each.values * unit, errors, each.is_estimate))
     return [found[place] for place in places]
 
 
@@ -90,4 +90,7 @@ def _on_fewest_states(
         arcs = arcs.gathered()
     found = values_over_time(job, ArcOperator(arcs), start, rates, times, name)
     spread = blocks.spread if blocks else np.asarray
-    return [ByState(spread(each.values[owned]), spread(each.errors[owned])) for each in found]
+    return [
+        ByState(spread(each.values[owned]), spread(each.errors[owned]), each.is_estimate)
+        for each in found
+    ]

@@ -20,11 +20,13 @@ from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Weights
 
 _STATES = 64
-_FIRST, _LAST = (Weights(np.array([state]), np.ones(1)) for state in (0, _STATES - 1))
+"""The size of the ring that each part works on."""
+_FIRST = Weights(np.array([0]), np.ones(1))
+_LAST = Weights(np.array([_STATES - 1]), np.ones(1))
 
 
 def _ring() -> Arcs:
-    """Its arrays have the types of a usual chain's, on which a kernel's machine code depends."""
+    """Return a ring whose arrays have a usual chain's types, on which machine code depends."""
     sources = np.roll(np.arange(_STATES, dtype=np.int32), 1)
     codes, table = np.zeros(_STATES, np.uint8), (np.ones(1), np.zeros(1, np.int32))
     return Arcs(Halo(Comm(), _STATES), np.arange(_STATES + 1), sources, codes, *table)
@@ -32,11 +34,11 @@ def _ring() -> Arcs:
 
 def _step() -> None:
     from sojourn.engine.evolution.problem import PassageProblem
-    from sojourn.engine.evolution.uniformization.method import uniformization
+    from sojourn.engine.evolution.uniformization.method import UNIFORMIZATION
 
     nothing = Weights.of(np.zeros(0))
     problem = PassageProblem(ArcOperator(_ring(), _LAST), _FIRST, _LAST, nothing, 0.0, 1.0, float)
-    uniformization(Job(Comm()), problem).cover(np.array([100.0]))
+    UNIFORMIZATION.begin(Job(Comm()), problem, None).cover(np.array([100.0]))
 
 
 def _solve(solver: str) -> None:

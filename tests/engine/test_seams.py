@@ -12,8 +12,8 @@ from sojourn.cluster.comm import world
 from sojourn.cluster.vectors import Vector
 from sojourn.engine.job import Job
 from sojourn.engine.operators.arcs.operator import ArcOperator
-from sojourn.engine.planning.automatic import Automatic
 from sojourn.engine.planning.chains import chain_of
+from sojourn.engine.planning.stepping import evolution_of
 from sojourn.engine.quantities import Passage, Transient, Wanted
 from sojourn.engine.questions.passage.answer import PassageMethod, passage_time
 from sojourn.engine.questions.passage.evolved import evolved_passage
@@ -61,14 +61,14 @@ def test_each_entry_of_the_table_names_code_that_exists(question):
 def test_one_chain_answers_question_after_question(rates):
     job, model, times = Job(world(), partition="random"), from_rates(rates), np.array([0.5, 2])
     chain, states = chain_of(job, model, reusable=True), np.arange(len(rates))
-    x, solve = model.parse("x", ""), PassageMethod(partial(evolved_passage, Automatic), "auto")
+    x, solve = model.parse("x", ""), PassageMethod(partial(evolved_passage, evolution_of), "auto")
     for target in (1, 0):
         passage = Passage(model.parse(f"x={target}", ""))
         found = passage_time(job, chain, passage, Wanted(times), solve)
         expected = passage_curves(rates, 1.0 * (states == 0), [target], [], times)[1]
         np.testing.assert_allclose(found.cdf(times), expected, rtol=0, atol=1e-10)
 
-        means = measures_over_time(job, chain, Transient({"x": x}, times), Automatic).means[0]
+        means = measures_over_time(job, chain, Transient({"x": x}, times), evolution_of).means[0]
         expected = [expm(generator(rates) * t)[0] @ states for t in times]
         np.testing.assert_allclose(means, expected, rtol=0, atol=1e-9)
 

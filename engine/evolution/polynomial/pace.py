@@ -10,17 +10,23 @@ import numpy as np
 
 from sojourn.engine.evolution.polynomial.series import FaberSeries
 
-_MOST_TERMS, _FEWEST_TERMS = 1e5, 64.0
+_MOST_TERMS = 1e5
+"""The most terms that a window is planned to have."""
+_FEWEST_TERMS = 64.0
+"""The terms of the first window on an ellipse that is not flat."""
 _EARLY = 100
-"""Terms. Growth that shows so soon comes from modes that are present, and may yet die away.
+"""Growth within so many terms comes from modes that are present, and may yet die away.
 Later growth comes from rounding errors, and will always come again."""
 
 
 @dataclass
 class Pace:
+    """What a march has learnt about the ellipses that suit its chain."""
+
     beta: float = 0.0
+    """The width of the ellipse that is expected to hold."""
     terms: float = _FEWEST_TERMS
-    """Of the next window."""
+    """The terms of the next window."""
     tries_flat: bool = True
     """Whether to try Chebyshev's series first, for all that remains."""
     is_cut_short: bool = False
@@ -31,6 +37,7 @@ class Pace:
 
     @property
     def next_beta(self) -> float:
+        """The width of the next window's ellipse."""
         return 0.0 if self.tries_flat else self.beta
 
     def series(self, remaining: float) -> FaberSeries:
@@ -42,6 +49,7 @@ class Pace:
         return FaberSeries(beta, remaining if remaining <= 1.5 * length else length)
 
     def succeeded(self) -> None:
+        """Note that a window has held, and grow bolder."""
         self.tries_flat, self.rest = not self.failures, self.rest - 1
         if self.rest < 0 or not self.is_cut_short:
             self.terms *= 3 if not self.failures else 1.6

@@ -24,21 +24,24 @@ from sojourn.core.jit import inline, kernel
 
 
 class FaberSeries(NamedTuple):
+    """The series of exp(z A) on the ellipse of width `beta`, for z up to `length`."""
+
     beta: float
     length: float
-    """The last z."""
 
     @classmethod
     def of_terms(cls, beta: float, terms: float) -> FaberSeries:
-        """Return the longest that so many terms usually serve."""
+        """Return the longest series that so many terms usually serve."""
         return cls(beta, (terms / (4 + math.sqrt(16 + beta * terms))) ** 2)
 
     @property
     def rho(self) -> float:
+        """The limit of the momenta b_k."""
         return (1 - self.beta) / (1 + self.beta)
 
     @property
     def usual_terms(self) -> float:
+        """About how many terms make the series exact in doubles."""
         return self.beta * self.length + 8 * math.sqrt(self.length)
 
     def momenta(self) -> np.ndarray:

@@ -13,7 +13,7 @@ from scipy.linalg import schur, solve_sylvester, solve_triangular
 LATEST = 2048.0
 """The largest theta."""
 _TERMS = 12
-"""Of Taylor's series, for a norm of at most 1/4."""
+"""The terms of Taylor's series, for a norm of at most 1/4."""
 
 
 def earliest(power: int) -> float:
@@ -22,6 +22,8 @@ def earliest(power: int) -> float:
 
 
 class ProjectedExponential:
+    """Evaluates f(H) e1 and its integral at any theta, from a table of powers."""
+
     def __init__(self, hessenberg: np.ndarray, power: int) -> None:
         self.first = earliest(power)
 

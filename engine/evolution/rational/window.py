@@ -1,4 +1,4 @@
-"""What one Krylov space knows of a span of time. It is small, and the same on all ranks."""
+"""What one Krylov space knows of a span of time."""
 
 import functools
 from dataclasses import dataclass
@@ -9,12 +9,15 @@ import numpy as np
 from sojourn.engine.evolution.problem import Observed, Problem
 from sojourn.engine.evolution.rational.exponential import LATEST, ProjectedExponential, earliest
 
-_BATCH, _VAGUE = 4096, 1e-2
+_BATCH = 4096
+"""The most times that are evaluated at once."""
+_VAGUE = 1e-2
+"""The relative change since smaller spaces above which a value is not trusted."""
 
 
 @dataclass(frozen=True, eq=False)
 class KrylovWindow:
-    """Rows are x's mass, then the observables; columns are the vectors of the basis.
+    """The readings of x near a time, from Arnoldi's matrix and those of the basis.
 
     The error is estimated by the change since two smaller spaces, plus a model of rounding.
     """
@@ -24,33 +27,38 @@ class KrylovWindow:
     power: int
     hessenberg: np.ndarray
     products: np.ndarray
+    """By reading, and vector of the basis."""
     sizes: np.ndarray
     """The products of the absolute values."""
     integrals: np.ndarray
-    """Up to the origin, and of the `power` solves before the basis."""
+    """Those of the readings up to the origin, plus the `power` solves before the basis."""
     accuracy: float
-    """Relative, of a solve."""
+    """The relative error of a solve."""
     inherited: float
-    """The error of x at the origin, in the 1-norm."""
+    """The error of x at the origin, in its norm."""
     is_invariant: bool
     latest: float = LATEST
     """The last theta that it is asked about."""
 
     def to_json(self) -> dict[str, Any]:
+        """Return the fields in JSON values."""
         return {name: np.asarray(getattr(self, name)).tolist() for name in self.__match_args__}
 
     @classmethod
     def from_json(cls, facts: dict[str, Any]) -> KrylovWindow:
+        """Take back what `to_json` gave."""
         known: dict[str, Any] = {
             k: np.array(v) if isinstance(v, list) else v for k, v in facts.items()
         }
         return cls(**known)
 
     def thetas(self, times: np.ndarray) -> np.ndarray:
+        """Return the times since the origin, in shifts."""
         with np.errstate(over="ignore"):
             return (times - self.origin) / self.shift
 
     def holds(self, times: np.ndarray) -> np.ndarray:
+        """Mask the times that it can be asked about."""
         thetas = self.thetas(times)
         return (earliest(self.power) <= thetas) & (thetas <= self.latest)
 
@@ -61,7 +69,7 @@ class KrylovWindow:
         return [ProjectedExponential(self.hessenberg[:k, :k], self.power) for k in sizes]
 
     def coordinates(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return those of x and of its integral, and their changes since each smaller space."""
+        """Return the coordinates of x and its integral, and their changes since smaller spaces."""
         with np.errstate(all="ignore"):  # a space that is too small may have modes that grow
             found, *earlier = (np.array(p.at(thetas)) for p in self._projections)
             changes = np.repeat(found[None], len(earlier), axis=0)
@@ -70,26 +78,29 @@ class KrylovWindow:
                 change *= weight
         return found, changes
 
+    def truncation(self, thetas: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """Estimate the error of x in its norm, from the `changes` of its coordinates."""
+        with np.errstate(all="ignore"):
+            # Spaces that are all too small agree that x has died away, but not on when it did.
+            norms = np.linalg.norm(self.sizes[0, :, None] * changes, axis=2)
+            of_vector, of_integral = norms.sum(axis=0)
+            return np.asarray(np.maximum(of_vector, of_integral / thetas))
+
     def raw(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the products and their integrals, their errors, and x's truncation error."""
         found, changes = self.coordinates(thetas)
         with np.errstate(all="ignore"):
             values, errors = self.products @ found, np.abs(self.products @ changes).sum(axis=0)
-            # Spaces that are all too small agree that x has died away, but not on when it did.
-            of_vector, of_integral = np.linalg.norm(self.sizes[0, :, None] * changes, axis=2).sum(
-                axis=0
-            )
-            truncation = np.maximum(of_vector, of_integral / thetas)
             # Each coordinate is uncertain in proportion to the largest.
             rounding = self.accuracy * (thetas + self.power + 100)
             largest = np.abs(found).max(axis=1, initial=0.0) * rounding
             errors += self.sizes.max(axis=1, initial=0.0)[:, None] * largest[:, None, :]
             values[1] = self.shift * values[1] + self.integrals[:, None]
             errors[1] = self.shift * errors[1] + np.outer(np.abs(self.integrals), rounding)
-        return values, errors, truncation
+        return values, errors, self.truncation(thetas, changes)
 
     def observe(self, problem: Problem, times: np.ndarray) -> Observed:
-        """Take only times that it `holds`."""
+        """Return the problem's columns at times that the window `holds`."""
         parts = [self.raw(self.thetas(p)) for p in np.array_split(times, len(times) // _BATCH + 1)]
         values, errors, truncation = (np.concatenate(part, -1) for part in zip(*parts, strict=True))
         vector_errors = truncation + errors[0, 0] + self.inherited

@@ -14,7 +14,9 @@ import numpy as np
 from sojourn.core.jit import kernel
 
 _DENSE_STEPS = 1 << 21
+"""Up to this step, every one is kept."""
 _STRIDE = 128
+"""After it, one in so many is."""
 
 
 class History:
@@ -28,12 +30,15 @@ class History:
 
     @property
     def rows(self) -> np.ndarray:
+        """The values of the steps that are kept."""
         return self._rows[: self._count]
 
     def restore(self, rows: np.ndarray, steps: int) -> None:
+        """Take back the `rows` of a history of so many steps."""
         self._rows, self._count, self.steps = rows.copy(), len(rows), steps
 
     def extend(self, values: np.ndarray) -> None:
+        """Record the values of the next steps."""
         steps = np.arange(self.steps, self.steps + len(values))
         self.steps += len(values)
         if self.steps > _DENSE_STEPS:

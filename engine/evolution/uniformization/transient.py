@@ -1,32 +1,37 @@
-"""Transient measures of a CTMC, by the same steps as passage times.
+"""Transient measures of a CTMC and their integrals, by the same steps as passage times.
 
 A long run ends once the distribution is near its limit, since no step can take it further away.
 """
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from sojourn.distributions import poisson
+from sojourn.engine.evolution.limit import Limit
 from sojourn.engine.evolution.problem import DIGITS, Observed, TransientProblem
 from sojourn.engine.evolution.uniformization.run import Run
-from sojourn.engine.evolution.uniformization.squaring import MOST_STATES, squared_distributions
 from sojourn.engine.job import Job
-from sojourn.engine.operators.arcs.stepping.stepper import OBSERVED
+from sojourn.engine.linear.solution import ByState
+from sojourn.engine.operators.stepper import OBSERVED
 
 _STEPS_BEFORE_LIMIT = 2000
-"""Before it pays to ask whether the chain has settled."""
-_STEPS_BEFORE_SQUARING, _WORTH_SQUARING = 100_000, 1e10
-"""Squaring has the looser bound, so it waits for so many steps, and so many entries times steps."""
+"""So many steps are taken before it pays to ask whether the chain has settled."""
+_NEAR = DIGITS / 100
+"""The share of its limit by which a settled state may drift."""
 
 
 class TransientRun(Run):
-    def __init__(self, job: Job, problem: TransientProblem, may_square: bool) -> None:
+    """Uniformization for the means of measures at given times."""
+
+    problem: TransientProblem
+    steps_in_vain = 1 << 24
+
+    def __init__(self, job: Job, problem: TransientProblem) -> None:
         super().__init__(job, problem)
-        self.problem, operator = problem, problem.operator
-        self._may_square = may_square and operator.comm.size == 1 and operator.rows <= MOST_STATES
-        self._squares, self._has_asked = False, False
-        self._limit: tuple[np.ndarray, np.ndarray] | None = None
+        self._limit = Limit(lambda _: (found := problem.limit()) and ByState(*found), job.tolerance)
         self._drift, self._vector_drift = 2 * problem.largest, 2.0
         """Bounds on how far each column, and the vector, may yet move."""
         self.begin()
@@ -44,61 +49,85 @@ class TransientRun(Run):
 
     def _mixed(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the columns, and the weight of the steps not taken."""
-        mixed = self.history.mix(self.means(times), self.latest.copy()).T
+        mixed = self.history.mix(self.jumps(times), self.latest.copy()).T
         return mixed[:-1], mixed[-1] * (1 + 1e-6)
 
     def observe(self, times: np.ndarray) -> Observed:
-        problem, largest = self.problem, self.problem.largest[:, None]
-        if self._squares:
-            start = problem.start.dense(problem.operator.rows)
-            states, error = squared_distributions(problem.operator.arcs, start, self.rate, times)
-            values = np.array([states @ observable for observable in problem.observables()])
-            return Observed(values, error * problem.sizes(times), np.full(len(times), error))
+        largest = self.problem.largest[:, None]
         (values, later), (relative, absolute) = self._mixed(times), self.rounding(times)
-        sizes = np.where(problem.needs_digits[:, None], values, largest)
+        sizes = np.where(self.problem.needs_digits[:, None], values, largest)
         errors = np.minimum(relative * sizes, absolute * largest) + self.lost_digits() * largest
         errors += np.outer(self._drift, later)
         return Observed(values, errors, absolute + self.lost_digits() + self._vector_drift * later)
 
-    def cover(self, times: np.ndarray, floor: float = 0.0, seconds: float = math.inf) -> bool:
-        last, until, problem = np.array([times.max()]), self.seconds + seconds, self.problem
-        while not self._squares:
+    def goals(self, times: np.ndarray, floor: float) -> Iterator[float]:
+        last, problem = np.array([times.max()]), self.problem
+        while True:
             values, (later,) = self._mixed(last)
             small = np.maximum(DIGITS / 10 * values[:, 0], self.negligible * problem.largest)
             shares = (small / np.maximum(self._drift, 1e-300))[problem.needs_digits & (small > 0)]
-            share = self.tolerance / 1000 if self._vector_drift == 2 else 1.01
+            share = self.job.tolerance / 1000 if self._vector_drift == 2 else 1.01
             if later <= (share := shares.min(initial=share)):
                 break
-            if self.seconds >= until:
-                return False
-            goal, done = poisson.steps_needed(self.means(last)[0], share), self.history.steps
-            if self._may_square and done > _STEPS_BEFORE_SQUARING:
-                is_long = goal * (self.matrix.entries + 100) > _WORTH_SQUARING
-                self._squares = is_long and len(times) * problem.operator.rows <= 1e7
-            if seconds == math.inf and done > 1 << 24 and self.is_hopeless(last[0]):
-                raise self.too_long(goal)
-            self.step_towards(goal)
+            goal, done = poisson.steps_needed(self.jumps(last)[0], share), self.history.steps
+            yield goal
             if done > _STEPS_BEFORE_LIMIT and goal > 4 * _STEPS_BEFORE_LIMIT:
                 self._compare_with_limit()
         self.horizon = max(self.horizon, last[0])
-        return True
 
     def _compare_with_limit(self) -> None:
-        """If |x - limit| <= d * limit + rest, with a rest of sum e, then that holds for ever."""
-        if not self._has_asked:
-            self.save()
-            self._limit, self._has_asked = self.problem.limit(), True
-        if self._limit is None:
-            return
-        (limit, errors), comm, largest = self._limit, self.stepper.comm, self.problem.largest
-        gaps = np.abs(self.stepper.vector - limit) + errors
-        near = DIGITS / 100
-        distance = comm.sum(gaps.sum())
-        rest = comm.sum(np.maximum(gaps - near * (limit - errors), 0.0).sum())
-        relative = 2 * near * np.abs(self.latest) + 2 * rest * largest
-        relative[~self.problem.needs_digits] = np.inf
-        # Rounding keeps the vector from getting nearer than its own error.
-        noise = self.rounding(np.zeros(1))[1]
-        if distance <= self.tolerance / 4 + noise:
-            self._drift = 2 * np.minimum(distance * largest, relative)
-            self._vector_drift = max(2 * distance, 1e-300)
+        def norm(sizes: np.ndarray) -> float:
+            return float(self.comm.sum(sizes.sum()))
+
+        self._limit.seek(math.inf, self.save)
+        noise, largest = self.rounding(np.zeros(1))[1], self.problem.largest
+        if drift := self._limit.drift(self.stepper.vector, norm, noise, _NEAR):
+            relative = 2 * _NEAR * np.abs(self.latest) + 2 * drift.rest * largest
+            relative[~self.problem.needs_digits] = np.inf
+            self._drift = 2 * np.minimum(drift.distance * largest, relative)
+            self._vector_drift = max(2 * drift.distance, 1e-300)
+
+
+class CumulativeRun(TransientRun):
+    """Uniformization for the integrals of measures from time 0.
+
+    With r_k the measure after k steps, the integral up to t is t times a Poisson mixture of the
+    running means (r_0 + .. + r_k) / (k + 1). So those are recorded, with the errors of a measure.
+    """
+
+    def reset(self) -> None:
+        super().reset()
+        self._latest = np.zeros(len(self.problem.offsets))
+        self._totals = self._latest.astype(np.longdouble)
+
+    def facts(self) -> dict[str, Any]:
+        totals = self._totals.astype(float).tolist()
+        return super().facts() | {"totals": totals, "latest": self._latest.tolist()}
+
+    def restore_facts(self, facts: dict[str, Any]) -> None:
+        super().restore_facts(facts)
+        self._totals[:], self._latest[:] = facts["totals"], facts["latest"]
+
+    @property
+    def latest(self) -> np.ndarray:
+        return self._latest
+
+    def values_of(self, sums: np.ndarray) -> np.ndarray:
+        totals = self._totals + sums[:, OBSERVED:].cumsum(axis=0, dtype=np.longdouble)
+        self._totals, self._latest = totals[-1], sums[-1, OBSERVED:].copy()
+        return (totals / (self.history.steps + np.arange(1, len(sums) + 1))[:, None]).astype(float)
+
+    def _mixed(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """After n steps, the mean at step k is taken as latest + (totals - n latest) / (k + 1)."""
+        (values, later), steps, means = super()._mixed(times), self.history.steps, self.jumps(times)
+        if (is_open := later > 1e-30).any():
+            from scipy.special import gammainc
+
+            weights = np.zeros(len(times))
+            weights[is_open] = gammainc(steps + 1, means[is_open]) / means[is_open]
+            values += np.outer((self._totals - steps * self._latest).astype(float), weights)
+        return values, later
+
+    def observe(self, times: np.ndarray) -> Observed:
+        values, errors, vector_errors = super().observe(times)
+        return Observed(values * times, errors * times, vector_errors)

@@ -1,6 +1,6 @@
 """The `Operator` of a chain whose transitions are all stored, as `Arcs`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -22,6 +22,8 @@ from sojourn.statespace.chain import Weights
 if TYPE_CHECKING:
     from sojourn.cluster.checkpoint import Checkpoint
     from sojourn.cluster.snapshots import Snapshot
+    from sojourn.cluster.team import Team
+    from sojourn.engine.operators.arcs.stepping.stepper import ArcStepMatrix
     from sojourn.engine.operators.sweeps import Sweeps
     from sojourn.partition.migration import Migration
 
@@ -87,6 +89,13 @@ class ArcOperator:
         from sojourn.engine.operators.arcs.sweeps import ArcSweeps
 
         return ArcSweeps(self.arcs, exit_rates)
+
+    def step_matrix(
+        self, observables: Iterable[np.ndarray] = (), copies: Team | None = None
+    ) -> ArcStepMatrix:
+        from sojourn.engine.operators.arcs.stepping.stepper import ArcStepMatrix
+
+        return ArcStepMatrix(self.arcs, self.exit_rates, observables, copies)
 
     def reaching(self, goals: np.ndarray, through: np.ndarray | None = None) -> np.ndarray:
         return reachability.reaching(self.arcs, goals, through)

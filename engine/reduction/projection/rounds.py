@@ -11,7 +11,8 @@ import numpy as np
 from sojourn.core.errors import LimitError
 from sojourn.engine.evolution.problem import DIGITS, SMALLEST, negligible
 from sojourn.engine.job import FINEST_TOLERANCE, Job
-from sojourn.engine.reduction.projection.scout import Outlook, scout
+from sojourn.engine.planning.stepping import scout
+from sojourn.engine.reduction.projection.scout import Outlook
 from sojourn.engine.reduction.projection.trends import Round, explodes, needed_growth
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.generator.generate import Compiled

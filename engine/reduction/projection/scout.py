@@ -9,30 +9,41 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from sojourn.core.errors import ConvergenceError, LimitError
 from sojourn.distributions import poisson
+from sojourn.engine.evolution.driver import Forecast, Method, Offer
+from sojourn.engine.evolution.rational.method import quote_solves
+from sojourn.engine.evolution.uniformization.method import quote_steps
 from sojourn.engine.evolution.uniformization.run import Run
 from sojourn.engine.job import Job
 from sojourn.engine.linear.solution import Solution
-from sojourn.engine.operators.arcs.operator import ArcOperator
-from sojourn.engine.operators.arcs.stepping.stepper import MASS, OBSERVED
 from sojourn.engine.operators.operator import Operator
+from sojourn.engine.operators.stepper import MASS, OBSERVED
+from sojourn.engine.operators.storage import operator_of
 from sojourn.engine.planning.chains import replicates
 from sojourn.statespace.chain import Chain, Weights
+
+if TYPE_CHECKING:
+    from sojourn.engine.linear.direct import Elimination
 
 ESCAPED, ARRIVED, LOST, UNDER_WAY, MEASURES = range(5)
 """The columns of an outlook. The measures take one each."""
 
-_TRIAL_SECONDS, _WORTH_SOLVING_SECONDS, _SOLVE_PRODUCTS = 0.01, 0.2, 3000
-_FEWEST_SOLVES, _MOST_SOLVES = 16, 1024
-_ROUNDING = 1.01
+_FEWEST_SOLVES = 16
+"""The implicit steps to the horizon of a first try."""
+_MOST_SOLVES = 1024
+"""Those of the last try."""
+_MARGIN = 1.01
+"""The factor on the escaped mass that covers all rounding."""
 
 
 class Outlook(NamedTuple):
+    """What a scout has found about a region, up to a horizon."""
+
     columns: Callable[[np.ndarray], np.ndarray]
     """By column and time. ESCAPED is an upper bound, and the others are estimates."""
     rim_masses: np.ndarray
@@ -51,81 +62,73 @@ class Outlook(NamedTuple):
 
 
 @dataclass(eq=False)
-class _Problem:
-    """The paths that end leak out. `vectors` are by column, and those of the ends are rates."""
+class ScoutProblem:
+    """A region's chain, out of which the paths that end leak."""
 
     operator: Operator
     start: Weights
     vectors: list[np.ndarray]
+    """By column, what x is multiplied by. Those of the two ends are rates."""
     offsets: np.ndarray
-    """What has ended at the start."""
+    """By column, what has ended at the start."""
+    owned: slice
+    """The states that this rank owns, if `operator` is a copy of the whole."""
+    accuracy: float
+    name: str
 
     def observables(self) -> Iterator[np.ndarray]:
+        """Yield the vectors that a step multiplies x by."""
         return (vector for column, vector in enumerate(self.vectors) if column != UNDER_WAY)
 
 
-def scout(
+def scout_problem(
     job: Job,
     chain: Chain,
     rim: np.ndarray,
     ends: tuple[np.ndarray, np.ndarray],
     measures: Sequence[np.ndarray],
-    horizon: float,
     accuracy: float,
     name: str,
-) -> Outlook:
-    """Follow the chain until paths arrive or are lost, in the states that the two `ends` mask.
-
-    The bound is loose by about `accuracy`. `name` tells this region from others in a checkpoint.
-    """
-    problem, halo = _problem(job, chain, rim, ends, measures), chain.arcs.halo
-    outlook = _followed(job, problem, horizon, accuracy, name)
-    if problem.operator.comm.size < halo.comm.size:
-        return outlook._replace(rim_masses=outlook.rim_masses[halo.first :][: halo.owned])
-    return outlook
-
-
-def _problem(
-    job: Job,
-    chain: Chain,
-    rim: np.ndarray,
-    ends: tuple[np.ndarray, np.ndarray],
-    measures: Sequence[np.ndarray],
-) -> _Problem:
-    arcs, comm, closed = chain.arcs.copy(), chain.comm, ends[0] | ends[1]
+) -> ScoutProblem:
+    """Close a region's chain at the states where paths arrive or are lost, which `ends` mask."""
+    moves, comm, closed = operator_of(chain).copy(), chain.comm, ends[0] | ends[1]
     if job.checkpoint:
-        arcs.numbers = arcs.halo.first + np.arange(arcs.rows)
-    start, offsets = chain.initial.dense(arcs.rows), np.zeros(MEASURES + len(measures))
-    has_ended = closed & (arcs.outflow() == 0)
+        moves.number_states()
+    start, offsets = chain.initial.dense(moves.rows), np.zeros(MEASURES + len(measures))
+    has_ended = closed & (moves.backward() == 0)
     offsets[[ARRIVED, LOST]] = comm.sum([start[has_ended & end].sum() for end in ends])
     start[has_ended] = 0.0
-    vectors = [rim.astype(float), *map(arcs.outflow, ends), 1.0 - rim, *measures]
-    arcs.restrict(np.ones(arcs.rows, np.bool_), closed, loops=False)
-    if replicates(job, arcs):
-        arcs, (start, *vectors) = arcs.gathered(), map(comm.gather_arrays, [start, *vectors])
-    leak = Weights.of(vectors[ARRIVED] + vectors[LOST])
-    return _Problem(ArcOperator(arcs, leak), Weights.of(start), vectors, offsets)
+    vectors, owned = [1.0 * rim, *map(moves.backward, ends), 1.0 - rim, *measures], slice(None)
+    moves.restrict(np.ones(moves.rows, np.bool_), closed, loops=False)
+    if replicates(job, moves):
+        owned = slice(moves.halo.first, moves.halo.first + moves.rows)
+        moves, (start, *vectors) = moves.gathered(), map(comm.gather_arrays, [start, *vectors])
+    operator = moves.with_leak(Weights.of(vectors[ARRIVED] + vectors[LOST]))
+    return ScoutProblem(operator, Weights.of(start), vectors, offsets, owned, accuracy, name)
 
 
-def _followed(job: Job, problem: _Problem, horizon: float, accuracy: float, name: str) -> Outlook:
-    run = _Stepping(job, problem, accuracy, name)
-    if not run.reaches(horizon, _TRIAL_SECONDS):
-        seconds = run.seconds_left(horizon)
-        if seconds > max(_WORTH_SOLVING_SECONDS, _SOLVE_PRODUCTS * run.matrix.product_seconds):
-            with suppress(ConvergenceError, LimitError):
-                return _solved(job, problem, horizon, accuracy, seconds / 3)._replace(rate=run.rate)
-        if run.is_hopeless(horizon):
-            raise run.too_long(run.rate * horizon)
-        run.reaches(horizon, math.inf)
-    return run.outlook(horizon)
+class Scout(Method):
+    """A method that follows a `ScoutProblem` to one time, the horizon."""
+
+    problem: ScoutProblem
+
+    def outlook(self, horizon: float) -> Outlook:
+        """Return what it has found, once it has covered the horizon."""
+        raise NotImplementedError
+
+    def lacks_digits(self, times: np.ndarray, floor: float) -> np.ndarray:
+        return np.zeros(len(times), np.bool_)
 
 
-class _Stepping(Run):
-    def __init__(self, job: Job, problem: _Problem, accuracy: float, name: str) -> None:
-        self.name, self.problem = name, problem
-        super().__init__(job, problem)  # type: ignore[arg-type]
-        self.begin()
-        self.negligible, self._rim = accuracy, np.flatnonzero(problem.vectors[ESCAPED])
+class _Stepping(Scout, Run):
+    """Scouting by uniformization."""
+
+    steps_in_vain = 0
+
+    def __init__(self, job: Job, problem: ScoutProblem, _: None) -> None:
+        super().__init__(job, problem)
+        self.begin(problem.name)
+        self.negligible, self._rim = problem.accuracy, np.flatnonzero(problem.vectors[ESCAPED])
         self._entered, self._masses = np.zeros((2, len(self._rim)))
 
     def reset(self) -> None:
@@ -135,8 +138,8 @@ class _Stepping(Run):
     def facts(self) -> dict[str, Any]:
         return super().facts() | {"last": self.last.tolist()}
 
-    def restore(self, facts: dict[str, Any]) -> None:
-        super().restore(facts)
+    def restore_facts(self, facts: dict[str, Any]) -> None:
+        super().restore_facts(facts)
         self.last = np.array(facts["last"])
 
     def values_of(self, sums: np.ndarray) -> np.ndarray:
@@ -147,31 +150,25 @@ class _Stepping(Run):
         self.last = rows[-1]
         return rows
 
-    def reaches(self, horizon: float, seconds: float) -> bool:
+    def goals(self, times: np.ndarray, floor: float) -> Iterator[float]:
         """Step until the horizon, or until too little is under way to matter."""
-        mean = self.means(np.array([horizon]))[0]
+        mean = float(self.jumps(times.max()))
         goal = poisson.steps_needed(mean, self.negligible)
         while (done := self.history.steps) < goal:
             if self.last[UNDER_WAY] <= max(self.negligible, self.last[ESCAPED] / 20):
                 break
-            if self.seconds > seconds:
-                return False
-            self.step_towards(min(max(mean, done + math.sqrt(mean) / 2), goal))
+            yield min(max(mean, done + math.sqrt(mean) / 2), goal)
             # What enters the rim after so many steps counts with the chance of taking them in time.
             entered = self.stepper.vector[self._rim]
             self._masses += (entered - self._entered).clip(0) * poisson.tail_bound(mean, done)
             self._entered = entered
-        return True
+        self.horizon = float(times.max())
 
     def outlook(self, horizon: float) -> Outlook:
-        history, dropped, rate, later = (
-            self.history,
-            self.lost_digits(),
-            self.rate,
-            self.last.copy(),
-        )
+        history, rate = self.history, self.rate
+        dropped, later = self.lost_digits(), self.last.copy()
         later[ESCAPED], later[UNDER_WAY] = self.mass, 0.0
-        margin = _ROUNDING * self.matrix.comm.any(len(self._rim))
+        margin = _MARGIN * self.comm.any(len(self._rim))
 
         def columns(times: np.ndarray) -> np.ndarray:
             mixed = history.mix(rate * times, later).T[:-1]
@@ -181,35 +178,54 @@ class _Stepping(Run):
         times = horizon * np.append(0.0, np.geomspace(1 / max(rate * horizon, 1.0), 1.0, 100))
         escaped = history.mix(rate * times, later)[:, ESCAPED]
         inside, outside = (float(np.trapezoid(part, times)) for part in (1 - escaped, escaped))
-        masses = Weights(self._rim, self._masses).dense(self.problem.operator.rows)
+        masses = Weights(self._rim, self._masses).dense(self.operator.rows)[self.problem.owned]
         return Outlook(columns, masses, self.last[LOST], inside, outside, rate)
 
 
-def _solved(
-    job: Job, problem: _Problem, horizon: float, accuracy: float, seconds: float
-) -> Outlook:
-    """Take few implicit steps, and then more while the escape rises too steeply for them."""
-    from sojourn.engine.linear.direct import Elimination
+class _ImplicitSteps(Scout):
+    """Scouting by implicit Euler steps: few, and then more while the escape rises too steeply."""
 
-    elimination = Elimination(problem.operator, job.linear, job.progress)
-    count, outlook = _FEWEST_SOLVES, None
-    while True:
-        try:
-            outlook, steepness, spent = _implicit(
-                job, problem, elimination, horizon, count, seconds
-            )
-        except ConvergenceError:
-            if outlook is None:
-                raise
-            return outlook
-        count, seconds = 8 * count, seconds - spent
-        is_sharp = steepness**2 <= count / 8 or outlook.escaped(np.array([horizon]))[0] <= accuracy
-        if is_sharp or count > _MOST_SOLVES or 4 * spent > seconds:
-            return outlook
+    def __init__(self, job: Job, problem: ScoutProblem, run: Run) -> None:
+        super().__init__(job, problem)
+        self._rate = run.rate
+
+    def cover(self, times: np.ndarray, floor: float = 0.0, seconds: float = math.inf) -> bool:
+        from sojourn.engine.linear.direct import Elimination
+
+        job, problem, horizon, count = self.job, self.problem, float(times.max()), _FEWEST_SOLVES
+        if not seconds:
+            return False
+        elimination = Elimination(problem.operator, job.linear, job.progress)
+        with suppress(ConvergenceError, LimitError):
+            while count <= _MOST_SOLVES:
+                self._found, steepness, spent = _implicit(
+                    job, problem, elimination, horizon, count, seconds
+                )
+                self.horizon, count, seconds = horizon, 8 * count, seconds - spent
+                is_tight = self._found.escaped(np.array([horizon]))[0] <= problem.accuracy
+                if is_tight or steepness**2 <= count / 8 or 4 * spent > seconds:
+                    break
+        return self.horizon == horizon
+
+    def outlook(self, horizon: float) -> Outlook:
+        masses = self._found.rim_masses[self.problem.owned]
+        return self._found._replace(rim_masses=masses, rate=self._rate)
+
+
+SCOUTS = (
+    Offer(_Stepping, quote_steps, Forecast.LIKELY),
+    Offer(_ImplicitSteps, quote_solves, Forecast.UNKNOWN),
+)
+"""The methods that a scout chooses from."""
 
 
 def _implicit(
-    job: Job, problem: _Problem, elimination: Any, horizon: float, count: int, seconds: float
+    job: Job,
+    problem: ScoutProblem,
+    elimination: Elimination,
+    horizon: float,
+    count: int,
+    seconds: float,
 ) -> tuple[Outlook, float, float]:
     """Return the outlook, the slope of the escape on logarithmic axes, and the seconds spent.
 
@@ -221,7 +237,7 @@ def _implicit(
 
     operator, comm, step = problem.operator, problem.operator.comm, horizon / count
     vectors, start = np.array(problem.vectors), problem.start.dense(operator.rows)
-    shifted = ArcOperator(operator.arcs, Weights.of(operator.leak.dense(operator.rows) + 1 / step))
+    shifted = operator.with_leak(Weights.of(operator.leak.dense(operator.rows) + 1 / step))
     options = replace(job.linear, tolerance=1e-6, checkpoint=None)
     balance = Balance(shifted, options, job.progress, problem.vectors[:LOST], elimination, count)
     balance.most_seconds = seconds
@@ -246,7 +262,7 @@ def _implicit(
         means = times / step
         found = rows[np.ceil(means * (1 - 1e-9)).astype(np.int64)].T
         late = (means + np.sqrt(means)).astype(np.int64) + 1
-        found[ESCAPED] = np.where(times > 0, 2 * _ROUNDING * rows[late, ESCAPED], 0.0)
+        found[ESCAPED] = np.where(times > 0, 2 * _MARGIN * rows[late, ESCAPED], 0.0)
         return found
 
     escaped, inside = rows[1 : count + 1, ESCAPED], rows[1 : count + 1, ARRIVED:MEASURES]

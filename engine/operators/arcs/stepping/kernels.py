@@ -15,15 +15,13 @@ from sojourn.core.jit import inline, kernel
 from sojourn.core.simd import LANES
 from sojourn.engine.operators.arcs.segments import add_slice
 from sojourn.engine.operators.arcs.stepping.matrix import SLICES, Blocks
+from sojourn.engine.operators.stepper import DROPPED, FLUSHED, MASS, OBSERVED, SIZE, Recurrence
 
-MASS, DROPPED, SIZE, OBSERVED = range(4)
-"""Columns of a step's sums: all probability, the 1-norm of what was dropped, then one for each
-observable. SIZE, in a recurrence, bounds both the 1-norm and the step's rounding in units of u."""
 TOTAL = 2
 """The row of `State.vectors` in which a recurrence adds up its terms."""
 
-_SMALLEST = 1e-250  # subnormal numbers take a hundred times as long
 _STEPS_PER_CUT = 16
+"""How often the blocks are divided anew among the ranks."""
 
 
 class State(NamedTuple):
@@ -43,17 +41,9 @@ class State(NamedTuple):
     """By step of a batch, modulo the number of rows."""
 
 
-class Recurrence(NamedTuple):
-    """By step: x' = x + momentum (x - the x before) + gain x Q/q."""
-
-    momenta: np.ndarray
-    gains: np.ndarray
-    weights: np.ndarray
-    """By step, of x and of x' in the stepper's `total`."""
-    roundings: float
-
-
 class Batch(NamedTuple):
+    """What holds for a run of consecutive steps."""
+
     first_step: int
     floor: float
     """A block that holds no more is emptied."""
@@ -199,7 +189,7 @@ def _measure_block(matrix: Blocks, block: int, y: np.ndarray) -> tuple[float, fl
 @inline
 def _multiply_block(matrix: Blocks, block: int, x: np.ndarray, y: np.ndarray) -> float:
     """Set a block of y to that of x P, and return its sum."""
-    total, smallest = simd.splat(0.0), simd.splat(_SMALLEST)
+    total, smallest = simd.splat(0.0), simd.splat(FLUSHED)
     chances = matrix.chances[matrix.tables[block] :]
     for piece in range(*_slices(matrix, block)):
         diagonal = simd.load(matrix.patterns, LANES * np.int64(matrix.diagonal[np.uint64(piece)]))
@@ -237,7 +227,7 @@ def _recur_block(
         net = add_slice(matrix.segments, chances, piece, x, outflow)
         change = simd.multiply(momentum, simd.subtract(own, simd.load(y, at)))
         change = simd.multiply_add(gain, net, change)
-        lanes = simd.zero_near_zero(simd.add(own, change), simd.splat(_SMALLEST))
+        lanes = simd.zero_near_zero(simd.add(own, change), simd.splat(FLUSHED))
         simd.store(y, at, lanes)
         total, norm = simd.add(total, lanes), simd.add(norm, simd.absolute(lanes))
         changes = simd.add(changes, simd.absolute(change))

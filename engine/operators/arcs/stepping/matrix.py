@@ -1,7 +1,7 @@
 """Q/q as the step kernels read it: in blocks of slices, with the rows of a whole team joined."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from sojourn.cluster.vectors import PAD, Layout
 from sojourn.core.jit import kernel
 from sojourn.core.precision import ROUNDING
 from sojourn.core.simd import LANES
+from sojourn.engine.costs import COSTS
 from sojourn.engine.operators.arcs.segments import (
     WHOLE,
     Segments,
@@ -22,20 +23,17 @@ from sojourn.engine.operators.arcs.segments import (
     segments_of,
     slice_patterns,
 )
-from sojourn.engine.operators.operator import Operator
+from sojourn.engine.operators.stepper import MARGIN
 from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.codebook import Codebook
 
-MARGIN = 1.02
-"""q over the largest exit rate. Every state keeps a self-loop, so no oscillation lasts."""
 SLICES = 32
+"""The slices of a block."""
 BLOCK = SLICES * LANES
-STEP_SECONDS, RECURRENCE_SECONDS = 4e-8, 2e-6
-"""What a step takes whatever the chain's size, and what one of a series takes beyond that."""
+"""The rows of a block."""
 
-ENTRY_SECONDS = 4e-10
 _SLICE_COST = 4
-"""Of a slice beside its segments, in segments."""
+"""The work of a slice beside its segments, in segments."""
 _MOST_LEADERS = BLOCK
 """A block that reads more blocks than this is never skipped, so that their lists stay short."""
 
@@ -65,18 +63,17 @@ class Blocks(NamedTuple):
     costs: np.ndarray
 
 
-class StepMatrix:
-    """Q/q and the observables, sliced for the kernel. Building it is collective."""
+class SlicedMatrix:
+    """Q/q and the observables, sliced for the kernel. `StepMatrix` explains its figures."""
 
     def __init__(
-        self, operator: Operator, observables: Iterable[np.ndarray], copies: Team | None = None
+        self,
+        arcs: Arcs,
+        find_exit_rates: Callable[[], np.ndarray],
+        observables: Iterable[np.ndarray],
+        copies: Team | None,
     ) -> None:
-        """The chain has no self-loops. Each step gives x's product with each observable.
-
-        The dense vectors come one at a time, so that none is alive when memory peaks. `copies` are
-        ranks that each hold this whole chain, and take the same steps until they disband.
-        """
-        arcs = operator.arcs
+        """Collective. The dense vectors are made one at a time, so none lives when memory peaks."""
         arcs.bridge_gaps()
         ones = replace(arcs, rates=np.ones(len(arcs.rates)))
         widest_column = arcs.comm.max(int(ones.outflow().max(initial=0.0)))
@@ -84,7 +81,7 @@ class StepMatrix:
         self.layout = Layout(arcs.halo, Team.of_node(arcs.comm), BLOCK)
         self.team = copies if copies and self.comm.size == 1 else self.layout.team
         """The ranks that share the vectors and the work."""
-        exit_rates = operator.exit_rates()
+        exit_rates = find_exit_rates()
         self.rate: float = MARGIN * self.comm.max(exit_rates.max(initial=0.0)) or 1.0
         self.entries: int = self.comm.sum(len(arcs.sources) + arcs.rows)
         exit_rates /= -self.rate
@@ -99,19 +96,16 @@ class StepMatrix:
         in_row = _add_sparse_parts(parts, self.layout, arcs, self.rate)
         in_row, of_rates = self.comm.max(in_row), math.ceil(2 * arcs.rate_error / ROUNDING)
         self.row_roundings: int = in_row
-        """Of the sum over a row."""
         self.roundings: int = in_row + widest_column + of_rates + 8
-        """Of an entry in a step: in the sum over its row, and in the diagonal's over its column."""
+        # Both the inflow and the outflow go through the sum over a row.
         self.flow_roundings = float(2 * in_row + widest_column + of_rates + 10)
-        """Likewise of x Q/q, over the flow. The inflow and the outflow both go through a row."""
         self.blocks: int = self.comm.sum(len(parts["costs"]))
         whole = self.layout.team.joined(parts)
         segments = Segments(
             whole.pop("starts"), whole.pop("columns"), whole.pop("masks", None), whole.pop("codes")
         )
         self.arrays = Blocks(segments, **whole)
-        self.product_seconds = ENTRY_SECONDS * self.entries + STEP_SECONDS
-        """Of a step that skips nothing. It is modelled, so that runs repeat their choices."""
+        self.product_seconds = COSTS.product.of(self.entries)
         release_free_memory()
 
 

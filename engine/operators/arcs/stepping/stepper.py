@@ -19,34 +19,32 @@ from sojourn.cluster.comm import Comm, mpi, wait, wait_until
 from sojourn.cluster.memory import use_huge_pages
 from sojourn.cluster.team import Shape
 from sojourn.cluster.vectors import PAD
-from sojourn.engine.operators.arcs.stepping.kernels import (
-    DROPPED,
-    MASS,
-    OBSERVED,
-    SIZE,
-    TOTAL,
-    Batch,
-    Recurrence,
-    State,
-    take_rounds,
-)
-from sojourn.engine.operators.arcs.stepping.matrix import MARGIN, STEP_SECONDS, StepMatrix
+from sojourn.engine.costs import COSTS
+from sojourn.engine.operators.arcs.stepping.kernels import TOTAL, Batch, State, take_rounds
+from sojourn.engine.operators.arcs.stepping.matrix import SlicedMatrix
+from sojourn.engine.operators.stepper import OBSERVED, Recurrence
 from sojourn.statespace.chain import Weights
 
-__all__ = ["DROPPED", "MARGIN", "MASS", "OBSERVED", "SIZE", "Recurrence", "StepMatrix", "Stepper"]
-
-_CHUNK_BLOCKS, _MOST_CHUNKS = 256, 16
-"""A rank has a chunk for so many blocks, up to so many."""
-_SUM_ROWS = 1 << 12
-"""A power of 2."""
+_CHUNK_BLOCKS = 256
+"""A rank has a chunk for so many blocks."""
+_MOST_CHUNKS = 16
+"""The most chunks for each rank."""
+SUM_ROWS = 1 << 12
+"""The most steps of one call of the kernel; a power of 2."""
 _Run = Callable[[int, int], tuple[int, bool]]
 
 
-class Stepper:
-    """A vector, step by step. All methods are collective."""
+class ArcStepMatrix(SlicedMatrix):
+    """The `StepMatrix` of stored arcs."""
 
-    def __init__(self, matrix: StepMatrix, has_total: bool = False) -> None:
-        """A recurrence needs a `total`."""
+    def stepper(self, has_total: bool = False) -> ArcStepper:
+        return ArcStepper(self, has_total)
+
+
+class ArcStepper:
+    """The `Stepper` of stored arcs. That protocol says what each method does."""
+
+    def __init__(self, matrix: ArcStepMatrix, has_total: bool) -> None:
         self.matrix, self.comm, self._team = matrix, matrix.comm, matrix.team.comm
         self.width = OBSERVED + matrix.arrays.observed.shape[1]
         self.steps, self._is_used = 0, False
@@ -62,7 +60,7 @@ class Stepper:
             ((rounds.board_size(chunks),), np.int64),
             ((chunks + 1,), np.int64),
             ((chunks, -(-self.width // rounds.LINE) * rounds.LINE), np.float64),
-            ((_SUM_ROWS, self.width), np.float64),
+            ((SUM_ROWS, self.width), np.float64),
         ]
         self._state = State(*matrix.team.zeros(shapes))
         for vector in self._state.vectors if ranks > 1 else ():
@@ -70,31 +68,27 @@ class Stepper:
 
     @property
     def vector(self) -> np.ndarray:
-        """The owned part of the current distribution."""
         return self._state.vectors[self.steps & 1, self._owned]
 
     @property
     def previous(self) -> np.ndarray:
-        """Likewise, of the one before."""
         return self._state.vectors[1 - self.steps & 1, self._owned]
 
     @property
     def total(self) -> np.ndarray:
-        """Likewise, of a recurrence's weighted sum. The caller may set it after `start`."""
         return self._state.vectors[TOTAL, self._owned]
 
     @property
     def ranks(self) -> Comm:
-        """Those that must take the same batches of steps."""
         return self.comm if self.comm.size > 1 else self.matrix.team.comm
 
     def step_seconds(self) -> float:
-        """Of the next step, which skips the blocks without probability."""
         active = self._over_teams(np.count_nonzero(self._state.due[self.steps & 1]))
-        return active / max(self.matrix.blocks, 1) * self.matrix.product_seconds + STEP_SECONDS
+        return (
+            active / max(self.matrix.blocks, 1) * self.matrix.product_seconds + COSTS.product.fixed
+        )
 
     def start(self, weights: Weights, steps: int = 0, before: Weights | None = None) -> np.ndarray:
-        """Set the vector, as it is after `steps` steps, and the one `before`. Return its sums."""
         self._assemble()
         state, arrays, split = self._state, self.matrix.arrays, self._split
         self.steps, first = steps, steps - (1 if before is None else 2)
@@ -116,14 +110,13 @@ class Stepper:
     def advance(
         self, steps: int, negligible: float, recurrence: Recurrence | None = None
     ) -> np.ndarray:
-        """Take steps, dropping at most `negligible` in each. Return their sums over all ranks."""
         if recurrence is not None and len(self._state.vectors) <= TOTAL:
             raise ValueError("a recurrence needs a stepper with a total")
         sums, floor = np.empty((steps, self.width)), negligible / max(self.matrix.blocks, 1)
         batch = Batch(int(self.steps), float(floor), self._split, False)
-        for done in range(0, steps, _SUM_ROWS):
+        for done in range(0, steps, SUM_ROWS):
             self._assemble()
-            run, count = self._kernel(batch, recurrence), min(steps - done, _SUM_ROWS)
+            run, count = self._kernel(batch, recurrence), min(steps - done, SUM_ROWS)
             if self._split:
                 for step in range(self.steps, self.steps + count):
                     self._step_with_messages(run, step)

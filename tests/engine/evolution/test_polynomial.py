@@ -10,11 +10,18 @@ from scipy import sparse, stats
 
 import sojourn
 from sojourn.engine.evolution.polynomial.series import FaberSeries
-from sojourn.engine.planning import automatic
+from sojourn.engine.planning.stepping import EVOLUTIONS
 
 pytestmark = [pytest.mark.filterwarnings("ignore::sojourn.SojournWarning")]
 
 PARTITIONS = st.sampled_from(["auto", "random"])
+
+
+@pytest.fixture
+def without_solves(monkeypatch):
+    """`auto` chooses as it would if linear solves were slow."""
+    proven = tuple(offer for offer in EVOLUTIONS["auto"] if offer.is_proven)
+    monkeypatch.setitem(EVOLUTIONS, "auto", proven)
 
 
 def beside_flips(rates, speed, count=1):
@@ -88,8 +95,8 @@ def test_a_long_one_way_path_and_its_quantiles():
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("rare", [1.0, 1e-6])
-def test_auto_takes_the_series_on_a_large_stiff_chain_and_keeps_small_values(rare, monkeypatch):
-    monkeypatch.setattr(automatic, "_RATIONAL_SHARE", 0)  # as if its solves were slow
+@pytest.mark.usefixtures("without_solves")
+def test_auto_takes_the_series_on_a_large_stiff_chain_and_keeps_small_values(rare):
     rates = np.diag([rare, rare, 0], k=1) + np.diag([1.0, 0, 0], k=-1)
     model, state = beside_flips(rates[:3, :3], 25, count=14)
     times = np.array([1e-7, 0.3, 75.0])
@@ -108,8 +115,8 @@ def test_auto_keeps_to_uniformization_where_the_chain_drifts():
     assert abs(result.cdf(40_000) - stats.gamma(40_000).cdf(40_000)) <= result.error_bound
 
 
-def test_far_quantiles_from_a_series(monkeypatch):
-    monkeypatch.setattr(automatic, "_RATIONAL_SHARE", 0)
+@pytest.mark.usefixtures("without_solves")
+def test_far_quantiles_from_a_series():
     model, stage = beside_flips(np.eye(4, k=1), 200, count=12)
     result = sojourn.passage(model, target=stage == 3, times=1, quantiles=1 - 2**-30, lump="never")
     assert result.method == "polynomial"

@@ -8,31 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from precise import exactly, gap
 
-from sojourn.engine.evolution.backward import evolution
-from sojourn.engine.evolution.backward.march import Course
+from sojourn.engine.evolution.squaring.method import SQUARING
+from sojourn.engine.evolution.uniformization.method import UNIFORMIZATION
 from sojourn.engine.job import Job
 from sojourn.engine.linear.solution import ByState
 from sojourn.engine.planning.backward import accumulated, expected_later
+from sojourn.engine.planning.stepping import EVOLUTIONS
 
-COURSES = {
-    "steps": Course(True, 1e-40),
-    "series": Course(False, 1e-30),
-    "deeper": Course(False, 1e-30, 1),
-    "deepest": Course(False, 1e-30, 2),
-}
-
-
-def force(patch, way):
-    if way == "squaring":
-        patch.setattr(evolution._Equation, "solved", evolution._Equation._squared)
-    elif way != "auto":
-        patch.setattr(evolution._Equation, "solved", lambda self: marched(self, COURSES[way]))
-
-
-def marched(equation, course):
-    """A deeper series only ever improves on a first one."""
-    found = equation._marched(course._replace(depth=0))
-    return [*map(evolution._closer, found, equation._marched(course))] if course.depth else found
+WAYS = EVOLUTIONS | {"uniformization": (UNIFORMIZATION,), "squaring": (SQUARING,)}
 
 
 def exact_values(size, chain, moving, start, rates, time):
@@ -62,7 +45,7 @@ def exact(values):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("way", ["auto", "squaring", *COURSES])
+@pytest.mark.parametrize("way", WAYS)
 @settings(max_examples=8)
 @given(st.integers(0, 10**6), st.sampled_from([1e-6, 0.3, 5]))
 def test_each_way_is_within_its_bound(comm, way, seed, time):
@@ -72,9 +55,9 @@ def test_each_way_is_within_its_bound(comm, way, seed, time):
     values = 10 ** random.uniform(-9, 3, size) * (random.random(size) < 0.5)
     cuts = np.sort([0, *random.integers(size, size=comm.size - 1), size])
     arcs, own = as_arcs(size, *chain, comm, cuts), slice(*cuts[comm.rank : comm.rank + 2])
-    job, times = Job(comm, partition="stripes"), [time, 0, time / 7]
+    job, times = Job(comm, partition="stripes", method=way), [time, 0, time / 7]
     with pytest.MonkeyPatch.context() as patch:
-        force(patch, way)
+        patch.setitem(EVOLUTIONS, way, WAYS[way])
         means = expected_later(job, arcs, moving[own], exact(values[own]), times)
         integrals = accumulated(job, arcs, values[own], times)
     for at, mean, integral in zip(times, means, integrals, strict=True):

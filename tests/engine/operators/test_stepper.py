@@ -20,14 +20,7 @@ from sojourn.core.precision import ROUNDING
 from sojourn.engine.operators.arcs import segments
 from sojourn.engine.operators.arcs.operator import ArcOperator
 from sojourn.engine.operators.arcs.stepping.matrix import BLOCK
-from sojourn.engine.operators.arcs.stepping.stepper import (
-    DROPPED,
-    MASS,
-    OBSERVED,
-    Recurrence,
-    StepMatrix,
-    Stepper,
-)
+from sojourn.engine.operators.stepper import DROPPED, MASS, OBSERVED, Recurrence
 from sojourn.statespace.chain import Weights
 
 pytestmark = pytest.mark.mpi
@@ -53,8 +46,8 @@ class Rig:
         cuts = np.arange(comm.size + 1) * size // comm.size if cuts is None else cuts
         self.mine, self.observable = slice(*cuts[comm.rank :][:2]), np.arange(size) % 5.0
         operator = ArcOperator(as_arcs(size, sources, ends, rates, comm, cuts))
-        self.matrix = StepMatrix(operator, [self.observable[self.mine]], copies)
-        self.stepper = Stepper(self.matrix, has_total=True)
+        self.matrix = operator.step_matrix([self.observable[self.mine]], copies)
+        self.stepper = self.matrix.stepper(has_total=True)
         flows = sparse.csr_array((rates / self.matrix.rate, (ends, sources)), (size, size))
         self.change = flows - sparse.diags_array(flows.sum(axis=0))
 
@@ -136,7 +129,7 @@ def test_a_long_row_is_summed_within_its_bound(ranks):
 
 
 def test_the_chunks_follow_moving_mass(ranks, monkeypatch):
-    monkeypatch.setattr("sojourn.engine.operators.arcs.stepping.stepper._SUM_ROWS", 64)
+    monkeypatch.setattr("sojourn.engine.operators.arcs.stepping.stepper.SUM_ROWS", 64)
     size, steps, stride = 40_000, 160, 100
     sources = np.arange(size - stride)
     rig = Rig(ranks, size, sources, sources + stride, np.ones(len(sources)))

@@ -1,1 +1,0 @@
-"""Values for every state at once, by the backward equations."""

@@ -1,0 +1,1 @@
+"""Repeated squaring of a small chain's dense matrix, whose cost grows with log(q t)."""
