@@ -19,11 +19,11 @@ from scipy import sparse
 import sojourn
 from sojourn.cluster.comm import Comm
 from sojourn.engine.job import LUMPING, Job
-from sojourn.engine.operators.arcs.operator import ArcOperator
 from sojourn.engine.operators.lumping import affordable_rounds, products_to_reach
 from sojourn.engine.operators.operator import Operator
+from sojourn.engine.planning.passage_chains import passage_chain
 from sojourn.engine.quantities import Passage
-from sojourn.engine.questions.passage.answer import chain_for, on_the_way
+from sojourn.engine.questions.passage.answer import on_the_way
 from sojourn.statespace.chain import Weights
 
 BATCH_ENTRIES = 5e6
@@ -45,9 +45,9 @@ def operator_of(options: argparse.Namespace) -> Operator:
     pairs = (pair.split("=") for pair in options.constants.split(",") if pair)
     model = sojourn.load(options.model, {name: json.loads(value) for name, value in pairs})
     job, passage = Job(Comm(), lump=options.lump), Passage(model.parse(options.target, "TARGET"))
-    chain = on_the_way(job, chain_for(job, model, passage), passage)
+    _, chain = on_the_way(job, passage_chain(job, model, passage).chain, passage)
     products = products_to_reach(chain.operator(), options.time)
-    if rounds := affordable_rounds(job.lump, ArcOperator(chain.arcs), products):
+    if rounds := affordable_rounds(job.lump, chain.moves, products):
         chain.lump(rounds, job.progress)
     return chain.operator()
 

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sojourn.core.precision import ROUNDING
 from sojourn.distributions.distribution import Distribution
 
-_ROUNDING = 4 * math.ulp(1.0)
+_SUM_ERROR = 8 * ROUNDING
+"""The relative error of the atom's mass, which is a quotient of sums."""
 _SAME_REST = 1e-9
 """The share above a quantile level p is 1 - p, which may have lost digits."""
 
@@ -23,7 +25,7 @@ class Atom:
 
     def covers(self, below: float, above: float) -> bool:
         """Whether the quantile with these shares below and above it is 0."""
-        return below <= self.mass * (1 + _ROUNDING) and above >= self.rest * (1 - _SAME_REST)
+        return below <= self.mass * (1 + _SUM_ERROR) and above >= self.rest * (1 - _SAME_REST)
 
     def later_shares(self, below: float, above: float) -> tuple[float, float]:
         """Turn the shares around a quantile that is not 0 into those given T > 0."""
@@ -36,11 +38,11 @@ class Atom:
 
 
 class _WithAtom(Distribution):
-    """Each question goes to `later`, which may learn more by it. Its fields are then read anew."""
+    """An atom at 0 and a later part. That part may learn more with each question put to it."""
 
     def __init__(self, atom: Atom, later: Distribution) -> None:
         self._atom, self._later = atom, later
-        self._atom_error = atom.error + _ROUNDING * atom.mass
+        self._atom_error = atom.error + _SUM_ERROR * atom.mass
         self._read_fields()
 
     def _read_fields(self) -> None:
@@ -55,7 +57,7 @@ class _WithAtom(Distribution):
         if later.error_bound is not None:
             self.error_bound = rest * later.error_bound + self._atom_error
         self.moments = [rest * moment if rest else 0.0 for moment in later.moments]
-        self.moment_errors = [error + _ROUNDING if rest else 0.0 for error in later.moment_errors]
+        self.moment_errors = [error + _SUM_ERROR if rest else 0.0 for error in later.moment_errors]
         if later.loss_probability is not None:
             self.loss_probability = rest * later.loss_probability
         if not rest:

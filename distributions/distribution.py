@@ -5,19 +5,21 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sojourn.core.errors import InputError, LimitError
+from sojourn.core.precision import ROUNDING
+from sojourn.distributions.budget import ErrorBudget, Source
 from sojourn.distributions.roots import bracket, first_crossing
 from sojourn.distributions.variates import InverseCdf, uniform_draws
 
 Curves = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 """Maps a 1-d array of finite times, none negative, to (pdf, cdf, survival function)."""
 
-_MOMENT_ROUNDING = 4e-16
+_LEAST_MOMENT_ERROR = 4 * ROUNDING
 _GOOD_STD, _POOR_STD = 1e-9, 1e-6
 """Relative errors of a standard deviation: from where to try `find_std`, and to warn."""
 
@@ -34,6 +36,15 @@ class Unsettled(str):
     """The warning about a simulation that may not have reached equilibrium."""
 
 
+class FurtherError(NamedTuple):
+    """A part of a passage time's error that does not arise in the method that solved it."""
+
+    source: Source
+    size: Callable[[np.ndarray, np.ndarray], Any]
+    """Maps times, and the probabilities found there, to absolute errors. It rises with both."""
+    is_estimate: bool = False
+
+
 @dataclass(eq=False)
 class Distribution:
     """A passage time, with the methods of a frozen `scipy.stats` distribution.
@@ -45,7 +56,7 @@ class Distribution:
     method: str
     curves: Curves = field(repr=False)
     error_bound: float | None
-    """Of the CDF, absolute. None if the method is an approximation of unknown error."""
+    """The method's own error in the CDF; `budget` has the whole. None if that is not known."""
     error_is_estimate: bool = False
     scale: float = 1.0
     """A typical time, where the search for quantiles starts."""
@@ -80,9 +91,60 @@ class Distribution:
     """A confidence band around the CDF, for a simulation."""
     has_curve: bool = True
     """False if only moments were asked for, and the curve is left until someone asks for it."""
+    is_bound: bool | None = None
+    """For a curve that is meant to lie below the true CDF, whether it is sure to."""
+    is_return_time: bool = False
+    """Whether some paths start in the target, and are timed until they enter it again."""
+    refused_share: float | None = None
+    """Of the arrivals that would start a network's timing, those that find their station full."""
+    further_errors: list[FurtherError] = field(default_factory=list)
+    furthest: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    """The latest time and the highest value of the CDF that have been asked for."""
+    beyond_doubles: dict[int, str] = field(default_factory=dict)
+    """By order, the moments that no double holds, in decimal. Order 0 is the chance of arriving."""
     details: dict[str, Any] = field(default_factory=dict)
     """Facts about the run, fit for JSON."""
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def budget(self) -> ErrorBudget | None:
+        """The error of the CDF at all times asked about so far; None if it is not known."""
+        if self.error_bound is None:
+            return None
+        return self._budget(self.error_bound, *self.furthest[:, None]).worst()
+
+    def budgets(self, times: np.ndarray, curves: np.ndarray) -> tuple[ErrorBudget, ErrorBudget]:
+        """Return the errors of the CDF and of the survival function, given `curves_at(times)`."""
+        _, cdf, survival = curves
+        own = (np.full(len(times), self.error_bound or 0.0),) * 2
+        if self.band is not None:
+            lower, upper = self.band(times)
+            own = (np.maximum(cdf - lower, upper - cdf),) * 2
+        elif self.errors is not None and len(times):
+            own = self.errors(times)
+        return self._budget(own[0], times, cdf), self._budget(own[1], times, survival)
+
+    def _budget(self, own: Any, times: np.ndarray, probabilities: np.ndarray) -> ErrorBudget:
+        source = Source.METHOD if self.band is None else Source.SAMPLING
+        budget = ErrorBudget.of(source, own, self.error_is_estimate)
+        for source, size, is_estimate in self.further_errors:
+            budget = budget.plus(source, size(times, probabilities), is_estimate)
+        return budget
+
+    def curves_at(self, times: np.ndarray) -> np.ndarray:
+        """Return the rows of `curves`, and let the `budget` cover these times."""
+        found = np.array(self.curves(times))
+        self._asked_about(times.max(initial=0.0), found[1].max(initial=0.0))
+        return found
+
+    def _asked_about(self, time: float, cdf: float) -> None:
+        np.maximum(self.furthest, (time, cdf), out=self.furthest)
+
+    def follow(self, solved: Distribution) -> None:
+        """Take over what a distribution behind this one has learnt of its method and its error."""
+        self.method, self.error_is_estimate = solved.method, solved.error_is_estimate
+        self.error_bound = max(self.error_bound or 0.0, solved.error_bound or 0.0)
+        self.details |= solved.details
 
     def pdf(self, t: ArrayLike) -> Any:
         """Return the probability density at `t`, a time or an array of times."""
@@ -183,7 +245,7 @@ class Distribution:
         if is_squarable:
             if (second := self.moment(2)) == math.inf:
                 return math.inf, 0.0
-            error = max([_MOMENT_ROUNDING, *self.moment_errors[:2]])
+            error = max([_LEAST_MOMENT_ERROR, *self.moment_errors[:2]])
             found = std_of_moments(mean, second, error)
         if self.find_std is not None and found[1] > _GOOD_STD * found[0]:
             found = min(found, self.find_std(mean), key=lambda pair: pair[1])
@@ -205,11 +267,17 @@ class Distribution:
         if inside.any():
             if times[inside].max() > self.horizon:
                 raise self.beyond_horizon(f"t = {times[inside].max():g}")
-            values[inside] = self.curves(times[inside])[which]
+            values[inside] = self.curves_at(times[inside])[which]
         return values[()]
 
     def quantile(self, below: float, above: float) -> float:
         """Return the time by which a share `below` has arrived, and a share `above` has not."""
+        time = self._quantile_of(below, above)
+        if time < math.inf:
+            self._asked_about(time, below)
+        return time
+
+    def _quantile_of(self, below: float, above: float) -> float:
         if not (below >= 0 and above >= 0):
             return math.nan
         if below == 0:

@@ -1,7 +1,6 @@
 """What the engine works with while it answers a question, and what it notes on the way."""
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from sojourn.cluster.comm import Comm
@@ -11,8 +10,6 @@ from sojourn.engine.options import LinearOptions
 if TYPE_CHECKING:
     from sojourn.cluster.checkpoint import Checkpoint
     from sojourn.cluster.team import Team
-    from sojourn.statespace.chain import Chain
-    from sojourn.statespace.generator.generate import Watcher
     from sojourn.statespace.generator.reuse import StateSpaces
 
 DEFAULT_TOLERANCE = 1e-10
@@ -25,6 +22,7 @@ class Record:
     """What a result says about its run. The names are keys of its JSON; None leaves one out."""
 
     neglected_mass: float | None = None
+    """The probability of the states beyond the cut of a network's queues."""
     neglected_is_estimate: bool | None = None
     refused_share: float | None = None
     """Of the arrivals that would start a network's timing, those that find their station full."""
@@ -35,12 +33,12 @@ class Record:
     stored_chain: str | None = None
     states: int | None = None
     reused_states: bool | None = None
-    """True if a sweep had them already, and did not explore them again."""
+    """True if a sweep had the states already, and did not explore them again."""
     whole_chain: bool | None = None
     reduction: str | None = None
     """What was dropped from the model, or counted, before its `states` were generated."""
     escaped_mass: float | None = None
-    """A bound on the probability that has left the generated states by the last time."""
+    """A bound on what the states that were not generated can add to a probability."""
     states_explored: int | None = None
     state_bytes: int | None = None
     sources: int | None = None
@@ -55,10 +53,14 @@ class Record:
     def known(self) -> dict[str, Any]:
         return {key: value for key, value in asdict(self).items() if value is not None}
 
+    def adopt(self, other: Record) -> None:
+        """Become the record of the attempt whose answer is kept."""
+        vars(self).update(vars(other))
 
-@dataclass(eq=False)
+
+@dataclass(frozen=True, eq=False)
 class Job:
-    """The ranks, and the options that hold for every stage."""
+    """The ranks, and the options that hold for every stage of one attempt at a question."""
 
     comm: Comm
     progress: Progress = field(default_factory=Progress)
@@ -71,16 +73,6 @@ class Job:
     """One of `LUMPING`: whether to merge states that the question cannot tell apart."""
     linear: LinearOptions = field(default_factory=LinearOptions)
     record: Record = field(default_factory=Record)
-    finer_cut: float | None = None
-    """What a network's cuts may neglect, once the tolerance has proved too coarse for an answer."""
-    network_states: int | None = None
-    """Above so many states, a network's chain is refused, as there is another way."""
-    queue_bounds: dict[str, int] = field(default_factory=dict)
-    """By station, the longest queue in a network's chain."""
-    checkpoint_subfolder: str = ""
-    """Where the work on a network's chain is saved, apart from that on any other chain of it."""
-    rival: Callable[[Callable[[Watcher], Chain]], Chain] | None = None
-    """Is given what generates a whole chain, and returns that chain or a part that will do."""
     copies: Team | None = None
     """Ranks with a copy each of a small chain, for as long as they share its steps."""
     state_spaces: StateSpaces | None = None
@@ -88,4 +80,24 @@ class Job:
 
     @property
     def checkpoint(self) -> Checkpoint | None:
-        return self.linear.checkpoint
+        """Where to save work, while that is open."""
+        checkpoint = self.linear.checkpoint
+        return checkpoint if checkpoint and checkpoint.is_open else None
+
+    def claim_checkpoint(self) -> None:
+        """Open the checkpoint, if one was given, for a method that saves its work. Collective.
+
+        A question does so once its texts are read, so that a typing error labels no folder.
+        """
+        if self.linear.checkpoint:
+            self.linear.checkpoint.claim()
+
+    def within(self, name: str) -> Job:
+        """Return the job that saves its work in this subfolder of the checkpoint."""
+        checkpoint = self.linear.checkpoint
+        inner = checkpoint and checkpoint.within(name)
+        return replace(self, linear=replace(self.linear, checkpoint=inner))
+
+    def on_trial(self) -> Job:
+        """Return the job with a record of its own, for an attempt that may be given up."""
+        return replace(self, record=replace(self.record))

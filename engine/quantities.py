@@ -1,4 +1,4 @@
-"""The questions that the engine answers, with their texts read and their numbers checked."""
+"""The quantities that questions ask of a model, with their texts read and their numbers checked."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sojourn.distributions.budget import ErrorBudget
 from sojourn.distributions.grids import USUAL_QUANTILES
 from sojourn.statespace.expressions import Expr, apply
 
@@ -57,6 +58,8 @@ class Transient:
     source: Expr | None = None
     weights: str | None = None
     absorbing: Expr | None = None
+    is_averaged: bool = False
+    """Whether the measures are taken at a uniformly random instant up to each time."""
 
 
 class OverTime(NamedTuple):
@@ -65,14 +68,15 @@ class OverTime(NamedTuple):
     method: str
     means: np.ndarray
     variances: np.ndarray
-    errors: np.ndarray
-    """The absolute errors of the means."""
-    vector_error: float
-    """The distribution's error in the 1-norm. Infinite for a method that never finds it."""
-    is_estimate: bool
+    errors: ErrorBudget
+    """The errors of the means."""
+    vector_error: ErrorBudget | None
+    """The distribution's largest error in the 1-norm. None for a method that never finds it."""
     details: dict[str, Any]
 
 
 class Sampling(NamedTuple):
+    """How many paths to simulate, and from which seed."""
+
     samples: int
     seed: int

@@ -5,11 +5,12 @@ Those that give a time return the same kind of result as `sojourn.passage`.
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec
+from typing import Any
 
 from sojourn.api.arguments import timing_of
 from sojourn.core.errors import InputError
 from sojourn.distributions.distribution import Distribution
+from sojourn.distributions.table import tabulated
 from sojourn.results.passage import PassageResult
 from sojourn.solvers import inequalities
 from sojourn.solvers.bayesian_expansion.passage import be_passage
@@ -34,14 +35,12 @@ __all__ = [
     "quasi_product_form",
 ]
 
-P = ParamSpec("P")
-
 
 def _as_result[**P](solve: Callable[P, Distribution]) -> Callable[P, PassageResult]:
     @functools.wraps(solve, assigned=("__name__", "__qualname__", "__doc__"))
     def public(*args: P.args, **keywords: P.kwargs) -> PassageResult:
         distribution = solve(*args, **keywords)
-        result = PassageResult(distribution)
+        result = PassageResult(tabulated(distribution))
         result.warnings = list(distribution.warnings)
         return result
 

@@ -3,71 +3,45 @@
 import pkgutil
 from typing import Any, NamedTuple
 
+ON_CHAIN = "engine.planning.planner:answered"
+"""The planner, which reads the name of the method in `Job.method`."""
+
 
 class Method(NamedTuple):
+    """A value of `method`. Its code takes a job, a model or a network, and the question."""
+
     name: str
-    evolution: str | None = None
-    """An `Evolution`, as "module:name". It answers passages and transients of any CTMC."""
     passage: str | None = None
-    """What finds a passage time otherwise; None if the method finds none."""
     transient: str | None = None
-    """Likewise for measures over time."""
-    on_chain: bool = False
-    """Whether that code is the engine's, and takes a chain. Other code takes the whole call."""
-    takes_steps: bool = False
-    """Whether its cost grows with q*t."""
+    """Its code for each question, as "module:name"; None for one that it does not answer."""
     trust: int | None = None
     """Its place in `compare`, where the first to answer is the yardstick. None leaves it out."""
 
-    def code(self, field: str) -> Any:
-        return pkgutil.resolve_name(f"sojourn.{getattr(self, field)}")
+    @property
+    def is_on_chain(self) -> bool:
+        return self.transient == ON_CHAIN
 
+    def code(self, question: str) -> Any:
+        return pkgutil.resolve_name(f"sojourn.{getattr(self, question)}")
+
+
+STEPPING = ("auto", "uniformization", "polynomial", "rational")
+"""The methods that follow a CTMC over time, which `check` takes too."""
 
 _TABLE = (
-    Method(
-        "auto",
-        "engine.planning.stepping:evolution_of",
-        "engine.questions.passage.inverted:EULER",
-        "engine.questions.inverted:EULER",
-        on_chain=True,
-        trust=1,
-    ),
-    Method(
-        "uniformization",
-        "engine.planning.stepping:evolution_of",
-        on_chain=True,
-        takes_steps=True,
-    ),
-    Method(
-        "polynomial",
-        "engine.planning.stepping:evolution_of",
-        on_chain=True,
-        takes_steps=True,
-    ),
-    Method("rational", "engine.planning.stepping:evolution_of", on_chain=True),
-    Method(
-        "euler",
-        passage="engine.questions.passage.inverted:EULER",
-        transient="engine.questions.inverted:EULER",
-        on_chain=True,
-    ),
-    Method(
-        "laguerre",
-        passage="engine.questions.passage.inverted:LAGUERRE",
-        transient="engine.questions.inverted:LAGUERRE",
-        on_chain=True,
-    ),
+    Method("auto", "api.routes:by_best_method", ON_CHAIN, trust=1),
+    *(Method(name, ON_CHAIN, ON_CHAIN) for name in (*STEPPING[1:], "euler", "laguerre")),
     Method(
         "simulation",
-        passage="api.passage_routes:by_simulation",
-        transient="api.transient_routes:by_simulation",
+        "engine.questions.passage.question:by_simulation",
+        "engine.questions.transient.question:by_simulation",
         trust=2,
     ),
-    Method("exact", passage="api.passage_routes:by_closed_form", trust=0),
-    Method("be", passage="api.passage_routes:by_bayesian_expansion", trust=3),
-    Method("qpf", transient="api.transient_routes:by_quasi_product_form", trust=3),
-    Method("markov", passage="api.passage_routes:by_markov_bound", trust=5),
-    Method("chebyshev", passage="api.passage_routes:by_chebyshev_bound", trust=4),
+    Method("exact", "api.routes:by_closed_form", trust=0),
+    Method("be", "api.routes:by_bayesian_expansion", trust=3),
+    Method("qpf", transient="api.routes:by_quasi_product_form", trust=3),
+    Method("markov", "api.routes:by_markov_bound", trust=5),
+    Method("chebyshev", "api.routes:by_chebyshev_bound", trust=4),
 )
 
 MEANS = ("mom", "convolution", "mva", "decomposition")
@@ -76,6 +50,4 @@ MEANS = ("mom", "convolution", "mva", "decomposition")
 
 def methods_for(question: str) -> dict[str, Method]:
     """Return by name the methods that answer a "passage" or a "transient"."""
-    return {
-        method.name: method for method in _TABLE if method.evolution or getattr(method, question)
-    }
+    return {method.name: method for method in _TABLE if getattr(method, question)}

@@ -150,6 +150,6 @@ def _power_law(
         arrival_probability=0.0 if math.isinf(width) else 1.0,
         moments=[float(moment) for moment in moments],
         find_quantile=lambda p, _: shift + width / (1 - p) ** (1 / power) if p < 1 else math.inf,
-        details={"is_bound": is_bound},
+        is_bound=is_bound,
         warnings=warnings,
     )

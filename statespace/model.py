@@ -245,6 +245,7 @@ class Model:
     """Whether `Source.first_grammar` changes what the text means."""
     neglected_mass: float = 0.0
     """The probability lost by truncating unbounded variables. It adds to every error bound."""
+    neglected_is_estimate: bool = False
     kept_vanishing: Expr | None = None
     """A vanishing state where this holds is not eliminated: a path that enters it ends there."""
     watched: tuple[Expr, ...] = ()

@@ -6,7 +6,7 @@ from sojourn.cluster.comm import Comm
 from sojourn.core.progress import Progress
 from sojourn.engine.job import Job
 from sojourn.engine.quantities import Passage, Sampling, Transient
-from sojourn.engine.questions.passage.vanishing import ending_model
+from sojourn.engine.reduction.vanishing import ending_model
 from sojourn.engine.simulation.passage import simulate_passage
 from sojourn.engine.simulation.rounds import Patience
 from sojourn.engine.simulation.transient import simulate_transient

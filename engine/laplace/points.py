@@ -77,7 +77,11 @@ class TransformValues:
         self._stores: dict[str, _Store] = {}
         self._done = self._wanted = self._reused = 0
         for name, solve in transforms.items():
-            journal = None if checkpoint is None else Journal(checkpoint.pieces, shift, name, shape)
+            journal = (
+                None
+                if checkpoint is None
+                else Journal(checkpoint.make_folder(), shift, name, shape)
+            )
             store = self._stores[name] = _Store(solve, journal)
             if journal is not None:
                 records = None

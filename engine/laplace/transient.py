@@ -8,6 +8,7 @@ import numpy as np
 from sojourn.core.errors import ConvergenceError
 from sojourn.core.precision import ROUNDING
 from sojourn.distributions.accuracy import WORST_USABLE
+from sojourn.distributions.budget import ErrorBudget, Source
 from sojourn.distributions.euler import amplification
 from sojourn.distributions.inversion import attainable
 from sojourn.engine.job import Job
@@ -65,10 +66,11 @@ def inverted_measures(
     squares = (low + high) * means - low * high
     squares[has_more] = found[count:]
     variances = spans**2 * np.maximum(squares - means**2, 0)
-    errors = spans * (errors[:count] + StartError(comm, start).total)
-    errors += _CENTRING_ROUNDING * np.abs(centres)
+    errors = spans * errors[:count] + _CENTRING_ROUNDING * np.abs(centres)
+    budget = ErrorBudget.of(Source.METHOD, errors, is_estimate=True)
+    budget = budget.plus(Source.START, spans * StartError(comm, start).total)
     means = (centres + spans * means).clip(least, most)
-    return OverTime(series, means, variances, errors, np.inf, True, details)
+    return OverTime(series, means, variances, budget, None, details)
 
 
 def _endless_passage(moves: Operator, table: DelayTable | None, start: Weights) -> TimedChain:

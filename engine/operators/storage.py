@@ -1,5 +1,6 @@
 """From a chain to the `Operator` of its storage form. A new form is added here."""
 
+from sojourn.engine.job import Job
 from sojourn.engine.operators.arcs.operator import ArcOperator
 from sojourn.engine.operators.operator import Operator
 from sojourn.statespace.chain import Chain
@@ -13,3 +14,8 @@ def operator_of(chain: Chain) -> Operator:
 def changeable_operator(chain: Chain) -> Operator:
     """Return a generator that the caller may change. A chain that is not `reusable` ends here."""
     return ArcOperator(chain.changeable_arcs())
+
+
+def replicates(job: Job, operator: Operator) -> bool:
+    """Whether a chain is so small that each rank is quicker with its own copy. Collective."""
+    return job.partition == "auto" and operator.is_small()

@@ -1,149 +1,185 @@
-"""Where a chain comes from, and which rank holds what of it. All functions are collective."""
+"""From a model to the smallest chain that gives a quantity. All functions are collective.
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import partial
-from typing import TYPE_CHECKING
+The model is reduced to what the quantity reads. Its chain is then loaded or generated: whole, or
+for a bounded time only a region of it, if that proves cheaper.
+"""
 
-import numpy as np
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 from sojourn.cluster.background import expect_kernels
-from sojourn.cluster.team import Team
 from sojourn.engine.job import Job
-from sojourn.engine.operators.arcs.operator import ArcOperator
-from sojourn.statespace.arcs import SMALL_STATES, Arcs
+from sojourn.engine.operators.storage import operator_of
 from sojourn.statespace.chain import Chain, ReadyModel
 from sojourn.statespace.expressions import Expr
 from sojourn.statespace.limits import check_states
 from sojourn.statespace.model import Model
+from sojourn.statespace.reduction.reduce import Kept, Reduction, reduce_model
 
 if TYPE_CHECKING:
     from sojourn.cluster.checked_files import CheckedFile
-    from sojourn.statespace.generator.generate import Watcher
+    from sojourn.engine.reduction.projection.demands import Demand
+    from sojourn.engine.reduction.projection.growth import Projection
 
-_SHARED_ENTRIES = 20_000
-"""With fewer states and arcs, a step is too short to share."""
-
-
-def chain_of(job: Job, model: Model, stop: Expr | None = None, *, reusable: bool = False) -> Chain:
-    """Generate or load a chain. States where `stop` holds may be left without successors.
-
-    One that is not `reusable` answers a single question, which may cut it down to save memory.
-    """
-    progress, stored = job.progress, model.source.stored
-    if stored is not None and stored.holds(model):
-        with progress.stage("load"):
-            chain = stored.load(job.comm, model, job.max_states, progress)
-        job.record.stored_chain = stored.name
-    else:
-        if stored is not None:
-            progress.note(f"this question needs another chain of the network in {stored.name}")
-        whole = partial(_kept if job.checkpoint else _new, job, model, stop)
-        chain = job.rival(whole) if job.rival else whole(None)
-        if model.has_choices:
-            from sojourn.engine.reduction.choices import check_choices
-
-            with progress.stage("explore"):
-                check_choices(chain, progress)
-    return noted(job, chain, reusable)
+_CHAIN = "chain"
+"""The piece of a checkpoint that holds a finished chain."""
 
 
-def noted(job: Job, chain: Chain, reusable: bool = False) -> Chain:
-    """Make this the chain that the job reports on, and whose vectors it saves."""
-    solvers = ("eliminate",) if chain.states <= SMALL_STATES else ("iterate", "lump")
-    expect_kernels(job.comm.rank, *solvers)
-    if job.checkpoint:
-        chain.arcs.numbers = chain.arcs.halo.first + np.arange(chain.arcs.rows)
-    for warning in chain.warnings:
-        job.progress.warn(warning)
-    is_reduced = job.record.reduction is not None
-    if chain.deadlocks and chain.model.drops_negative_rates and not is_reduced:  # as DNAmaca warns
-        job.progress.warn(f"{chain.deadlocks:,} of the states are deadlocks")
-    job.record.states, job.record.whole_chain = chain.states, chain.stop is None and not is_reduced
-    job.record.reused_states = chain.has_reused_states or None
-    chain.reusable = reusable
+class Need(NamedTuple):
+    """What one quantity needs of a model's chain."""
+
+    reads: Sequence[Expr | None] | None = None
+    """The expressions whose course must be kept. None keeps every state apart."""
+    keep: Kept = Kept.NOTHING
+    """What must be kept of the transitions that change none of those expressions."""
+    stop: Expr | None = None
+    """Where paths end, so that states need no successors."""
+    demand: Callable[[], Demand] | None = None
+    """For a bounded time from the initial state, makes what a region would have to meet."""
+
+
+class Planned(NamedTuple):
+    """The chain that was chosen for a `Need`."""
+
+    job: Job
+    """It saves in the checkpoint's subfolder for this chain."""
+    reduction: Reduction
+    found: Chain | Projection
+
+    @property
+    def chain(self) -> Chain:
+        """The whole chain, or the region as far as it has grown."""
+        return self.found if isinstance(self.found, Chain) else self.found.chain
+
+
+def planned_chain(job: Job, model: Model, need: Need) -> Planned:
+    """Reduce a model, and find its whole chain or a region that meets the demand."""
+    planned = whole_or_seed(job, model, need)
+    if not isinstance(planned.found, Chain):
+        planned.found.finish()
+    return planned
+
+
+def whole_or_seed(job: Job, model: Model, need: Need) -> Planned:
+    """Like `planned_chain`, but a region is grown only until it is sure to be the cheaper way."""
+    reduction = reduction_for(job, model, need)
+    job.record.reduction = reduction.summary or None
+    if reduction.summary:
+        job.progress.note(reduction.summary)
+    job = saving_for(job, reduction)
+    found = _found(job, reduction.model, need)
+    if isinstance(found, Chain):
+        note_chain(job, found)
+    return Planned(job, reduction, found)
+
+
+def chain_of(job: Job, model: Model, stop: Expr | None = None) -> Chain:
+    """Load or generate the chain of a model as it is. Paths may end where `stop` holds."""
+    chain = _found(job, model, Need(stop=stop))
+    assert isinstance(chain, Chain)
+    note_chain(job, chain)
     return chain
 
 
-def _new(job: Job, model: Model, stop: Expr | None, watcher: Watcher | None) -> Chain:
-    if isinstance(model, ReadyModel):
-        check_states(model.states, job.max_states)
-        with job.progress.stage("load"):
-            return model.load(job.comm, job.progress)
-    from sojourn.statespace.generator.generate import generate
-
-    return generate(
-        job.comm,
-        model,
-        stop=stop,
-        max_states=job.max_states,
-        progress=job.progress,
-        checkpoint=job.checkpoint,
-        watcher=watcher,
-        spaces=job.state_spaces,
-    )
+def reduction_for(job: Job, model: Model, need: Need) -> Reduction:
+    """Return the smallest model that meets a need, unless a checkpoint has begun on the whole."""
+    if need.reads is None or job.lump == "never" or has_begun_chain(job):
+        return Reduction(model)
+    with job.progress.stage("compile"):
+        return reduce_model(model, list(filter(None, need.reads)), need.keep)
 
 
-def _kept(job: Job, model: Model, stop: Expr | None, watcher: Watcher | None) -> Chain:
+def saving_for(job: Job, reduction: Reduction) -> Job:
+    """Return the job that saves its work on a reduced model apart from that on others."""
+    return job.within(f"reduced-{reduction.digest}") if reduction.summary else job
+
+
+def has_saved_chain(job: Job) -> bool:
+    """Whether the checkpoint holds a finished chain."""
+    return job.checkpoint is not None and job.checkpoint.holds(_CHAIN)
+
+
+def has_begun_chain(job: Job) -> bool:
+    """Whether the checkpoint holds a chain, or a search for its states."""
+    if job.checkpoint is None:
+        return False
+    from sojourn.statespace.generator.resume import PIECE
+
+    return has_saved_chain(job) or job.checkpoint.holds(PIECE)
+
+
+def is_generated_ctmc(model: Model) -> bool:
+    """Whether this is a CTMC whose states have yet to be found, so that a part of them may do."""
+    is_ready = isinstance(model, ReadyModel) or model.source.stored is not None
+    return not (is_ready or model.is_semi_markov or model.has_choices)
+
+
+def note_chain(job: Job, chain: Chain) -> None:
+    """Make this the chain that the job reports on, and whose vectors it saves.
+
+    It is taken to answer one question, which may cut it down to save memory.
+    """
+    operator, record = operator_of(chain), job.record
+    expect_kernels(job.comm.rank, *(["eliminate"] if operator.is_small() else ["iterate", "lump"]))
+    if job.checkpoint:
+        operator.number_states()
+    for warning in chain.warnings:
+        job.progress.warn(warning)
+    is_reduced = record.reduction is not None
+    if chain.deadlocks and chain.model.drops_negative_rates and not is_reduced:  # as DNAmaca warns
+        job.progress.warn(f"{chain.deadlocks:,} of the states are deadlocks")
+    record.states, record.whole_chain = chain.states, chain.stop is None and not is_reduced
+    record.reused_states = chain.has_reused_states or None
+    chain.reusable = False
+
+
+def _found(job: Job, model: Model, need: Need) -> Chain | Projection:
+    progress, stored = job.progress, model.source.stored
+    if stored is not None and stored.holds(model):
+        job.record.stored_chain = stored.name
+        with progress.stage("load"):
+            return stored.load(job.comm, model, job.max_states, progress)
+    if stored is not None:
+        progress.note(f"this question needs another chain of the network in {stored.name}")
+    found = _checkpointed(job, model, need) if job.checkpoint else _built(job, model, need)
+    if model.has_choices and isinstance(found, Chain):
+        from sojourn.engine.reduction.choices import check_choices
+
+        with progress.stage("explore"):
+            check_choices(found, progress)
+    return found
+
+
+def _checkpointed(job: Job, model: Model, need: Need) -> Chain | Projection:
     from sojourn.statespace.generator.resume import PIECE
     from sojourn.statespace.stored.contents import KIND, chain_contents, read_chain
 
     def read(file: CheckedFile) -> Chain:
-        return read_chain(job.comm, file, model, stop, job.max_states, job.progress)
+        return read_chain(job.comm, file, model, need.stop, job.max_states, job.progress)
 
     checkpoint = job.checkpoint
     assert checkpoint is not None
-    chain = checkpoint.restore("chain", read, KIND)
-    if chain is None:
-        chain = _new(job, model, stop, watcher)
-        checkpoint.save("chain", *chain_contents(chain), supersedes=PIECE, kind=KIND)
-    else:
+    if chain := checkpoint.restore(_CHAIN, read, KIND):
         checkpoint.resumed(f"the chain of {chain.states:,} states")
-    return chain
+        return chain
+    found = _built(job, model, need)
+    if isinstance(found, Chain):
+        checkpoint.save(_CHAIN, *chain_contents(found), supersedes=PIECE, kind=KIND)
+    return found
 
 
-def repartition(job: Job, chain: Chain, products: float) -> None:
-    """Share the chain out anew, if that was asked for or pays over so many multiplications."""
-    owners = new_owners(job, chain.arcs, products)
-    if owners is not None:
-        from sojourn.partition.migration import Migration
+def _built(job: Job, model: Model, need: Need) -> Chain | Projection:
+    if isinstance(model, ReadyModel):
+        check_states(model.states, job.max_states)
+        with job.progress.stage("load"):
+            return model.load(job.comm, job.progress)
+    from sojourn.engine.planning.race import whole_or_region
+    from sojourn.statespace.generator.generate import Search
 
-        with job.progress.stage("partition"):
-            Migration(chain.arcs.halo, owners).move_chain(chain)
-
-
-def new_owners(job: Job, arcs: Arcs, products: float) -> np.ndarray | None:
-    if arcs.comm.size == 1:
-        return None
-    with job.progress.stage("partition"):
-        return ArcOperator(arcs).new_owners(job.partition, products, job.progress)
-
-
-def steps_to_balance(job: Job, steps: float) -> float:
-    """Return how many of these steps depend on the owners: none, if all ranks share memory."""
-    return 0.0 if Team.of_node(job.comm).comm.size == job.comm.size else steps
-
-
-def replicates(job: Job, arcs: Arcs) -> bool:
-    """Whether a chain is so small that each rank is quicker with its own copy."""
-    return job.partition == "auto" and arcs.is_small()
-
-
-@contextmanager
-def sharing_steps(job: Job, arcs: Arcs) -> Iterator[None]:
-    """Within this, the ranks of a node divide each step of a chain that they all hold whole.
-
-    Afterwards each can go on alone.
-    """
-    comm, team = job.comm, Team()
-    if arcs.comm.size < comm.size and arcs.rows + len(arcs.sources) >= _SHARED_ENTRIES:
-        team = Team.of_node(comm)
-        # Teams of different sizes would round differently, and might then choose differently.
-        if comm.min(team.comm.size) < comm.max(team.comm.size):
-            team.disband()
-    job.copies = team
-    try:
-        yield
-    finally:
-        team.disband()
-        job.copies = None
+    search = Search(
+        job.comm, model, need.stop, job.max_states, job.progress, job.checkpoint, job.state_spaces
+    )
+    # A region could not tell whether it has eliminated a watched state.
+    if need.demand is None or model.watched or not is_generated_ctmc(model):
+        return search.chain()
+    return whole_or_region(job, search, need.demand)

@@ -8,10 +8,11 @@ from sojourn.distributions.distribution import Distribution
 from sojourn.engine.job import Job
 from sojourn.engine.operators.storage import changeable_operator, operator_of
 from sojourn.engine.planning.chains import chain_of
+from sojourn.engine.planning.passage_chains import check_source, passage_chain
 from sojourn.engine.quantities import Passage, Sampling, Transient, Wanted
-from sojourn.engine.questions.passage.answer import chain_for, on_the_way
-from sojourn.engine.questions.passage.vanishing import check_source, ending_model, watching
+from sojourn.engine.questions.passage.answer import on_the_way
 from sojourn.engine.questions.sources import start_of
+from sojourn.engine.reduction.vanishing import ending_model, watching
 from sojourn.engine.simulation.passage import simulate_chain_passage, simulate_passage
 from sojourn.engine.simulation.pinning import pinned_state
 from sojourn.engine.simulation.rounds import Patience
@@ -33,7 +34,7 @@ def simulated_passage(
     latest = 0.0 if wanted.times is None else float(np.max(wanted.times))
     patience = Patience(latest, math.inf if whole_paths else latest)
     if not model.activities:
-        chain = on_the_way(job, chain_for(job, model, passage), passage)
+        job, chain = on_the_way(job, passage_chain(job, model, passage).chain, passage)
         return simulate_chain_passage(job, chain, sampling, patience)
     starts = _starts(job, model, passage.source, passage.weights)
     return simulate_passage(job, ending_model(model, passage), passage, starts, sampling, patience)

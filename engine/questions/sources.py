@@ -10,7 +10,7 @@ from sojourn.core.precision import SUMMING
 from sojourn.engine.job import Job
 from sojourn.engine.linear.solution import Solution
 from sojourn.engine.linear.start import Start
-from sojourn.engine.operators.arcs.operator import ArcOperator
+from sojourn.engine.operators.storage import operator_of
 from sojourn.statespace.chain import Chain, Weights
 from sojourn.statespace.expressions import Expr
 
@@ -49,18 +49,18 @@ def _probed(
     """Weight the sources by the flow into them, in the long run of the chain without them."""
     from sojourn.engine.linear.longrun import LongRun, long_run
 
-    arcs, others = chain.arcs, ~sources
-    sums = [arcs.outflow(f * sources)[others] for f in (*matter(), sources)]
-    initial = Weights.of(chain.initial.dense(arcs.rows)[others])
+    operator, others = operator_of(chain), ~sources
+    sums = [operator.backward(f * sources, loops=True)[others] for f in (*matter(), sources)]
+    initial = Weights.of(chain.initial.dense(operator.rows)[others])
     options = replace(job.linear, tolerance=job.linear.tolerance / 2)
     with job.progress.stage("stationary"):
-        question = LongRun(ArcOperator(arcs).part(others), initial, True, None, sums, job.lump)
+        question = LongRun(operator.part(others), initial, True, None, sums, job.lump)
         found = long_run(question, options, job.progress).on_one_scale(chain.comm, sums[-1] > 0)
 
     def entering(of_others: np.ndarray) -> np.ndarray:
-        spread = np.zeros(arcs.rows)
+        spread = np.zeros(operator.rows)
         spread[others] = of_others
-        return arcs.inflow(spread) * sources
+        return operator.forward(spread, loops=True) * sources
 
     values = entering(found.values)
     errors = entering(found.errors) + SUMMING * values
@@ -93,22 +93,23 @@ def _long_run_weights(
     """Weight the sources by "time", "jump" or "entry" (Harrison and Knottenbelt, eqs. 5 and 12)."""
     from sojourn.engine.linear.longrun import LongRun, long_run
 
-    arcs, stays = chain.arcs, None if kind == "jump" else mean_stays(chain)
+    operator, stays = operator_of(chain), None if kind == "jump" else mean_stays(chain)
     holding, needed = stays, sources
     if kind == "jump":
-        holding = arcs.outflow(loops=False) if chain.delays is None else None
+        holding = operator.backward() if chain.delays is None else None
     elif kind == "entry":
-        entering = arcs.outflow(sources) * ~sources
-        sums, needed = [arcs.outflow(f) * ~sources for f in sums] + [entering], entering > 0
+        entering = operator.backward(sources) * ~sources
+        sums, needed = [operator.backward(f) * ~sources for f in sums] + [entering], entering > 0
     question = LongRun(
-        ArcOperator(arcs), chain.initial, chain.is_generated, holding, [*sums, needed], job.lump
+        operator, chain.initial, chain.is_generated, holding, [*sums, needed], job.lump
     )
     options = replace(job.linear, tolerance=job.linear.tolerance / 2)
     found = long_run(question, options, job.progress).on_one_scale(chain.comm, needed)
     if kind != "entry":
         return found
-    per_stay = 1.0 if stays is None else np.divide(1, stays, out=0 * stays, where=stays > 0)
-    values, errors = (arcs.inflow(x * per_stay) * sources for x in (found.values, found.errors))
+    values, errors = (
+        operator.forward(per_stay(x, stays)) * sources for x in (found.values, found.errors)
+    )
     return replace(found, values=values, errors=errors + SUMMING * values)
 
 
@@ -118,7 +119,12 @@ def mean_stays(chain: Chain) -> np.ndarray | None:
         return None
     from sojourn.statespace.delays.laws import DelayLaws
 
-    delays, arcs = DelayLaws(chain.delays), chain.arcs
+    delays = DelayLaws(chain.delays)
     delays.require_means()
     means = delays.moments(1, np.arange(len(delays)))[delays.of_row, 1]
-    return replace(arcs, rates=arcs.rates * means[arcs.delays]).outflow()
+    return operator_of(chain).mean_stays(means)
+
+
+def per_stay(shares: np.ndarray, stays: np.ndarray | None) -> np.ndarray:
+    """Turn shares of time into what multiplies a state's rates, given its `mean_stays`."""
+    return shares if stays is None else shares * np.divide(1, stays, out=0 * stays, where=stays > 0)

@@ -27,7 +27,7 @@ Columns = Mapping[str, Expr]
 
 
 class StateTable(NamedTuple):
-    """The same on all ranks, and sorted by `states`."""
+    """The probability of every state: the same on all ranks, and sorted by `states`."""
 
     states: dict[str, np.ndarray]
     probabilities: np.ndarray
@@ -54,12 +54,15 @@ def whole_chain(job: Job, model: Model, columns: Columns, times: int = 1) -> Cha
 
 
 def long_run_table(chain: Chain, columns: Columns, solution: Solution) -> StateTable:
+    """Tabulate the long-run shares of a chain's states."""
     states, errors = owned_states(chain, columns), solution.errors + chain.model.neglected_mass
     table = gathered_table(chain.comm, chain.model, states, solution.values[None], errors)
     return table._replace(probabilities=table.probabilities[0])
 
 
 def owned_states(chain: Chain, columns: Columns) -> dict[str, np.ndarray]:
+    """Evaluate the columns in this rank's states."""
+
     def column(name: str, expr: Expr) -> np.ndarray:
         kinds: dict[Kind, Any] = {Kind.BOOL: np.bool_, Kind.INT: np.int64}
         if expr.op == "variable":  # a double would not hold all its digits
@@ -72,7 +75,7 @@ def owned_states(chain: Chain, columns: Columns) -> dict[str, np.ndarray]:
 def gathered_table(
     comm: Comm, model: Model, states: dict[str, np.ndarray], chances: np.ndarray, errors: np.ndarray
 ) -> StateTable:
-    """`chances` go by time and owned state."""
+    """Give every rank the table of all ranks' states. `chances` go by time and owned state."""
     gather, names = comm.gather_arrays, model.state_names
     whole = list(map(gather, states.values()))
     order = np.lexsort(whole[::-1])

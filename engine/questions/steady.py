@@ -1,83 +1,141 @@
-"""Long-run measures on a chain."""
+"""Long-run measures. All functions are collective."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from sojourn.cluster.comm import Comm
 from sojourn.cluster.gathering import Columns, merged_table
-from sojourn.core.errors import LimitError
+from sojourn.core.errors import InputError, LimitError
 from sojourn.core.precision import SUMMING
-from sojourn.engine.costs import STATIONARY_PRODUCTS
+from sojourn.distributions.budget import ErrorBudget, Source
 from sojourn.engine.job import Job
 from sojourn.engine.linear.longrun import LongRun, long_run, shares_of
 from sojourn.engine.linear.solution import Solution, dot
-from sojourn.engine.operators.arcs.operator import ArcOperator
-from sojourn.engine.planning.chains import repartition
-from sojourn.engine.questions.sources import mean_stays
+from sojourn.engine.operators.storage import operator_of
+from sojourn.engine.planning.chains import Need, planned_chain
+from sojourn.engine.planning.placement import repartition_for_solve
+from sojourn.engine.planning.planner import Plan, Scope
+from sojourn.engine.quantities import OverTime
+from sojourn.engine.questions.measures import (
+    NOTHING_TO_MEASURE,
+    Measured,
+    MeasuresQuestion,
+    with_cut,
+)
+from sojourn.engine.questions.sources import mean_stays, per_stay
+from sojourn.engine.questions.state_table import long_run_table, whole_chain
+from sojourn.engine.questions.texts import expression
 from sojourn.statespace.chain import Chain
-from sojourn.statespace.model import CountMeasure, StateMeasure
+from sojourn.statespace.model import CountMeasure, Model, StateMeasure
 
 Measure = StateMeasure | CountMeasure
 
 _MOST_VALUES = 1_000_000
+"""The longest histogram of a measure."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SteadyQuestion(MeasuresQuestion):
+    """Measures in the long run; by default those of the model's file."""
+
+    @property
+    def scope(self) -> Scope:
+        return Scope([(text, "`measures`") for text in self.measures.values()])
+
+    def answer(self, job: Job, model: Model, plan: Plan) -> Measured:
+        given = (
+            StateMeasure(k, expression(model, v, "`measures`")) for k, v in self.measures.items()
+        )
+        measures: list[Measure] = list(dict.fromkeys([*given] or model.measures))
+        if not (measures or self.columns):
+            raise InputError(NOTHING_TO_MEASURE)
+        job.claim_checkpoint()
+        if self.columns:
+            chain = whole_chain(job, model, columns := self.columns(model))
+            answer, shares = long_run_measures(job, chain, measures)
+            return answer._replace(table=long_run_table(chain, columns, shares))
+        reads = [m.expression for m in measures if isinstance(m, StateMeasure)]
+        counts_firings = len(reads) < len(measures)
+        planned = planned_chain(job, model, Need(None if counts_firings else reads))
+        return long_run_measures(planned.job, planned.chain, measures)[0]
+
+
+def long_run_shares(
+    job: Job, chain: Chain, sums: Sequence[np.ndarray], stays: np.ndarray | None = None
+) -> Solution:
+    """Return each state's share of time. Its products with the `sums` (>= 0) keep their digits."""
+    question = LongRun(operator_of(chain), chain.initial, chain.is_generated, stays, sums, job.lump)
+    with job.progress.stage("stationary"):
+        return shares_of(chain.comm, long_run(question, job.linear, job.progress))
 
 
 def long_run_measures(
     job: Job, chain: Chain, measures: Sequence[Measure]
-) -> tuple[dict[Measure, dict[str, Any]], Solution]:
-    """Return the statistics of each measure, and the distribution behind them. Collective."""
-    repartition(job, chain, STATIONARY_PRODUCTS)
-    of_states = [measure for measure in measures if isinstance(measure, StateMeasure)]
-    values = [chain.values(measure.expression, measure.name) for measure in of_states]
-    stays = mean_stays(chain)
-    sums = [column if column.dtype == np.bool_ else np.abs(column) for column in values]
-    counts = [measure for measure in measures if isinstance(measure, CountMeasure)]
-    with job.progress.stage("stationary"):
-        question = LongRun(
-            ArcOperator(chain.arcs), chain.initial, chain.is_generated, stays, sums, job.lump
-        )
-        solution = shares_of(chain.comm, long_run(question, job.linear, job.progress))
-    job.record.linear_solver, job.record.iterations = solution.solver, solution.iterations
-    neglected = chain.model.neglected_mass
-    found: dict[Measure, dict[str, Any]] = {
-        measure: _statistics(chain.comm, solution, column, measure, neglected)
-        for measure, column in zip(of_states, values, strict=True)
+) -> tuple[Measured, Solution]:
+    """Return the statistics of each measure, and the distribution behind them."""
+    repartition_for_solve(job, chain)
+    comm, stays = chain.comm, mean_stays(chain)
+    values = {
+        m: chain.values(m.expression, m.name) for m in measures if isinstance(m, StateMeasure)
     }
-    if counts:
+    sums = [column if column.dtype == np.bool_ else np.abs(column) for column in values.values()]
+    shares = long_run_shares(job, chain, sums, stays)
+    job.record.linear_solver, job.record.iterations = shares.solver, shares.iterations
+    rows: dict[Measure, Sequence[float]] = {
+        m: _statistics(comm, shares, f) for m, f in values.items()
+    }
+    if counts := [measure for measure in measures if isinstance(measure, CountMeasure)]:
         from sojourn.statespace.generator.firings import firing_rates
 
-        per_stay = 1.0 if stays is None else np.divide(1, stays, out=0 * stays, where=stays > 0)
-        parts = solution.values, solution.errors + SUMMING * solution.values
-        rates, errors = (firing_rates(chain, part * per_stay, counts).tolist() for part in parts)
-        for count, rate, error in zip(counts, rates, errors, strict=True):
-            found[count] = {"mean": rate, "variance": None, "error_bound": error}
-    for measure, statistics in found.items():
-        if statistics["mean"] == 0 and 0 < statistics["error_bound"] < 1e-250:
+        parts = shares.values, shares.errors + SUMMING * shares.values
+        rates, errors = (firing_rates(chain, per_stay(part, stays), counts) for part in parts)
+        rows |= {m: (rates[at], math.nan, errors[at], 0.0) for at, m in enumerate(counts)}
+    names, histograms = [], {}
+    for number, measure in enumerate(measures, 1):
+        names.append(measure.name + (f" ({number})" if measure.name in names else ""))
+        mean, _, error, _ = rows[measure]
+        if mean == 0 and 0 < error < 1e-250 and not chain.model.neglected_mass:
             job.progress.warn(f"'{measure.name}' is not 0, but too small for doubles")
-    return found, solution
+        if isinstance(measure, StateMeasure) and measure.distribution:
+            histograms[names[-1]] = _histogram(comm, values[measure], shares.values, measure.name)
+    table = np.reshape([rows[measure] for measure in measures], (-1, 4))
+    means, variances, errors, spreads = table.T[:, :, None]
+    of_means = with_cut(ErrorBudget.of(Source.METHOD, errors), chain.model, 2 * spreads)
+    of_vector = with_cut(
+        ErrorBudget.of(Source.METHOD, comm.sum(shares.errors.sum())), chain.model, 1
+    )
+    found = OverTime(shares.solver, means, variances, of_means, of_vector, {})
+    return Measured(names, np.array([math.inf]), found, None, histograms, shares.residual), shares
 
 
-def _statistics(
-    comm: Comm, solution: Solution, values: np.ndarray, measure: StateMeasure, neglected: float
-) -> dict[str, Any]:
-    """The shares add up to 1, like the true ones, so only deviations from the mean carry error."""
-    shares = solution.values
-    mean = dot(comm, values, shares)
+def _statistics(comm: Comm, shares: Solution, values: np.ndarray) -> tuple[float, ...]:
+    """Return a measure's mean, its variance, the mean's error and the largest deviation from it.
+
+    The shares add up to 1, like the true ones, so only deviations from the mean carry error.
+    """
+    mean = dot(comm, values, shares.values)
     deviations = np.abs(values - mean)
-    variance = dot(comm, deviations**2, shares)
-    error = dot(comm, deviations, solution.errors) + SUMMING * dot(comm, np.abs(values), shares)
-    error += 2 * neglected * comm.max(deviations.max(initial=0.0))
-    statistics: dict[str, Any] = {"mean": mean, "variance": variance, "stddev": math.sqrt(variance)}
-    statistics["error_bound"] = error
-    if measure.distribution:
-        values, shares = merged_table(comm, _by_value, *_by_value(values, shares))
-        if len(values) > _MOST_VALUES:
-            raise LimitError(f"'{measure.name}' has over {_MOST_VALUES:,} values to list")
-        statistics["distribution"] = {"values": values.tolist(), "probabilities": shares.tolist()}
-    return statistics
+    error = dot(comm, deviations, shares.errors) + SUMMING * dot(
+        comm, np.abs(values), shares.values
+    )
+    return (
+        mean,
+        dot(comm, deviations**2, shares.values),
+        error,
+        comm.max(deviations.max(initial=0.0)),
+    )
+
+
+def _histogram(
+    comm: Comm, values: np.ndarray, shares: np.ndarray, name: str
+) -> dict[str, list[float]]:
+    values, shares = merged_table(comm, _by_value, *_by_value(values, shares))
+    if len(values) > _MOST_VALUES:
+        raise LimitError(f"'{name}' has over {_MOST_VALUES:,} values to list")
+    return {"values": values.tolist(), "probabilities": shares.tolist()}
 
 
 def _by_value(values: np.ndarray, shares: np.ndarray) -> Columns:

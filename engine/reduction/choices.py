@@ -11,12 +11,12 @@ import numpy as np
 
 from sojourn.core.errors import InputError
 from sojourn.core.progress import Progress
-from sojourn.engine.operators.arcs.lumping.ordinary import lumped
+from sojourn.engine.operators.storage import operator_of
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.compiler.native import NativeModel
+from sojourn.statespace.generator.assembly import stripe_splitters
 from sojourn.statespace.generator.choices import Crossroads, choices_of, open_choices
 from sojourn.statespace.generator.expander import Expander
-from sojourn.statespace.generator.generate import stripe_splitters
 from sojourn.statespace.generator.linking import link
 from sojourn.statespace.keys import search
 from sojourn.statespace.model import Command, with_commands
@@ -59,11 +59,12 @@ def _blocks(chain: Chain, splitters: np.ndarray, progress: Progress) -> np.ndarr
     model, comm = chain.model, chain.comm
     decided = replace(model, activities=tuple(with_commands(a, ranked) for a in model.activities))
     expander = Expander(NativeModel(decided, chain.layout, chain.stop))
-    arcs, _, _ = link(comm, expander, chain.keys, splitters, progress, None)
+    relinked, _, _ = link(comm, expander, chain.keys, splitters, progress, None)
+    operator = operator_of(replace(chain, arcs=relinked))
     values = [chain.values(expr, "the question") for expr in model.observed or ()]
-    if (found := lumped(arcs, [], values, math.inf, progress)) is None:
-        return arcs.halo.first + np.arange(arcs.rows)
-    return found.blocks.numbers[found.blocks.groups]
+    if (found := operator.lumped([], values, math.inf, progress)) is None:
+        return operator.halo.first + np.arange(operator.rows)
+    return found.blocks.spread(found.operator.halo.first + np.arange(found.operator.rows))
 
 
 def _looked_up(

@@ -18,8 +18,7 @@ from sojourn.engine.job import Job
 from sojourn.engine.linear.longrun import LongRun, long_run, shares_of
 from sojourn.engine.linear.solution import dot
 from sojourn.engine.operators.storage import operator_of
-from sojourn.statespace.generator.discovery import discover
-from sojourn.statespace.generator.generate import compiled, generate
+from sojourn.statespace.generator.generate import Search, generate
 from sojourn.statespace.model import Model, Role
 from sojourn.statespace.networks.chain.cuts import (
     LONGEST,
@@ -288,17 +287,7 @@ class _Sizing:
             return 0
         model = chain.model()
         with self._within(self.most):
-            code = compiled(comm, model, [], None, self.most)
-            keys = discover(
-                comm,
-                code.expander,
-                [code.seeds],
-                self.most,
-                self.job.progress,
-                None,
-                lambda *_: math.inf,
-            )
-        return comm.sum(len(keys))
+            return Search(comm, model, None, self.most, self.job.progress).finish()
 
     @contextmanager
     def _within(self, states: int) -> Iterator[None]:

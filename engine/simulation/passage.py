@@ -45,8 +45,7 @@ def simulate_passage(
         with job.comm.together():
             at_zero = model_initial_density(dynamics, *typical)
         found = _distribution(sample, steps, sampling.seed, at_zero, model.neglected_mass)
-    if job.comm.any(simulator.times_returns):
-        found.details["return_time"] = True
+    found.is_return_time = job.comm.any(simulator.times_returns)
     return found
 
 

@@ -37,7 +37,10 @@ def seconds_between_saves(given: Any) -> float:
     return float(given)
 
 
-def method(question: str, name: str) -> Method:
+def method(question: str, name: str | Method) -> Method:
+    """Look up a method of a "passage" or a "transient"."""
+    if isinstance(name, Method):
+        return name
     methods = methods_for(question)
     return methods[one_of(name, list(methods), "`method`")]
 

@@ -3,14 +3,14 @@
 import math
 import numbers
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypedDict
 
 from sojourn.api.arguments import one_of, seconds_between_saves, whole_number
 from sojourn.api.subjects import Constants, Path, Subject, loaded, provenance
-from sojourn.cluster.comm import as_comm
+from sojourn.cluster.comm import Comm, as_comm
 from sojourn.cluster.memory import MemoryGuard, peak_bytes
 from sojourn.core.errors import InputError, SojournWarning
 from sojourn.core.progress import Progress, lost_shortcuts
@@ -22,6 +22,7 @@ from sojourn.statespace.model import Model, Settings
 from sojourn.statespace.networks.network import Network
 
 if TYPE_CHECKING:
+    from sojourn.cluster.checkpoint import Checkpoint
     from sojourn.statespace.generator.reuse import StateSpaces
 
 
@@ -54,7 +55,7 @@ class Options(TypedDict, total=False):
     """Hears of stages and warnings, which are then not issued as Python's."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Call:
     """One question's subject and checked options. Methods are collective."""
 
@@ -64,47 +65,55 @@ class Call:
     checkpoint_interval: float
     is_watched: bool
     cleanup: ExitStack
+    checkpoint: Checkpoint | None = None
 
-    def claim_checkpoint(self, **question: Any) -> None:
-        """Open the checkpoint folder, if one was given, for this question about this model."""
+    def job_for(self, command: str, method: str, label: Callable[[], dict[str, Any]]) -> Job:
+        """Return the job that answers by a method. `label` tells its checkpoint from others."""
+        job = replace(self.job, method=method)
         if self.checkpoint_folder is None:
-            return
+            return job
         from sojourn.cluster.checkpoint import Checkpoint
 
-        job, origin = self.job, provenance(self.subject)
-        question |= {"model": origin["model_sha256"], "constants": origin["constants"]}
-        question |= {"tolerance": job.tolerance}
-        model = self.subject
+        origin, model = provenance(self.subject), self.subject
+        question = {"command": command, **label(), "model": origin["model_sha256"]}
+        question |= {"constants": origin["constants"], "tolerance": job.tolerance}
         if isinstance(model, Model) and model.grammars_differ and not model.source.first_grammar:
             question["grammar"] = 2  # what the first release saved is of another chain
-        checkpoint = Checkpoint(
-            job.comm, self.checkpoint_folder, question, self.checkpoint_interval, job.progress
+        self.checkpoint = self.cleanup.enter_context(
+            Checkpoint(
+                job.comm, self.checkpoint_folder, question, self.checkpoint_interval, job.progress
+            )
         )
-        job.linear = replace(job.linear, checkpoint=checkpoint)
-        self.cleanup.callback(checkpoint.close)
-        self.cleanup.enter_context(checkpoint.catching_signals())
-        if job.checkpoint_subfolder:
-            self.cleanup.enter_context(checkpoint.within(job.checkpoint_subfolder))
+        return replace(job, linear=replace(job.linear, checkpoint=self.checkpoint))
 
     def finish[R: Result](self, result: R, **options: Any) -> R:
         """Give a result the record of its run. Unless someone watches, warn as Python does."""
         job, comm, progress = self.job, self.job.comm, self.job.progress
-        if self.checkpoint_folder is not None and job.checkpoint is None:
+        if self.checkpoint_folder is not None and not (
+            self.checkpoint and self.checkpoint.is_claimed
+        ):
             progress.warn("this method saves no checkpoint")
         for text in lost_shortcuts.values():
             progress.warn(text)
         result.seconds = dict(comm.broadcast(progress.seconds))
         gathered = comm.gather_objects(progress.warnings)
         result.warnings = list(dict.fromkeys(text for texts in gathered for text in texts))
-        resources = {"ranks": comm.size, "peak_bytes": comm.sum(peak_bytes())}
-        result.details = job.record.known() | result.details | resources
+        result._record, result.details = replace(job.record), job.record.known() | result.details
         options = {name: value for name, value in options.items() if value is not None}
-        options["tolerance"] = job.tolerance
-        result.provenance, result.comm = provenance(self.subject) | {"options": options}, comm
-        if not self.is_watched and comm.rank == 0:
-            for text in result.warnings:
-                warnings.warn(text, SojournWarning, stacklevel=3)
-        return result
+        origin = provenance(self.subject) | {"options": options | {"tolerance": job.tolerance}}
+        return delivered(result, comm, origin, self.is_watched, depth=4)
+
+
+def delivered[R: Result](
+    result: R, comm: Comm, origin: dict[str, Any], is_watched: bool, depth: int
+) -> R:
+    """Note a result's origin and resources. Unless someone watches, warn `depth` frames up."""
+    result.details |= {"ranks": comm.size, "peak_bytes": comm.sum(peak_bytes())}
+    result.provenance, result.comm = origin, comm
+    if not is_watched and comm.rank == 0:
+        for text in result.warnings:
+            warnings.warn(text, SojournWarning, stacklevel=depth)
+    return result
 
 
 @contextmanager
@@ -129,24 +138,35 @@ def checked_call(
 
     `state_spaces` are those that a sweep has found at its earlier points.
     """
-    job = Job(as_comm(comm), progress or Progress(), state_spaces=state_spaces)
-    job.partition = one_of(partition, PARTITIONS, "`partition`")
-    job.lump = one_of(lump, LUMPING, "`lump`")
+    ranks, heard = as_comm(comm), progress or Progress()
+    one_of(partition, PARTITIONS, "`partition`")
+    one_of(lump, LUMPING, "`lump`")
     if partition == "hypergraph":
         from sojourn.partition.methods import check_installed
 
-        check_installed(job.comm, partition)
-    with job.progress.stage("read"), job.comm.together():
+        check_installed(ranks, partition)
+    with heard.stage("read"), ranks.together():
         subject = loaded(subject, constants)
     settings = subject.settings if isinstance(subject, Model) else Settings()
-    job.tolerance = _tolerance(tolerance, settings.accuracy, job.progress)
-    job.max_states = _limit(max_states, settings.max_states, "`max_states`")
-    job.linear = LinearOptions(
+    tolerance = _tolerance(tolerance, settings.accuracy, heard)
+    max_states = _limit(max_states, settings.max_states, "`max_states`")
+    linear = LinearOptions(
         one_of(linear_solver, SOLVERS, "`linear_solver`"),
-        max(job.tolerance, 1e-13),
+        max(tolerance, 1e-13),
         _limit(max_iterations, settings.max_iterations, "`max_iterations`"),
         petsc_options,
-        rank_bytes=job.comm.min(MemoryGuard(job.comm).share) if job.comm.size > 1 else math.inf,
+        rank_bytes=ranks.min(MemoryGuard(ranks).share) if ranks.size > 1 else math.inf,
+    )
+    job = Job(
+        ranks,
+        heard,
+        tolerance,
+        max_states,
+        "auto",
+        partition,
+        lump,
+        linear,
+        state_spaces=state_spaces,
     )
     if linear_solver == "petsc":
         from sojourn.engine.linear.petsc import check_options

@@ -5,13 +5,14 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
 from sojourn.api.arguments import one_of
-from sojourn.api.calls import Call, Options, checked_call
-from sojourn.api.subjects import Constants, Path, Subject, as_model, loaded
+from sojourn.api.calls import Options, checked_call
+from sojourn.api.subjects import Constants, Path, Subject, loaded
 from sojourn.api.sweepable import sweepable
 from sojourn.api.variation import Batching, Vary
 from sojourn.cluster.comm import as_comm
@@ -23,14 +24,17 @@ from sojourn.core.errors import (
     UnknownConstant,
     suggestion,
 )
+from sojourn.engine.job import Job
+from sojourn.engine.planning.planner import Scope, model_of
 from sojourn.engine.questions.checking.checker import Checker, Verdict
-from sojourn.methods import methods_for
+from sojourn.methods import STEPPING
 from sojourn.results.base import plain
 from sojourn.results.check import CheckResult
 from sojourn.statespace.languages.prism.property_reader import names_in, read_properties
 from sojourn.statespace.languages.syntax.tokens import Document
 from sojourn.statespace.languages.text import read_text
 from sojourn.statespace.model import Model
+from sojourn.statespace.networks.fitting import unfitted_laws
 from sojourn.statespace.networks.network import Network
 from sojourn.statespace.properties import Property
 from sojourn.statespace.stored.dynamics import dynamics_digest
@@ -111,8 +115,7 @@ def _at_points(
     method: str,
     **options: Any,
 ) -> list[CheckResult]:
-    evolutions = {name: m for name, m in methods_for("transient").items() if m.evolution}
-    evolution = evolutions[one_of(method, list(evolutions), "`method`")].code("evolution")
+    one_of(method, STEPPING, "`method`")
     with as_comm(options.get("comm")).together():
         documents = _documents(property_file, properties)
         read = [_point(model, constants, documents) for constants in points]
@@ -124,22 +127,16 @@ def _at_points(
         options["constants"], folder = None, options.get("checkpoint")
         apart: dict[str, Any] = {"checkpoint": f"{folder}-{number}"} if number and folder else {}
         with checked_call(read[members[0]].subject, **options | apart) as call:
-            call.job.method = method
-            models = [_as_ctmc(call, read[at].subject) for at in members]
+            lowered = [_as_ctmc(call.job, read[at].subject) for at in members]
             with call.job.comm.together():
                 asked = [
                     _asked(m, read[at].constants, documents, names)
-                    for m, at in zip(models, members, strict=True)
+                    for m, at in zip(lowered, members, strict=True)
                 ]
-            texts = hashlib.sha256(ascii([document.text for document in documents]).encode())
-            chosen = [[(found.name, found.text) for found in each] for each in asked]
-            bounds = [{**(points[at] or {})} for at in members]
-            call.claim_checkpoint(
-                command="check", text=texts.hexdigest(), properties=chosen, given=plain(bounds)
-            )
-            for at, found in zip(
-                members, _answered(call, models[0], asked, evolution), strict=True
-            ):
+            label = partial(_label, documents, asked, [points[at] for at in members])
+            job = call.job_for("check", method, label)
+            job.claim_checkpoint()
+            for at, found in zip(members, _answered(job, lowered[0], asked), strict=True):
                 results[at] = replace(call, subject=read[at].subject).finish(found, method=method)
                 results[at].provenance["constants"] |= read[at].constants
     return [results[at] for at in range(len(read))]
@@ -174,19 +171,27 @@ def check(
     return _at_points(model, [options.get("constants")], method=method, **asked, **options)[0]
 
 
-def _as_ctmc(call: Call, subject: Model | Network) -> Model:
-    model = as_model(call.job, subject)
-    if model.is_semi_markov or model.neglected_mass or call.job.record.fit:
+def _label(
+    documents: Sequence[Document], asked: list[list[Property]], points: list[Constants | None]
+) -> dict[str, Any]:
+    """Return what tells the checkpoint of these properties from others, in JSON values."""
+    texts = hashlib.sha256(ascii([document.text for document in documents]).encode())
+    chosen = [[(found.name, found.text) for found in each] for each in asked]
+    given = plain([{**(constants or {})} for constants in points])
+    return {"text": texts.hexdigest(), "properties": chosen, "given": given}
+
+
+def _as_ctmc(job: Job, subject: Model | Network) -> Model:
+    """Return the model that properties speak of. A network's queues are not cut."""
+    if unfitted_laws(subject) if isinstance(subject, Network) else subject.is_semi_markov:
         why = (
-            "is semi-Markov"
-            if model.is_semi_markov
-            else "has unbounded queues, or service that is not phase-type"
+            "is semi-Markov" if isinstance(subject, Model) else "has service that is not phase-type"
         )
         raise NotApplicable(
-            f"properties need a CTMC, and {model.source.name} {why}; use `sojourn passage`, "
+            f"properties need a CTMC, and {subject.source.name} {why}; use `sojourn passage`, "
             "`steady` or `transient`"
         )
-    return model
+    return model_of(job, subject, Scope(is_uncut=True))[1]
 
 
 def _asked(
@@ -214,11 +219,9 @@ def _asked(
     return asked
 
 
-def _answered(
-    call: Call, model: Model, asked: list[list[Property]], evolution: Any
-) -> list[CheckResult]:
+def _answered(job: Job, model: Model, asked: list[list[Property]]) -> list[CheckResult]:
     formulas = [p.formula for each in asked for p in each if p.formula is not None]
-    checker, failures = Checker(call.job, model, formulas, evolution), []
+    checker, failures = Checker(job, model, formulas), []
 
     def entry(given: Property) -> dict[str, Any]:
         named = {"name": given.name, "text": given.text}
@@ -231,9 +234,9 @@ def _answered(
             return named | {"refused": str(error)}
 
     results = [CheckResult(list(map(entry, each))) for each in asked]
-    if failures and len(failures) == len(formulas) and "chain" not in vars(checker):
+    if failures and len(failures) == len(formulas) and not checker.has_chain:
         raise failures[0]  # the model's fault, not a property's
-    call.job.record = checker.record
+    checker.note_largest_chain()
     return results
 
 

@@ -14,11 +14,13 @@ from sojourn.api.transient import transient
 from sojourn.core.errors import ConvergenceError, InputError, LimitError, NotApplicable
 from sojourn.core.progress import Progress, Relay
 from sojourn.distributions.grids import USUAL_QUANTILES
-from sojourn.methods import MEANS, Method, methods_for
+from sojourn.engine.planning.fallbacks import OutOfReach
+from sojourn.methods import MEANS, ON_CHAIN, Method, methods_for
 from sojourn.results.comparison import Comparison
 from sojourn.statespace.networks.network import Network
 
 _MEANS = [Method(name) for name in MEANS]
+_CHAIN_IN_REACH = "api.routes:by_chain_in_reach"
 _MOST_STATES = 10_000_000
 _FEW_STATES = 100_000
 """After the engine has given up, the methods that need its moments try no further than this."""
@@ -92,24 +94,24 @@ def compare(
         shared |= {"source": source, "weights": weights, "samples": samples, "seed": seed}
         levels = quantile_levels(quantiles) or USUAL_QUANTILES
 
-        def time_passage(method: str, progress: Progress) -> Any:
+        def time_passage(method: Method, progress: Progress, has_yardstick: bool) -> Any:
             given: Any = shared | ends | {"progress": progress, "quantiles": levels, "tree": tree}
-            result = passage(subject, method=method, moments=moments, **given)
-            shared["times"] = result.times
-            # The engine's row must be the chain's, or a method would be compared with itself.
-            if method == "auto" and result.method == "exact":
-                return time_passage("uniformization", progress)
-            if method == "auto" and result.method == "simulation":
+            if method.is_on_chain:  # or else a method would be compared with itself
+                method = method._replace(passage=ON_CHAIN if has_yardstick else _CHAIN_IN_REACH)
+            try:
+                result = passage(subject, moments=moments, **given | {"method": method})
+            except OutOfReach:
                 shared["max_states"] = min(most, _FEW_STATES)
-                raise LimitError(f"the chain is out of reach: {result.details['why_simulated']}")
+                raise
+            shared["times"] = result.times
             return result
 
-        def follow_measures(method: str, progress: Progress) -> Any:
+        def follow_measures(method: Method, progress: Progress, _: bool) -> Any:
             given: Any = shared | {"progress": progress, "dag": dag, "dimension": dimension}
-            return transient(subject, measures, method=method, **given)
+            return transient(subject, measures, method=method.name, **given)
 
-        def find_means(method: str, progress: Progress) -> Any:
-            return means(subject, method, comm=call.job.comm, progress=progress)
+        def find_means(method: Method, progress: Progress, _: bool) -> Any:
+            return means(subject, method.name, comm=call.job.comm, progress=progress)
 
         names_passage = any(end is not None for end in ends.values())
         if measures and names_passage:
@@ -127,20 +129,22 @@ def _by_trust(question: str) -> list[Method]:
 
 
 def _run_all(
-    call: Call, methods: Sequence[Method], run: Callable[[str, Progress], Any], most: int
+    call: Call, methods: Sequence[Method], run: Callable[[Method, Progress, bool], Any], most: int
 ) -> Comparison:
-    results, seconds, skipped = {}, {}, {}
+    """Run each method. `run` is told whether an earlier one has answered."""
+    results: dict[str, Any] = {}
+    seconds, skipped = {}, {}
     for method in methods:
-        label = "engine" if method.on_chain else method.name
+        label = "engine" if method.is_on_chain else method.name
         began = time.perf_counter()
         try:
             with call.job.progress.stage(label):
-                if method.on_chain and (states := _fewest_states(call.subject)) > most:
+                if method.is_on_chain and (states := _fewest_states(call.subject)) > most:
                     raise LimitError(
                         f"the chain is too large: it has at least {states:.2g} states, and "
                         f"`max_states` is {most:,}"
                     )
-                results[label] = run(method.name, Relay(call.job.progress))
+                results[label] = run(method, Relay(call.job.progress), bool(results))
         except (NotApplicable, LimitError, ConvergenceError) as error:
             skipped[label] = str(error)
             continue
@@ -150,6 +154,7 @@ def _run_all(
     if not results:
         reasons = "".join(f"\n  {label}: {why}" for label, why in skipped.items())
         raise NotApplicable(f"no method can answer this:{reasons}")
+    call.job.record.return_time = next(iter(results.values()))._record.return_time
     return call.finish(Comparison(results, seconds, skipped))
 
 

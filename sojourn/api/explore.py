@@ -3,8 +3,10 @@
 from typing import Unpack
 
 from sojourn.api.calls import Options, checked_call
-from sojourn.api.subjects import Path, Subject, as_model
+from sojourn.api.subjects import Path, Subject
+from sojourn.engine.operators.storage import operator_of
 from sojourn.engine.planning.chains import chain_of
+from sojourn.engine.planning.planner import model_of
 from sojourn.results.files import HDF5, checked_kind
 from sojourn.results.measures import ExploreResult
 
@@ -23,14 +25,14 @@ def explore(
         with call.job.comm.together():
             if output is not None and call.job.comm.rank == 0:
                 checked_kind(output, HDF5)
-        lowered = as_model(call.job, call.subject)
-        call.claim_checkpoint(command="explore")
-        chain = chain_of(call.job, lowered)
+        job, lowered = model_of(call.job_for("explore", "auto", dict), call.subject)
+        job.claim_checkpoint()
+        chain = chain_of(job, lowered)
         if output is not None:
             from sojourn.statespace.stored.chain_file import store_chain
 
             with call.job.progress.stage("store"):
                 store_chain(chain, output)
-        result = ExploreResult(chain.states, chain.arcs.distinct_pairs(), chain.deadlocks)
+        result = ExploreResult(chain.states, operator_of(chain).distinct_pairs(), chain.deadlocks)
         call.job.record.state_bytes = 8 * chain.layout.words
         return call.finish(result)

@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 from sojourn.api.arguments import whole_number
 from sojourn.api.calls import Call, checked_call
-from sojourn.api.subjects import Constants, Subject, as_model, condition
+from sojourn.api.subjects import Constants, Subject
 from sojourn.core.errors import InputError
 from sojourn.core.progress import Progress
 from sojourn.engine.planning.chains import chain_of
+from sojourn.engine.planning.planner import Scope, model_of
 from sojourn.results.partition import PartitionReport
 
 if TYPE_CHECKING:
@@ -64,26 +65,27 @@ def partition_report(
 
 def _arcs(call: Call, source: str | None, target: str | None) -> Arcs:
     from sojourn.engine.linear.start import Start
+    from sojourn.engine.planning.passage_chains import passage_chain
     from sojourn.engine.quantities import Passage
     from sojourn.engine.questions.passage.time_zero import after_time_zero
-    from sojourn.engine.questions.passage.vanishing import passage_chain
+    from sojourn.engine.questions.texts import condition
     from sojourn.statespace.chain import Weights
 
     if target is None:
         if source is not None:
             raise InputError("`source` needs `target`; give neither to partition the whole chain")
-        return chain_of(call.job, as_model(call.job, call.subject)).arcs
-    model = as_model(call.job, call.subject, [(source, "`source`"), (target, "`target`")])
+        return chain_of(*model_of(call.job, call.subject)).arcs
+    _, model = model_of(call.job, call.subject, Scope([(source, "`source`"), (target, "`target`")]))
     ends = condition(model, target, "`target`", None)
     starts = condition(model, source, "`source`", model.passage.source)
     assert ends is not None
     question = Passage(ends, starts, condition(model, None, "`avoid`", model.passage.avoid))
-    chain = passage_chain(call.job, model, question)
+    chain = passage_chain(call.job, model, question).chain
     # Only the set of sources matters here, so no stationary vector is needed to weigh them.
     start = chain.initial if starts is None else Weights.of(1.0 * chain.where(starts, "`source`"))
     chain_states = chain.states
     masks = chain.where(ends, "`target`"), chain.where(question.avoid, "`avoid`")
-    passage = after_time_zero(call.job, chain, question, Start.exact(start), *masks)
+    _, passage = after_time_zero(call.job, chain, question, Start.exact(start), *masks)
     call.job.record.return_time = None
     if not passage.comm.any(len(passage.final.sources)):
         raise InputError(

@@ -8,16 +8,15 @@ from typing import Any, Unpack
 from sojourn.api import arguments
 from sojourn.api.arguments import timing_of, whole_number
 from sojourn.api.calls import Call, Options, checked_call
-from sojourn.api.finer_cuts import passage_answers, with_fine_cuts
-from sojourn.api.network_timings import by_best_method, with_fitted_service
-from sojourn.api.passage_routes import PassageRequest, on_chain
-from sojourn.api.subjects import Subject
+from sojourn.api.subjects import Subject, as_network
 from sojourn.api.sweepable import sweepable
 from sojourn.api.variation import Vary
 from sojourn.core.errors import InputError
 from sojourn.distributions.distribution import Distribution
 from sojourn.engine.job import FINEST_TOLERANCE, Job
 from sojourn.engine.quantities import Wanted
+from sojourn.engine.questions.passage.question import PassageQuestion
+from sojourn.methods import STEPPING, Method
 from sojourn.results.passage import PassageResult
 from sojourn.statespace.model import Model, Question
 from sojourn.statespace.networks.network import Network
@@ -103,68 +102,61 @@ def passage(
         wanted = replace(wanted, of_arrivals=wanted.quantiles) if timing else wanted
         chosen, weights = arguments.method("passage", method), arguments.weights(weights)
         sampling = arguments.sampling(samples, seed)
-        request = PassageRequest(
-            source,
-            target,
-            avoid,
-            weights,
-            timing,
-            wanted,
-            chosen,
-            sampling,
-            tree,
-            bool(start_counts),
+        question = PassageQuestion(
+            wanted, sampling, source, target, avoid, weights, bool(start_counts), timing, tree
         )
-        if not isinstance(call.subject, Network):
-            distribution, result = _answer(request, call)
-        elif timing is not None and avoid is None and method == "auto":
-            distribution, result = by_best_method(call, request, _with_cuts)
-        elif chosen.on_chain:
-            distribution, result = with_fitted_service(call, request, _with_cuts)
-        else:
-            distribution, result = _with_cuts(call, request)
-        if timing is not None:
-            result.add_arrivals_quantiles(wanted.quantiles)
-        _warn(call.job, distribution)
-        call.finish(result, **request.identity())
-        if timing is not None:  # its source and target are not the user's
-            result.details.pop("return_time", None)
-        return result
+        return call.finish(_answered(call, question, chosen), **_label(question, chosen))
 
 
-def _with_cuts(call: Call, request: PassageRequest) -> tuple[Distribution, PassageResult]:
-    return with_fine_cuts(
-        call,
-        partial(_answer, request),
-        lambda job, network, found: passage_answers(request, network, found[1]),
-    )
+def _answered(call: Call, question: PassageQuestion, method: Method) -> PassageResult:
+    timing, label = question.timing, partial(_label, question, method)
+    if timing is not None:
+        as_network(call.subject, f"`{timing.kind}`")
+    elif question.target is None and isinstance(call.subject, Network):
+        raise InputError(
+            "name a station with `cycle`, `response` or `interdeparture`, or give `target`; or ask "
+            "for `waiting`, `between` or `end_to_end`"
+        )
+    job = call.job_for("passage", method.name, label)
+    table = method.code("passage")(job, call.subject, question)
+    result, found, record = PassageResult(table), table.distribution, job.record
+    record.return_time = record.return_time or found.is_return_time or None
+    record.refused_share = found.refused_share or record.refused_share
+    if timing is not None:
+        result.add_arrivals_quantiles(question.wanted.quantiles)
+        record.return_time = None  # its source and target are not the user's
+    _warn(job, found)
+    return result
 
 
-def _answer(request: PassageRequest, call: Call) -> tuple[Distribution, PassageResult]:
-    chosen, wanted = request.method, request.wanted
-    distribution = (on_chain if chosen.on_chain else chosen.code("passage"))(call, request)
-    with call.job.progress.stage("curves"):
-        result = PassageResult(distribution, wanted.times, wanted.quantiles, wanted.moments)
-    return distribution, result
+def _label(question: PassageQuestion, method: Method) -> dict[str, Any]:
+    """Return what defines a passage and the way to it, in JSON values."""
+    sets = {"source": question.source, "target": question.target, "avoid": question.avoid}
+    label = {name: arguments.recorded(given) for name, given in sets.items()}
+    label |= {"start_counts": True} if question.start_counts else {}
+    label |= {} if question.timing is None else question.timing.as_keywords()
+    return label | {"weights": question.weights, "method": method.name}
 
 
 def _warn(job: Job, distribution: Distribution) -> None:
+    """Warn of paths that never arrive, and of an error above the tolerance."""
     warn, limit = job.progress.warn, distribution.arrival_probability
     for text in distribution.warnings:
         warn(text)
-    if "is_bound" in distribution.details:  # its curve need not tend to the chance of arriving
+    if distribution.is_bound is not None:  # its curve need not tend to the chance of arriving
         return
     if distribution.band is not None:
         if limit is not None and limit < 1:
             warn(f"the target was never reached on {1 - limit:.4%} of the simulated paths")
-    elif limit == 0 and "arrival_probability_text" not in distribution.details:
+    elif limit == 0 and 0 not in distribution.beyond_doubles:
         warn("the target is never reached, so the CDF is 0")
     elif limit is not None and (limit < 1 or distribution.loss_probability):
         lost = distribution.loss_probability
         end = f"1 - {lost:.10g}" if lost and lost < 1e-6 else f"{limit:.10g}"
-        end = distribution.details.get("arrival_probability_text", end)
+        end = distribution.beyond_doubles.get(0, end)
         warn(f"some paths never arrive, so the CDF tends to {end}, and the mean is infinite")
-    bound = distribution.error_bound
-    is_evolved = distribution.details.keys() & {"steps", "solves"} and distribution.band is None
-    if is_evolved and not job.record.fit and (bound or 0) > max(job.tolerance, FINEST_TOLERANCE):
-        warn(f"the error bound is {bound:.1e}, which is above the tolerance {job.tolerance:g}")
+    budget, is_stepped = distribution.budget, distribution.method in STEPPING and not job.record.fit
+    if is_stepped and budget and budget.total > max(job.tolerance, FINEST_TOLERANCE):
+        warn(
+            f"the error bound is {budget.total:.1e}, which is above the tolerance {job.tolerance:g}"
+        )

@@ -146,8 +146,6 @@ class _Trials:
                 with suppress(LimitError, ConvergenceError):
                     # They lie within the times just solved for, so they cost next to nothing.
                     for level, _ in self.goals if judged(run, self.goals).passes else ():
-                        run.values["quantiles"][repr(level)] = float(
-                            result._distribution.ppf(level)
-                        )
+                        run.values["quantiles"][repr(level)] = float(result.ppf(level))
         study.save(run, name)
         return run

@@ -3,20 +3,15 @@
 from functools import partial
 from typing import Any, Unpack
 
-from sojourn.api.arguments import named_measures, recorded
-from sojourn.api.by_state import NOTHING_TO_MEASURE, state_columns, wants_states
-from sojourn.api.calls import Call, Options, checked_call
-from sojourn.api.finer_cuts import measure_answers, with_fine_cuts
-from sojourn.api.finer_fits import with_fitted_measures
-from sojourn.api.subjects import Subject, as_model, expression
+from sojourn.api.arguments import named_measures
+from sojourn.api.calls import Options, checked_call
+from sojourn.api.measures import columns_by_state, measures_label
+from sojourn.api.subjects import Subject
 from sojourn.api.sweepable import sweepable
 from sojourn.api.variation import Vary
-from sojourn.core.errors import InputError
-from sojourn.engine.planning.reduced import chain_to_steady
-from sojourn.engine.questions.state_table import long_run_table, whole_chain
-from sojourn.engine.questions.steady import Measure, long_run_measures
+from sojourn.engine.planning.planner import answered
+from sojourn.engine.questions.steady import SteadyQuestion
 from sojourn.results.measures import SteadyResult
-from sojourn.statespace.model import StateMeasure
 
 
 @sweepable()
@@ -43,29 +38,7 @@ def steady(
     """
     texts = named_measures(measures)
     with checked_call(model, **options) as call:
-        by_state = wants_states(call.subject, by_state, bool(texts))
-        answers = partial(measure_answers, texts)
-        ask = partial(with_fine_cuts, ask=partial(_answer, texts, by_state), answers=answers)
-        return call.finish(with_fitted_measures(call, ask))
-
-
-def _answer(texts: dict[str, Any], by_state: bool, call: Call) -> SteadyResult:
-    job = call.job
-    lowered = as_model(job, call.subject, ((text, "`measures`") for text in texts.values()))
-    given = [StateMeasure(k, expression(lowered, v, "`measures`")) for k, v in texts.items()]
-    asked: list[Measure] = [*(given or lowered.measures)]
-    if not (asked or by_state):
-        raise InputError(NOTHING_TO_MEASURE)
-    whole = {"by_state": True} if by_state else {}
-    call.claim_checkpoint(command="steady", measures=list(map(recorded, texts.values())), **whole)
-    columns = state_columns(call.subject, lowered) if by_state else {}
-    chain = whole_chain(job, lowered, columns) if by_state else chain_to_steady(job, lowered, asked)
-    found, solution = long_run_measures(job, chain, asked)
-    named: dict[str, dict[str, Any]] = {}
-    for number, measure in enumerate(dict.fromkeys(asked), 1):
-        named[measure.name + (f" ({number})" if measure.name in named else "")] = found[measure]
-    error = job.comm.sum(solution.errors.sum()) + lowered.neglected_mass
-    result = SteadyResult(named, solution.residual, error)
-    if by_state:
-        result.by_state = long_run_table(chain, columns, solution)._asdict()
-    return result
+        columns = columns_by_state(call.subject, by_state, bool(texts))
+        question = SteadyQuestion(measures=texts, columns=columns)
+        job = call.job_for("steady", "auto", partial(measures_label, question))
+        return call.finish(SteadyResult(answered(job, call.subject, question)))

@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -14,11 +13,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sojourn.api.arguments import seconds_between_saves
+from sojourn.api.calls import delivered
 from sojourn.api.subjects import Subject, loaded, provenance
 from sojourn.api.variation import Point, constants_at
 from sojourn.cluster.comm import as_comm
-from sojourn.cluster.memory import peak_bytes
-from sojourn.core.errors import BadConstant, InputError, SojournError, SojournWarning
+from sojourn.core.errors import BadConstant, InputError, SojournError
 from sojourn.core.files import atomic_path
 from sojourn.core.progress import Progress
 from sojourn.results.base import Result
@@ -99,9 +98,9 @@ class Study:
                 question |= {"model": self._origin()["model_sha256"], "vary": sorted(self._varied)}
                 question["constants"] = self._origin()["constants"]
                 interval = seconds_between_saves(self.keywords.get("checkpoint_interval", 600))
-                self._checkpoint = Checkpoint(self.comm, self._folder, question, interval)
-                cleanup.callback(self._checkpoint.close)
-                cleanup.enter_context(self._checkpoint.catching_signals())
+                checkpoint = Checkpoint(self.comm, self._folder, question, interval)
+                self._checkpoint = cleanup.enter_context(checkpoint)
+                checkpoint.claim()
             yield
 
     def is_signalled(self) -> bool:
@@ -147,12 +146,7 @@ class Study:
         comm = self.comm
         result.seconds = {stage: comm.broadcast(time.perf_counter() - self._began)}
         result.warnings = comm.broadcast([*self.progress.warnings, *result.warnings])
-        result.details |= {"ranks": comm.size, "peak_bytes": comm.sum(peak_bytes())}
-        result.provenance, result.comm = self._origin(), comm
-        if not self._is_watched and comm.rank == 0:
-            for text in result.warnings:
-                warnings.warn(text, SojournWarning, stacklevel=4)
-        return result
+        return delivered(result, comm, self._origin(), self._is_watched, depth=5)
 
 
 def _digest(value: Any) -> str:

@@ -1,18 +1,15 @@
 """Measures over time."""
 
-from functools import partial
 from typing import Any, Unpack
 
 from sojourn.api import arguments
-from sojourn.api.by_state import wants_states
 from sojourn.api.calls import Options, checked_call
-from sojourn.api.finer_cuts import measure_answers, with_fine_cuts
-from sojourn.api.finer_fits import with_fitted_measures
+from sojourn.api.measures import columns_by_state, measures_label
 from sojourn.api.subjects import Subject
 from sojourn.api.sweepable import sweepable
-from sojourn.api.transient_routes import TransientRequest, on_chain
 from sojourn.api.variation import Vary
 from sojourn.core.errors import InputError, NotApplicable
+from sojourn.engine.questions.transient.question import TransientQuestion
 from sojourn.results.transient import TransientResult
 from sojourn.statespace.model import Model, Question
 
@@ -61,15 +58,26 @@ def transient(
         grid = arguments.time_points(times, in_file.times)
         if grid is None:
             raise InputError("no times to measure at; give `times`, such as 0:10:0.1")
-        has_measures = bool(texts) or in_file.target is not None or not chosen.on_chain
-        if (by_state := wants_states(call.subject, by_state, has_measures)) and not chosen.on_chain:
+        has_measures = bool(texts) or in_file.target is not None or not chosen.is_on_chain
+        columns = columns_by_state(call.subject, by_state, has_measures)
+        if columns and not chosen.is_on_chain:
             raise NotApplicable(f"`method='{method}'` cannot give `by_state`; leave `method` out")
-        request = TransientRequest(
-            texts, grid, source, weights, chosen, sampling, dag, dimension, by_state
+        question = TransientQuestion(
+            measures=texts,
+            columns=columns,
+            times=grid,
+            source=source,
+            weights=weights,
+            sampling=sampling,
+            dag=dag,
+            dimension=dimension,
         )
-        ask = partial(on_chain if chosen.on_chain else chosen.code("transient"), request=request)
-        answers = partial(measure_answers, texts, from_start=source is None)
-        with_cuts = partial(with_fine_cuts, ask=ask, answers=answers)
-        result = with_fitted_measures(call, with_cuts) if chosen.on_chain else ask(call)
+
+        def label() -> dict[str, Any]:
+            start = {"source": arguments.recorded(source), "weights": weights}
+            return measures_label(question) | start | {"last": float(grid.max())}
+
+        job = call.job_for("transient", chosen.name, label)
+        result = TransientResult(chosen.code("transient")(job, call.subject, question))
         source = arguments.recorded(source)
-        return call.finish(result, source=source, weights=weights, method=method)
+        return call.finish(result, source=source, weights=weights, method=chosen.name)

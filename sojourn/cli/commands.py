@@ -10,7 +10,7 @@ from sojourn.cli.doctor import doctor
 from sojourn.cli.examples import examples
 from sojourn.cli.slurm import slurm
 from sojourn.core.version import __version__
-from sojourn.methods import MEANS, methods_for
+from sojourn.methods import MEANS, STEPPING, methods_for
 from sojourn.statespace.readers import NETWORK, file_types
 
 _FILES = {
@@ -128,7 +128,7 @@ _ask(
     o.question(
         "--name names", "NAME", "Only this property of the file; may be repeated.", multiple=True
     ),
-    o.methods(name for name, method in methods_for("transient").items() if method.evolution),
+    o.methods(STEPPING),
     *_ENGINE,
     *o.SWEEP,
 )

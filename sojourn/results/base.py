@@ -10,9 +10,12 @@ import numpy as np
 
 from sojourn.cluster.comm import Comm
 from sojourn.core.version import __version__
+from sojourn.distributions.budget import ErrorBudget
+from sojourn.engine.job import Record
 from sojourn.results.files import Rows, write_result
 
 FORMAT_VERSION = 1
+_WORK = {"steps": "steps", "solves": "solves", "s_points": "s-points", "samples": "samples"}
 
 
 class Result:
@@ -26,6 +29,7 @@ class Result:
         self.status = 0
         """The command's exit status: not 0 if a part of the question has no answer."""
         self.comm = Comm()
+        self._record = Record()
         self._spelled: Callable[[str], str] = str
 
     def _values(self) -> dict[str, Any]:
@@ -61,7 +65,7 @@ class Result:
 
     def _start_facts(self) -> list[tuple[str, str]]:
         text = "in the target, so this is a return time; with `start_counts=True` it has arrived"
-        return [("start", self._spelled(text))] if self.details.get("return_time") else []
+        return [("start", self._spelled(text))] if self._record.return_time else []
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints. Numbers that are not finite become None."""
@@ -82,15 +86,14 @@ class Result:
 
     def _all_facts(self) -> list[tuple[str, str]]:
         stages = [f"{name} {spent:.2f}" for name, spent in self.seconds.items() if spent >= 0.005]
-        ranks = self.details.get("ranks", 1)
+        ranks = self.comm.size
         total = f"{sum(self.seconds.values()):.2f} s" + (f" on {ranks} ranks" if ranks > 1 else "")
         facts = [*self._start_facts(), *self._facts()]
-        if "neglected_mass" in self.details:
-            note = " (an estimate)" * ("neglected_is_estimate" in self.details)
-            mass = self.details["neglected_mass"]
+        if mass := self._record.neglected_mass:
+            note = " (an estimate)" if self._record.neglected_is_estimate else ""
             facts.append(("truncation", f"neglects probability {mass:.1e}{note}"))
-        if "fit" in self.details:
-            facts.append(("fitted phases", self.details["fit"]))
+        if self._record.fit:
+            facts.append(("fitted phases", self._record.fit))
         return [*facts, ("time", total + (f" ({', '.join(stages)})" if stages else ""))]
 
     def __repr__(self) -> str:
@@ -157,22 +160,34 @@ def thinned(rows: Rows, most: int = 12) -> Rows:
     return [rows[0], *rows[1:-1:stride], rows[-1]]
 
 
-def chain_facts(details: Mapping[str, Any]) -> list[tuple[str, str]]:
+def chain_facts(record: Record) -> list[tuple[str, str]]:
     """Describe the chain and its sources, as far as a run had them."""
     facts = []
-    if "states" in details:
-        text = f"{details['states']:,}" + ("" if details.get("whole_chain", True) else " explored")
-        if (solved := details.get("states_solved", details["states"])) != details["states"]:
+    if record.states is not None:
+        text = f"{record.states:,}" + (" explored" if record.whole_chain is False else "")
+        solved = record.states if record.states_solved is None else record.states_solved
+        if solved != record.states:
             text += f" ({solved:,} on the way to the target)"
-        if details.get("lumped_states", solved) != solved:
-            text += f", lumped to {details['lumped_states']:,}"
+        if record.lumped_states not in (None, solved):
+            text += f", lumped to {record.lumped_states:,}"
         facts.append(("states", text))
-    if "reduction" in details:
-        facts.append(("reduction", details["reduction"]))
-    if "escaped_mass" in details:
-        facts.append(("left out", f"states with a chance of at most {details['escaped_mass']:.1e}"))
-    if "sources" in details:
-        count = details["sources"]
-        weighted = f"{count:,} states, weighted by {details.get('weights')}"
-        facts.append(("source", weighted if count > 1 else "1 state"))
+    if record.reduction:
+        facts.append(("reduction", record.reduction))
+    if record.escaped_mass is not None:
+        facts.append(("left out", f"states with a chance of at most {record.escaped_mass:.1e}"))
+    if record.sources is not None:
+        weighted = f"{record.sources:,} states, weighted by {record.weights}"
+        facts.append(("source", weighted if record.sources > 1 else "1 state"))
     return facts
+
+
+def work_done(details: Mapping[str, Any]) -> list[str]:
+    """List the counts of work among a method's details, each with its unit."""
+    return [f"{details[key]:,} {unit}" for key, unit in _WORK.items() if key in details]
+
+
+def error_text(budget: ErrorBudget, subject: str, why: str = "") -> str:
+    """Say how large the error of one value is, and whether that is proven."""
+    return f"{budget.total:.1e} in {subject}" + (
+        f" (an estimate{why})" if budget.is_estimate else ""
+    )

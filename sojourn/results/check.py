@@ -1,6 +1,7 @@
 """The values of properties."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from sojourn.results.base import Result, chain_facts, shown
@@ -66,9 +67,7 @@ class CheckResult(Result):
         return rows
 
     def _facts(self) -> list[tuple[str, str]]:
-        return chain_facts(
-            {k: v for k, v in self.details.items() if k not in ("states_solved", "lumped_states")}
-        )
+        return chain_facts(replace(self._record, states_solved=None, lumped_states=None))
 
     def __repr__(self) -> str:
         lines = []

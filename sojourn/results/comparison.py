@@ -27,8 +27,6 @@ class Comparison(Result):
         self.results, self.skipped, self._spent = results, skipped, seconds
         self.best = next(iter(results))
         self.errors = {name: _error(result, results[self.best]) for name, result in results.items()}
-        if results[self.best].details.get("return_time"):
-            self.details["return_time"] = True
 
     def plot(self, path: str | os.PathLike[str] | None = None, log: bool = False) -> Any:
         """Return a matplotlib figure of all methods.

@@ -1,8 +1,12 @@
 """The results that are a handful of numbers."""
 
+import math
+from operator import itemgetter
 from typing import Any
 
-from sojourn.results.base import Result, chain_facts
+from sojourn.distributions.budget import ErrorBudget
+from sojourn.engine.questions.measures import Measured
+from sojourn.results.base import Result, chain_facts, error_text
 from sojourn.results.by_state import ByState, state_facts, state_rows, state_summary
 from sojourn.results.files import Rows
 
@@ -24,26 +28,67 @@ class ExploreResult(Result):
         return [(name, f"{count:,}") for name, count in self._values().items()]
 
 
-class SteadyResult(Result):
+class MeasuresResult(Result):
+    """What the results of `steady` and `transient` share: measures, and their error budgets."""
+
+    def __init__(self, answer: Measured) -> None:
+        super().__init__()
+        errors, self._vector_error = answer.found.errors, answer.found.vector_error
+        self.measures: dict[str, dict[str, Any]] = {}
+        self.by_state: ByState | None = answer.table and answer.table._asdict()
+        self.error_is_estimate = errors.is_estimate
+        self.details = dict(answer.found.details)
+        self._budgets = {
+            name: errors.mapped(itemgetter(at)) for at, name in enumerate(answer.names)
+        }
+
+    def _values(self) -> dict[str, Any]:
+        measures = {
+            name: found | {"error_budget": self._budgets[name].worst().as_json()}
+            for name, found in self.measures.items()
+        }
+        return {
+            "measures": measures,
+            **({"by_state": self.by_state} if self.by_state else {}),
+            "error_is_estimate": self.error_is_estimate,
+            "error_budget": self._vector_error.as_json() if self._vector_error else [],
+        }
+
+
+class SteadyResult(MeasuresResult):
     """`measures[name]` has a "mean", its "error_bound", and a "variance" (None for a firing rate).
 
-    `error_estimate` is a true bound too, on the error of the long-run distribution, in the 1-norm.
+    `error_estimate` is the error of the long-run distribution, in the 1-norm. All these are proven
+    unless `error_is_estimate`.
     `by_state`, if it was asked for, has the "states" (an array for each variable), and their
     "probabilities" and "error_bounds".
     """
 
-    def __init__(self, measures: dict[str, dict[str, Any]], residual: float, error: float) -> None:
-        super().__init__()
-        self.measures, self.residual, self.error_estimate = measures, residual, error
-        self.by_state: ByState | None = None
+    def __init__(self, answer: Measured) -> None:
+        super().__init__(answer)
+        assert answer.found.vector_error is not None
+        self._vector_error: ErrorBudget = answer.found.vector_error
+        self.residual, self.error_estimate = answer.residual, self._vector_error.total
+        rows = zip(
+            answer.names, answer.found.means.tolist(), answer.found.variances.tolist(), strict=True
+        )
+        for name, (mean,), (variance,) in rows:
+            spread = {"variance": variance, "stddev": math.sqrt(variance)}
+            self.measures[name] = {
+                "mean": mean,
+                **({"variance": None} if math.isnan(variance) else spread),
+                "error_bound": self._budgets[name].worst().total,
+                **({"distribution": answer.histograms[name]} if name in answer.histograms else {}),
+            }
 
     def _panels(self) -> dict[str, dict[str, Any]]:
         return {name: {f"mean({name})": found["mean"]} for name, found in self.measures.items()}
 
     def _values(self) -> dict[str, Any]:
-        checks = {"residual": self.residual, "error_estimate": self.error_estimate}
-        by_state = {"by_state": self.by_state} if self.by_state else {}
-        return {"measures": self.measures} | by_state | checks
+        return super()._values() | {
+            "residual": self.residual,
+            "error_estimate": self.error_estimate,
+        }
 
     def _table(self) -> Rows:
         return state_rows(self.by_state) if self.by_state else self._measure_rows()
@@ -68,10 +113,8 @@ class SteadyResult(Result):
         return [(*header, "error bound"), *((*row, bounds.get(row[0], "")) for row in rows)]
 
     def _facts(self) -> list[tuple[str, str]]:
-        count = self.details.get("iterations")
-        solver = f"{self.details.get('linear_solver')}" + (
-            f", {count:,} iterations" if count else ""
-        )
-        error = f"{self.error_estimate:.1e} in the distribution"
-        facts = [*chain_facts(self.details), ("solver", solver), ("error bound", error)]
+        count = self._record.iterations
+        solver = f"{self._record.linear_solver}" + (f", {count:,} iterations" if count else "")
+        error = error_text(self._vector_error, "the distribution")
+        facts = [*chain_facts(self._record), ("solver", solver), ("error bound", error)]
         return facts + state_facts(self.by_state)

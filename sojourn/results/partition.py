@@ -82,7 +82,7 @@ class PartitionReport(Result):
         return [header, *([f"{v:.2%}" if isinstance(v, float) else v for v in row] for row in rows)]
 
     def _facts(self) -> list[tuple[str, str]]:
-        pruned = " on the way to the target" * ("states_explored" in self.details)
+        pruned = " on the way to the target" * (self._record.states_explored is not None)
         size = self.halo_bytes
         halo = f"{size / 1e6:,.2f} MB" if size >= 1e6 else f"{size:,} bytes"
         return [

@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sojourn.core.errors import ConvergenceError, LimitError, SojournWarning
-from sojourn.distributions.distribution import Distribution, FewDigits
-from sojourn.distributions.grids import COVERED, USUAL_QUANTILES, covering_grid
-from sojourn.results.base import Result, chain_facts, shown, thinned
+from sojourn.distributions.distribution import FewDigits
+from sojourn.distributions.grids import USUAL_QUANTILES
+from sojourn.distributions.table import Tabulation
+from sojourn.results.base import Result, chain_facts, error_text, shown, thinned, work_done
 from sojourn.results.files import Rows
 from sojourn.results.tails import Tails, tail_times
 
-_WORK = {"steps": "steps", "solves": "solves", "s_points": "s-points", "samples": "samples"}
 _SMALL = 1e-6
 
 
@@ -28,36 +28,32 @@ class PassageResult(Result):
     tends to `arrival_probability`, and the moments and the quantiles above it are infinite.
     """
 
-    def __init__(
-        self,
-        distribution: Distribution,
-        times: np.ndarray | None = None,
-        levels: Sequence[float] = (),
-        moments: int = 0,
-    ) -> None:
+    def __init__(self, table: Tabulation) -> None:
         super().__init__()
-        self._distribution, self._chose_times = distribution, times is None
-        if times is None:
-            times = _covering_times(distribution) if distribution.has_curve else np.zeros(0)
-        self.times, self._curves = times, np.array(distribution.curves(times))
-        # Default quantiles are given only where they need no further solving.
-        reached, limit = self._curves[1].max(initial=0.0), distribution.arrival_probability
-        known = (p for p in USUAL_QUANTILES if p < reached or (limit is not None and limit < p))
-        self.quantiles = {level: float(distribution.ppf(level)) for level in levels or known}
-        distribution.moment(moments)
-        self.moments = distribution.moments[: moments or 1]
-        errors: list[float | None] = [*distribution.moment_errors, *[None] * len(self.moments)]
-        self.moment_errors = errors[: len(self.moments)]
+        found = self._distribution = table.distribution
+        self.times, self._curves, self._chose_times = (
+            table.times,
+            table.curves,
+            table.has_default_times,
+        )
+        self.quantiles, self.moments = table.quantiles, table.moments
+        self.moment_errors = table.moment_errors
         self.arrivals_quantiles: dict[float, float] = {}
-        self.details = dict(distribution.details)
-        self.arrival_probability = distribution.arrival_probability
-        self.arrival_probability_error = distribution.arrival_probability_error
-        self._errors = distribution.errors(times) if distribution.errors and len(times) else None
+        self.arrival_probability = found.arrival_probability
+        self.arrival_probability_error = found.arrival_probability_error
+        self._errors = (
+            found.budgets(self.times, self._curves) if found.errors and len(self.times) else None
+        )
+        self._is_inequality = found.is_bound is not None
+        texts = {str(order): text for order, text in found.beyond_doubles.items() if order}
+        notes: dict[str, Any] = {"is_bound": found.is_bound, "moment_texts": texts or None}
+        notes["arrival_probability_text"] = found.beyond_doubles.get(0)
+        self.details = found.details | {key: v for key, v in notes.items() if v is not None}
 
     def add_arrivals_quantiles(self, levels: Sequence[float]) -> None:
         """If some jobs never arrive, find the quantiles of the rest: `levels`, or the usual."""
         limit, reached = self.arrival_probability, self._curves[1].max(initial=0.0)
-        if limit is not None and 0 < limit < 1 and "is_bound" not in self.details:
+        if limit is not None and 0 < limit < 1 and not self._is_inequality:
             levels = levels or [p for p in USUAL_QUANTILES if p * limit < reached]
             self.arrivals_quantiles = {p: float(self._distribution.ppf(p * limit)) for p in levels}
 
@@ -67,14 +63,14 @@ class PassageResult(Result):
 
     @property
     def error_is_estimate(self) -> bool:
-        is_guessed = self.details.get("neglected_is_estimate") or "fit" in self.details
-        return self._distribution.error_is_estimate or bool(is_guessed)
+        budget = self._distribution.budget
+        return budget.is_estimate if budget else self._record.fit is not None
 
     @property
     def error_bound(self) -> float | None:
-        """Of the CDF at all times asked about so far; None if a method does not know it."""
-        bound = self._distribution.error_bound
-        return bound if bound is None else bound + self.details.get("fit_error", 0.0)
+        """The error of the CDF at all times asked about so far; None if a method has no figure."""
+        budget = self._distribution.budget
+        return budget.total if budget else None
 
     def pdf(self, t: ArrayLike) -> Any:
         """Return the probability density at `t`, a time or an array of times."""
@@ -172,13 +168,12 @@ class PassageResult(Result):
 
     def _tails(self, times: np.ndarray | None = None) -> Tails:
         """Return the tails at `times`, or as far as they matter; failing that, at its own times."""
-        fit_error = self.details.get("fit_error", 0.0)
         with suppress(LimitError, ConvergenceError):
             if times is None and self._chose_times and len(self.times):
                 times = tail_times(self._distribution, self.times)
             if times is not None:
-                return Tails.of(self._distribution, times, fit_error)
-        return Tails.of(self._distribution, self.times, fit_error)
+                return Tails.of(self._distribution, times)
+        return Tails.of(self._distribution, self.times)
 
     def _headline(self) -> dict[str, float | None]:
         quantiles = {f"{100 * level:.12g}%": time for level, time in self.quantiles.items()}
@@ -189,8 +184,7 @@ class PassageResult(Result):
     def _values(self) -> dict[str, Any]:
         arrays = self.to_arrays()
         if self._errors is not None:
-            fit_error = self.details.get("fit_error", 0.0)
-            arrays["cdf_errors"], arrays["sf_errors"] = (each + fit_error for each in self._errors)
+            arrays["cdf_errors"], arrays["sf_errors"] = (each.total for each in self._errors)
         of_arrivals = {repr(level): time for level, time in self.arrivals_quantiles.items()}
         return {
             "method": self.method,
@@ -202,9 +196,10 @@ class PassageResult(Result):
             "moment_errors": self.moment_errors,
             "arrival_probability": self.arrival_probability,
             "arrival_probability_error": self.arrival_probability_error,
-            "lumped_states": self.details.get("lumped_states"),
+            "lumped_states": self._record.lumped_states,
             "error_bound": self.error_bound,
             "error_is_estimate": self.error_is_estimate,
+            "error_budget": budget.as_json() if (budget := self._distribution.budget) else [],
         }
 
     def _table(self) -> Rows:
@@ -215,21 +210,17 @@ class PassageResult(Result):
         return thinned([row[:4] for row in self._table()]) if len(self.times) else []
 
     def _facts(self) -> list[tuple[str, str]]:
-        work = [
-            f"{self.details[key]:,} {unit}" for key, unit in _WORK.items() if key in self.details
-        ]
-        facts = [*chain_facts(self.details), ("method", ", ".join([self.method, *work]))]
-        beyond_doubles, limit = self.details.get("moment_texts", {}), self.arrival_probability
+        method = ", ".join([self.method, *work_done(self.details)])
+        facts = [*chain_facts(self._record), ("method", method)]
+        beyond_doubles, limit = self._distribution.beyond_doubles, self.arrival_probability
         for order, moment in enumerate(self.moments, 1):
-            text = beyond_doubles.get(str(order), shown(moment))
+            text = beyond_doubles.get(order, shown(moment))
             facts.append(("mean" if order == 1 else f"moment {order}", text))
         for level, time in self.quantiles.items():
             endless = "after 1e308" if limit and level < limit * (1 - 1e-13) else "never"
             facts.append((f"{100 * level:.12g}% by", endless if time == math.inf else shown(time)))
         if limit not in (None, 1):
-            facts.append(
-                ("ever arrive", self.details.get("arrival_probability_text", shown(limit)))
-            )
+            facts.append(("ever arrive", beyond_doubles.get(0, shown(limit))))
         return [*facts, *self._facts_of_losses(), ("error bound", self._accuracy())]
 
     def _facts_of_losses(self) -> list[tuple[str, str]]:
@@ -239,35 +230,23 @@ class PassageResult(Result):
             facts.append(("abandon or are lost", shown(lost)))
             times = (f"{100 * p:.12g}% by {shown(t)}" for p, t in self.arrivals_quantiles.items())
             facts.append(("of those that arrive", ", ".join(times)))
-        if refused := self.details.get("refused_share"):
+        if refused := self._record.refused_share:
             facts.append(("turned away", f"{shown(refused)} of all offered, which are not timed"))
         return facts
 
     def _accuracy(self) -> str:
-        if self.details.get("is_bound"):
+        found, budget = self._distribution, self._distribution.budget
+        if found.is_bound:
             return "none: the CDF is a lower bound, and the quantiles are upper bounds"
-        if self.error_bound is None:
+        if budget is None:
             return "none: this method is an approximation"
-        note = " (an estimate)" if self.error_is_estimate else ""
-        if self._distribution.band is not None:
-            note = " (an estimate: the half-width of the confidence band)"
-        parts = [f"{self.error_bound:.1e} in the CDF{note}"] if len(self.times) else []
+        why = "" if found.band is None else ": the half-width of the confidence band"
+        parts = [error_text(budget, "the CDF", why)] if len(self.times) else []
         last = np.argmax(self.times) if len(self.times) else 0
         if self._errors is not None and 0 < self._curves[2, last] < _SMALL:
-            parts.append(f"{self._errors[1][last]:.1e} in the last sf")
+            parts.append(f"{self._errors[1].total[last]:.1e} in the last sf")
         pairs = zip(self.moments, self.moment_errors, strict=True)
-        beyond = self.details.get("moment_texts")
+        beyond = any(found.beyond_doubles)
         if errors := [error for moment, error in pairs if error and (moment < math.inf or beyond)]:
             parts.append(f"{max(errors):.1e} of {'each moment' if len(errors) > 1 else 'the mean'}")
         return "; ".join(parts) or "none is needed"
-
-
-def _covering_times(distribution: Distribution) -> np.ndarray:
-    last = math.inf
-    if distribution.arrival_probability:
-        with suppress(LimitError):
-            last = distribution.covering_time(COVERED)
-    times = covering_grid(
-        last if 0 < last < math.inf else min(distribution.horizon, distribution.scale)
-    )
-    return times[times <= distribution.horizon]

@@ -38,7 +38,7 @@ class DrawnPassage(Protocol):
     """What is drawn of a `PassageResult`."""
 
     quantiles: dict[float, float]
-    details: dict[str, Any]
+    _is_inequality: bool
 
     def to_arrays(self) -> dict[str, np.ndarray]: ...
 
@@ -202,7 +202,7 @@ def passage_figure(results: Mapping[str, DrawnPassage]) -> Figure:
     for number, (label, result) in enumerate(results.items()):
         arrays = result.to_arrays()
         # The slope of an inequality's curve is no density to compare with the others.
-        if "is_bound" not in result.details or len(results) == 1:
+        if not result._is_inequality or len(results) == 1:
             _draw(density, arrays["t"], arrays["pdf"], number, label)
         _draw(cumulative, arrays["t"], arrays["cdf"], number, label)
         if "cdf_lower" in arrays:

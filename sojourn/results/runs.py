@@ -109,7 +109,7 @@ def _add_transient(run: Run, result: TransientResult) -> None:
     for name, found in result.measures.items():
         run.figures[name] = _at_some_times(f"mean({name})", times, found["mean"])
         errors = result._mean_errors(name)
-        run.curves[f"mean of {name}"] = Curve(times, found["mean"], errors, "half_width" in found)
+        run.curves[f"mean of {name}"] = Curve(times, found["mean"], errors, result._is_sampled)
 
 
 def _at_some_times(name: str, times: np.ndarray, values: np.ndarray) -> dict[str, Any]:

@@ -24,18 +24,12 @@ class Tails(NamedTuple):
     is_sampled: bool
 
     @classmethod
-    def of(cls, distribution: Distribution, times: np.ndarray, fit_error: float) -> Tails:
-        """`fit_error` is what it costs that service times were fitted."""
+    def of(cls, distribution: Distribution, times: np.ndarray) -> Tails:
+        """Evaluate a distribution at those of these times that it can give."""
         times = np.unique(times[times <= distribution.horizon])
-        _, cdf, survival = distribution.curves(times)
-        errors = (np.full(len(times), distribution.error_bound or 0.0),) * 2
-        if distribution.band is not None:
-            lower, upper = distribution.band(times)
-            errors = (np.maximum(cdf - lower, upper - cdf),) * 2
-        elif distribution.errors is not None and len(times):
-            errors = distribution.errors(times)
-        of_cdf, of_survival = (each + fit_error for each in errors)
-        return cls(times, cdf, survival, of_cdf, of_survival, distribution.band is not None)
+        curves = distribution.curves_at(times)
+        of_cdf, of_survival = (budget.total for budget in distribution.budgets(times, curves))
+        return cls(times, curves[1], curves[2], of_cdf, of_survival, distribution.band is not None)
 
 
 def tail_times(distribution: Distribution, times: np.ndarray) -> np.ndarray:

@@ -1,17 +1,19 @@
 """The result of a transient question."""
 
 import os
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from sojourn.results.base import Result, chain_facts, thinned
-from sojourn.results.by_state import ByState, state_facts, state_rows, state_summary
+from sojourn.distributions.budget import Source
+from sojourn.engine.questions.measures import Measured
+from sojourn.results.base import chain_facts, error_text, thinned, work_done
+from sojourn.results.by_state import state_facts, state_rows, state_summary
 from sojourn.results.files import Rows
+from sojourn.results.measures import MeasuresResult
 
 
-class TransientResult(Result):
+class TransientResult(MeasuresResult):
     """`measures[name]` has a "mean" and a "variance" at each of `times`, and one "error_bound" that
     holds for the mean at all of them.
 
@@ -22,39 +24,24 @@ class TransientResult(Result):
     state, and their "error_bounds".
     """
 
-    def __init__(
-        self,
-        method: str,
-        times: np.ndarray,
-        measures: dict[str, dict[str, Any]],
-        error_bound: float | None,
-    ) -> None:
-        super().__init__()
-        self.method, self.times, self.measures = method, times, measures
-        self.error_bound, self.error_is_estimate = error_bound, False
-        self.marginals: dict[str, np.ndarray] = {}
-        self.by_state: ByState | None = None
+    def __init__(self, answer: Measured) -> None:
+        super().__init__(answer)
+        found = answer.found
+        self.method, self.times, self.marginals = found.method, answer.times, dict(answer.marginals)
+        self.error_bound = found.vector_error and found.vector_error.total
         self.mean_errors: dict[str, np.ndarray] = {}
-        """By measure and time, where a method knows more than the one "error_bound"."""
-
-    @classmethod
-    def of(
-        cls,
-        method: str,
-        times: np.ndarray,
-        names: Iterable[str],
-        means: Iterable[np.ndarray],
-        variances: Iterable[np.ndarray],
-        error_bound: float | None,
-    ) -> TransientResult:
-        """Make a result from one array of `means` and of `variances` for each of `names`.
-
-        Each array has a value for each of `times`. `method` and `error_bound` become the attributes
-        of those names.
-        """
-        rows = zip(names, means, variances, strict=True)
-        measures = {name: {"mean": mean, "variance": variance} for name, mean, variance in rows}
-        return cls(method, times, measures, error_bound)
+        """By measure, the error of its mean at each time, where the method bounds that."""
+        self._is_sampled = Source.SAMPLING in (part.source for part in found.errors.parts)
+        for row, name in enumerate(answer.names):
+            measure = self.measures[name] = {
+                "mean": found.means[row],
+                "variance": found.variances[row],
+            }
+            if self._is_sampled:
+                measure["half_width"] = self._mean_errors(name)
+            elif found.errors.parts:
+                self.mean_errors[name] = self._mean_errors(name)
+                measure["error_bound"] = self._budgets[name].worst().total
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Return `t`, then `mean(NAME)` and `variance(NAME)` for each measure."""
@@ -76,10 +63,7 @@ class TransientResult(Result):
         return plots.finish(plots.transient_figure({self.method: self}, log), path, self.comm)
 
     def _mean_errors(self, name: str) -> np.ndarray:
-        found = self.measures[name]
-        by_time = {} if "fit_error" in self.details else self.mean_errors  # a fit adds to the bound
-        errors = found.get("half_width", by_time.get(name, found.get("error_bound")))
-        return np.zeros(len(self.times)) + (0.0 if errors is None else errors)
+        return np.zeros(len(self.times)) + self._budgets[name].total
 
     def _headline(self) -> dict[str, float | None]:
         last = int(np.argmax(self.times))
@@ -87,14 +71,9 @@ class TransientResult(Result):
         return {f"mean({name}) {at}": found["mean"][last] for name, found in self.measures.items()}
 
     def _values(self) -> dict[str, Any]:
-        values = {"method": self.method, "times": self.times, "measures": self.measures}
+        values = {"method": self.method, "times": self.times, **super()._values()}
         marginals = {"marginals": self.marginals} if self.marginals else {}
-        return (
-            values
-            | marginals
-            | ({"by_state": self.by_state} if self.by_state else {})
-            | {"error_bound": self.error_bound, "error_is_estimate": self.error_is_estimate}
-        )
+        return values | marginals | {"error_bound": self.error_bound}
 
     def _table(self) -> Rows:
         return state_rows(self.by_state, self.times) if self.by_state else self._measure_rows()
@@ -110,22 +89,15 @@ class TransientResult(Result):
         return thinned(self._measure_rows()) if self.measures else []
 
     def _facts(self) -> list[tuple[str, str]]:
-        if self.error_bound is not None:
-            accuracy = f"{self.error_bound:.1e} in the state distribution"
-            accuracy += " (an estimate)" * self.error_is_estimate
-            accuracy += "".join(
-                f"; {m['error_bound']:.1e} in {n}" for n, m in self.measures.items()
-            )
-        elif all("error_bound" in found for found in self.measures.values()):
-            errors = (f"{m['error_bound']:.1e} in {n}" for n, m in self.measures.items())
-            accuracy = "; ".join(errors) + " (an estimate)"
-        elif any("half_width" in found for found in self.measures.values()):
-            accuracy = f"see the half-widths, from {self.details['samples']:,} samples"
+        if self._is_sampled:
+            accuracy = f"see the half-widths, from {', '.join(work_done(self.details))}"
         else:
-            accuracy = "none: this method is an approximation"
-        dag = [("DAG", str(self.details["dag"]))] if "dag" in self.details else []
+            named = {"the state distribution": self._vector_error, **self._budgets}
+            texts = (error_text(b.worst(), name) for name, b in named.items() if b and b.parts)
+            accuracy = "; ".join(texts) or "none: this method is an approximation"
+        dag = [("DAG", str(self.details["dag"]))] if self.marginals else []
         return [
-            *chain_facts(self.details),
+            *chain_facts(self._record),
             ("method", self.method),
             *dag,
             ("error bound", accuracy),

@@ -42,7 +42,7 @@ def queue_weights(station: Station, flow: float, abandonment: float = 0.0) -> np
 def with_refusals(result: Distribution, weights: np.ndarray) -> Distribution:
     """Note the share of Poisson arrivals that find the last of these queue lengths."""
     if share := float(np.exp(weights[-1] - np.logaddexp.reduce(weights))):
-        result.details["refused_share"] = share
+        result.refused_share = share
     return result
 
 

@@ -5,7 +5,7 @@ No arc is kept here: making them again later is cheaper than storing, moving and
 
 import itertools
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Generator, Iterable
 
 import numpy as np
 
@@ -44,12 +44,11 @@ def discover(
     max_states: int | None,
     progress: Progress,
     saved: SavedSearch | None,
-    pause: Callable[[int, bool], float],
-) -> np.ndarray:
-    """Return the states that this rank owns, of all that the ranks' seeds lead to. Collective.
+) -> Generator[int, float, np.ndarray]:
+    """Find all that the ranks' seeds lead to, and return the states that this rank owns.
 
-    `pause` is told the number of states and whether that is all. It returns the number at which
-    to call it again, and may use the expander.
+    It yields how many states are known, and is sent the number at which to pause again. The
+    expander is free for other work during a pause. Collective.
     """
     layout = expander.native.layout
     words = layout.words
@@ -59,7 +58,8 @@ def discover(
     if saved:
         known, queue = saved.restore(layout, lambda keys: by_owner(keys, comm.size))
     arrived = nothing = np.empty((0, words), np.int64)
-    arcs, expected, until = 0, 0, pause(0, False)
+    arcs = expected = 0
+    until = yield 0
     while True:
         failure, found, seed = None, nothing, None
         try:
@@ -94,14 +94,14 @@ def discover(
             raise_first(comm, failure)
         check_count(total, max_states)
         if not working:
-            pause(total, True)
             if saved:
                 saved.offer(layout, known, (), finished=True)
             return known.take_all()
         progress.advance(total, None, "states")
         arrived, _ = comm.exchange(outgoing, reports[:, 0])
         if total >= until:
-            arrived, until = arrived.copy(), pause(total, False)
+            arrived = arrived.copy()
+            until = yield total
         if saved:
             saved.offer(layout, known, itertools.chain(queue, [arrived]))
 

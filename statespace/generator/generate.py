@@ -1,24 +1,18 @@
 """From a model to its distributed chain: find the states, sort them into stripes, link them."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Generator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sojourn.cluster.comm import Comm
-from sojourn.cluster.memory import MemoryGuard
-from sojourn.core.errors import InputError, LimitError
+from sojourn.core.errors import LimitError
 from sojourn.core.progress import Progress
-from sojourn.statespace.chain import Chain, Weights
-from sojourn.statespace.compiler.convention import DROPPED
-from sojourn.statespace.compiler.native import NativeModel
-from sojourn.statespace.expressions import FALSE, Expr, Kind, apply, combine, convert, variable
-from sojourn.statespace.generator.discovery import check_count, check_size, discover
-from sojourn.statespace.generator.expander import Expander
-from sojourn.statespace.generator.linking import link
+from sojourn.statespace.chain import Chain
+from sojourn.statespace.expressions import Expr
+from sojourn.statespace.generator.assembly import assemble, compiled, linked, stripe_splitters
+from sojourn.statespace.generator.discovery import discover
 from sojourn.statespace.generator.resume import SavedSearch
 from sojourn.statespace.generator.reuse import (
     StateSpace,
@@ -27,314 +21,138 @@ from sojourn.statespace.generator.reuse import (
     seeds_digest,
     structure_of,
 )
-from sojourn.statespace.keys import search, sort_order, sorted_keys
-from sojourn.statespace.layout import Layout, Overflow, compact_layout
+from sojourn.statespace.layout import Overflow
 from sojourn.statespace.model import Model
 
 if TYPE_CHECKING:
     from sojourn.cluster.checkpoint import Checkpoint
 
-_SEED_BATCH = 1 << 16
-_SUSPICIOUS_STATES = 500_000
+SUSPICIOUS_STATES = 500_000
 """From here on it is asked whether the chain is infinite."""
-_ALLOWED_IMBALANCE = 0.005
-_STATE_COST = 3
-"""The work of a row beside its entries, in entries."""
-
-
-@dataclass(frozen=True, eq=False)
-class Compiled:
-    """A model that is ready to be explored, with this rank's tangible initial states."""
-
-    expander: Expander
-    seeds: np.ndarray
-    weights: np.ndarray
-    stop: Expr | None
-    """Where states get no successors. It spares an initial state that `asked_stop` does not."""
-    asked_stop: Expr | None
-    overflows: list[Overflow]
-
-    @property
-    def model(self) -> Model:
-        return self.expander.native.model
-
-    @property
-    def layout(self) -> Layout:
-        return self.expander.native.layout
-
-    def endless_variables(self, comm: Comm) -> list[str]:
-        """Return variables that are sure to grow for ever, if any can be told. Collective."""
-        if all(variable.declared for variable in self.model.variables):
-            return []
-        from sojourn.statespace.generator.endless import endless_variables
-
-        start = comm.gather_arrays(self.seeds[:1])
-        return endless_variables(self.expander, start, self.stop)
-
-
-Watcher = Callable[[Compiled, int, bool], float]
-"""Is told how many states are known, and whether that is all. It returns the number at which to
-call it again, or ends the search with an exception. Collective."""
+_SEED_BATCH = 1 << 16
 
 
 def generate(
-    comm: Comm,
-    model: Model,
-    *,
-    stop: Expr | None = None,
-    max_states: int | None = None,
-    progress: Progress | None = None,
-    checkpoint: Checkpoint | None = None,
-    watcher: Watcher | None = None,
-    spaces: StateSpaces | None = None,
+    comm: Comm, model: Model, *, stop: Expr | None = None, max_states: int | None = None
 ) -> Chain:
-    """Build the chain, its states sorted and striped over the ranks. Collective.
+    """Build a model's chain, its states sorted and striped over the ranks. Collective."""
+    return Search(comm, model, stop, max_states).chain()
 
-    States where `stop` holds may be left without successors. A tangible initial state is spared,
-    unless the model's `start_counts`. The states are taken from `spaces` if they are there, and
-    kept there for later models.
-    """
-    progress = progress or Progress()
-    saved = None if checkpoint is None else SavedSearch(checkpoint)
-    overflows: list[Overflow] = saved.overflows if saved else []
-    watcher = watcher or partial(_refuse_endless, comm, max_states)
-    if spaces is not None:
-        structure = structure_of(model, stop)
-        if space := spaces.take(structure):
-            spaces.keep(structure, space)
-            with progress.stage("compile"):
-                code = compiled(comm, model, list(space.overflows), stop, max_states)
-            if chain := _relinked(comm, code, space, progress, watcher):
-                return chain
-        watcher = partial(_watch_size, spaces, watcher)
-    while True:
-        with progress.stage("compile"):
-            code = compiled(comm, model, overflows, stop, max_states)
-        seeds, pause = code.seeds, partial(watcher, code)
-        batches = (seeds[at : at + _SEED_BATCH] for at in range(0, len(seeds), _SEED_BATCH))
+
+class Search:
+    """The search for all states of a model, which can be paused. All methods are collective."""
+
+    def __init__(
+        self,
+        comm: Comm,
+        model: Model,
+        stop: Expr | None = None,
+        max_states: int | None = None,
+        progress: Progress | None = None,
+        checkpoint: Checkpoint | None = None,
+        spaces: StateSpaces | None = None,
+    ) -> None:
+        """States where `stop` holds may be left without successors.
+
+        A tangible initial state is spared, unless the model's `start_counts`. The states are taken
+        from `spaces` if they are there, and kept there for later models.
+        """
+        self._comm, self._model, self._stop, self._max_states = comm, model, stop, max_states
+        self._progress, self._spaces = progress or Progress(), spaces
+        self._saved = SavedSearch(checkpoint) if checkpoint else None
+        self._structure = spaces and structure_of(model, stop)
+        self._space = spaces and spaces.take(self._structure)
+        """The states of an earlier model of this structure, while they seem to serve."""
+        if spaces and self._space:
+            spaces.keep(self._structure, self._space)
+        self._begin()
+
+    def _begin(self) -> None:
+        space = self._space
+        overflows = list(space.overflows) if space else self._saved.overflows if self._saved else []
+        self._compile(overflows)
+        if space:
+            self.states, self.is_complete = space.states, True
+            starts_alike = not self._comm.any(seeds_digest(self.code.seeds) != space.seeds)
+            if not (starts_alike and tuple(overflows) == space.overflows):
+                self._space = None
+                self._begin()
+
+    def _compile(self, overflows: list[Overflow]) -> None:
+        """Start from the seeds, with a layout that has room for these values."""
+        with self._progress.stage("compile"):
+            self.code = compiled(self._comm, self._model, overflows, self._stop, self._max_states)
+        self.states, self.is_complete = 0, False
+        self._discovery: Generator[int, float, np.ndarray] | None = None
+        self._keys: list[np.ndarray] = []
+
+    def advance(self, until: float) -> None:
+        """Search until so many states are known, or all. It may return earlier."""
+        if self._spaces:
+            self._check_farm_limit(self._spaces)
+            until = min(until, self._spaces.most_states + 1)
         try:
-            with progress.stage("explore"):
-                keys = [discover(comm, code.expander, batches, max_states, progress, saved, pause)]
-            break
+            with self._progress.stage("explore"):
+                self._discovery = self._discovery or self._discovering()
+                self.states = self._discovery.send(until)
+        except StopIteration as end:
+            self._keys.append(end.value)
+            self.states, self.is_complete = self._comm.sum(len(end.value)), True
         except Overflow as overflow:
-            overflows.append(overflow)
-    chain, _ = assemble(comm, code, keys.pop(), progress)  # no name here keeps the keys alive
-    if spaces is not None:
-        found = tuple(overflows), seeds_digest(code.seeds), chain.states, _arc_count(chain)
-        spaces.keep(structure, StateSpace(chain.keys, *found))
-    return chain
+            self.code.overflows.append(overflow)
+            self._compile(self.code.overflows)
 
+    def _discovering(self) -> Generator[int, float, np.ndarray]:
+        seeds, expander = self.code.seeds, self.code.expander
+        batches = (seeds[at : at + _SEED_BATCH] for at in range(0, len(seeds), _SEED_BATCH))
+        found = discover(
+            self._comm, expander, batches, self._max_states, self._progress, self._saved
+        )
+        next(found)
+        return found
 
-def _relinked(
-    comm: Comm, code: Compiled, space: StateSpace, progress: Progress, watcher: Watcher
-) -> Chain | None:
-    """Give known states the arcs of another model of their structure, if it starts as they did."""
-    if tuple(code.overflows) != space.overflows or comm.any(
-        seeds_digest(code.seeds) != space.seeds
-    ):
-        return None
-    watcher(code, space.states, True)
-    splitters = stripe_splitters(comm, space.keys)
-    chain = _linked(comm, code, space.keys, splitters, progress, None)
-    chain.has_reused_states = True
-    # Signs are compared as those of real numbers, but a double may underflow to 0.
-    return chain if _arc_count(chain) == space.arcs else None
+    def _check_farm_limit(self, spaces: StateSpaces) -> None:
+        if self.states > spaces.most_states:
+            raise TooLargeToFarm
 
-
-def stripe_splitters(comm: Comm, keys: np.ndarray) -> np.ndarray:
-    """Return the first key of each rank but 0, given this rank's stripe. Collective."""
-    # A rank without states gets the next one's first key, or one above all keys.
-    beyond = np.full((1, keys.shape[1]), np.iinfo(np.int64).max)
-    firsts = np.concatenate([comm.gather_arrays(keys[:1]), beyond])
-    return firsts[np.cumsum(comm.gather_counts(len(keys)) > 0)[:-1]]
-
-
-def _arc_count(chain: Chain) -> int:
-    return chain.comm.sum(len(chain.arcs.sources))
-
-
-def _watch_size(
-    spaces: StateSpaces, watcher: Watcher, code: Compiled, states: int, is_complete: bool
-) -> float:
-    """A `Watcher` that wraps another, and ends a search that has grown too large for a farm."""
-    until = watcher(code, states, is_complete)
-    if states > spaces.most_states:
-        raise TooLargeToFarm
-    return min(until, spaces.most_states + 1)
-
-
-def _refuse_endless(
-    comm: Comm, max_states: int | None, code: Compiled, states: int, is_complete: bool
-) -> float:
-    if states >= _SUSPICIOUS_STATES and not is_complete and max_states is None:
-        if names := code.endless_variables(comm):
+    def finish(self) -> int:
+        """Find all states, and count them. A chain that is sure to be infinite is refused."""
+        while not self.is_complete and self.states < SUSPICIOUS_STATES:
+            self.advance(SUSPICIOUS_STATES)
+        is_unlimited = not self.is_complete and self._max_states is None
+        if is_unlimited and (names := self.code.endless_variables(self._comm)):
             raise LimitError(
-                f"{code.model.source.name} has infinitely many states, since nothing limits "
+                f"{self._model.source.name} has infinitely many states, since nothing limits "
                 f"{' and '.join(names)}, and this question needs them all. Give a range, or ask "
                 "for a passage or a transient from the initial state with `times`, and without "
                 "`moments` or `by_state`. If the chain is finite after all, set `max_states`"
             )
-        return math.inf
-    return _SUSPICIOUS_STATES if states < _SUSPICIOUS_STATES else math.inf
+        while not self.is_complete:
+            self.advance(math.inf)
+        return self.states
+
+    def chain(self) -> Chain:
+        """Finish the search, and give the states their arcs."""
+        self.finish()
+        comm, code, space, spaces = self._comm, self.code, self._space, self._spaces
+        if spaces:
+            self._check_farm_limit(spaces)
+        if space:
+            splitters = stripe_splitters(comm, space.keys)
+            chain = linked(comm, code, space.keys, splitters, self._progress, None)
+            chain.has_reused_states = True
+            # Signs are compared as those of real numbers, but a double may underflow to 0.
+            if _arc_count(chain) == space.arcs:
+                return chain
+            self._space = None
+            self._begin()
+            return self.chain()
+        chain, _ = assemble(comm, code, self._keys.pop(), self._progress)  # no name keeps the keys
+        if spaces:
+            found = tuple(code.overflows), seeds_digest(code.seeds), chain.states, _arc_count(chain)
+            spaces.keep(self._structure, StateSpace(chain.keys, *found))
+        return chain
 
 
-def assemble(
-    comm: Comm,
-    code: Compiled,
-    keys: np.ndarray,
-    progress: Progress,
-    is_inner: np.ndarray | None = None,
-) -> tuple[Chain, np.ndarray | None]:
-    """Sort the ranks' `keys` into stripes, and link them. Collective.
-
-    With the mask `is_inner`, other states get no arcs; it is returned in the chain's order.
-    """
-    with progress.stage("build"):
-        inner = None if is_inner is None else sorted_keys(keys[is_inner])
-        keys = sorted_keys(keys)
-        splitters = _splitters(comm, code.expander, keys if inner is None else inner)
-        keys = _striped(comm, keys, splitters)
-        if inner is not None:
-            is_inner = np.zeros(len(keys), np.bool_)
-            is_inner[search(keys, _striped(comm, inner, splitters))] = True
-    return _linked(comm, code, keys, splitters, progress, is_inner), is_inner
-
-
-def _linked(
-    comm: Comm,
-    code: Compiled,
-    keys: np.ndarray,
-    splitters: np.ndarray,
-    progress: Progress,
-    is_inner: np.ndarray | None,
-) -> Chain:
-    model, layout, expander, stop = code.model, code.layout, code.expander, code.stop
-    with progress.stage("build"):
-        arcs, delays, dead_ends = link(comm, expander, keys, splitters, progress, is_inner)
-        seeds, weights = comm.route(
-            search(splitters, code.seeds, "right"), code.seeds, code.weights
-        )
-        initial = Weights(search(keys, seeds), weights / comm.sum(weights.sum()))
-    with comm.together():
-        if not np.isfinite(arcs.rates).all():
-            raise InputError(f"{model.source.name}: a product of synchronised rates is not finite")
-        ending = stop or model.kept_vanishing or FALSE
-        stopped = layout.evaluate(ending, keys[dead_ends], "the question").sum()
-    warnings = []
-    if dropped := comm.max(expander.info[DROPPED]):
-        place = expander.native.commands[dropped - 1].place
-        warnings.append(f"{place}: arcs with a rate or weight of 0 or less were dropped")
-        progress.warn(warnings[0])
-    deadlocks = comm.sum(len(dead_ends) - int(stopped))
-    chain = Chain(model, layout, keys, arcs, initial, deadlocks, delays, stop, tuple(warnings))
-    chain.seen_vanishing = expander.seen_vanishing(comm)
-    return chain
-
-
-def _striped(comm: Comm, keys: np.ndarray, splitters: np.ndarray) -> np.ndarray:
-    """Move sorted keys to the ranks whose stripes they lie in."""
-    if comm.size == 1:
-        return keys
-    return sorted_keys(comm.exchange(np.split(keys, search(keys, splitters)))[0], comm.size)
-
-
-def compiled(
-    comm: Comm, model: Model, overflows: list[Overflow], stop: Expr | None, max_states: int | None
-) -> Compiled:
-    """Compile, and find the initial states. Any overflow on the way is added to the list."""
-    while True:
-        try:
-            return Compiled(*_prepare(comm, model, overflows, stop, max_states), stop, overflows)
-        except Overflow as overflow:
-            overflows.append(overflow)
-
-
-def _prepare(
-    comm: Comm, model: Model, overflows: list[Overflow], stop: Expr | None, max_states: int | None
-) -> tuple[Expander, np.ndarray, np.ndarray, Expr | None]:
-    """Compile, and find this rank's share of the tangible initial states, with their weights."""
-    layout = compact_layout(model, overflows)
-    if stop is not None:
-        stop = convert(stop, Kind.BOOL)
-    expander, vanishes = None, False
-    if model.starts is None and any(command.immediate for command in model.commands):
-        # All ranks follow the one initial state, so all meet the same overflow.
-        expander = Expander(NativeModel(model, layout, stop))
-        seeds, weights, vanishes = expander.from_initial()
-        seeds, weights = seeds[comm.rank :: comm.size].copy(), weights[comm.rank :: comm.size]
-    else:
-        guard = MemoryGuard(comm)
-        with comm.together():
-            batches = _starts(comm, model, layout, guard, max_states)
-            seeds, weights = map(np.concatenate, zip(*batches, strict=True))
-    if stop is not None and not (vanishes or model.start_counts):
-        with comm.together():
-            starts_stopped = layout.evaluate(stop, seeds, "the question").any()
-        if comm.any(starts_stopped):
-            stop, expander = _except_in(comm, stop, layout, seeds), None
-    expander = expander or Expander(NativeModel(model, layout, stop))
-    with comm.together():
-        seeds, weights = expander.tangible(seeds, weights)
-    return expander, seeds, weights, stop
-
-
-def _starts(
-    comm: Comm, model: Model, layout: Layout, guard: MemoryGuard, max_states: int | None
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    count = int(model.starts is None and comm.rank == 0)
-    yield layout.initial_key()[:count], np.ones(count)
-    if model.starts is not None:
-        for values, weights in model.starts(comm.rank, comm.size):
-            count += len(values)
-            check_count(count, max_states)
-            check_size(guard, count, layout.words, count)
-            yield layout.pack(values), weights
-
-
-def _except_in(comm: Comm, stop: Expr, layout: Layout, seeds: np.ndarray) -> Expr | None:
-    """Exempt the initial state from the stop condition; with several, give up stopping."""
-    if comm.sum(len(seeds)) > 1:
-        return None
-    columns = layout.columns(comm.gather_arrays(seeds))
-    differences = (
-        apply("ne", variable(name, layout.variables[name].kind), int(column[0]))
-        for name, column in columns.items()
-    )
-    return apply("and", stop, combine("or", differences, False))
-
-
-def _splitters(comm: Comm, expander: Expander, keys: np.ndarray) -> np.ndarray:
-    """Return the first key of each rank but 0, from a sample weighted by its entries."""
-    if comm.size == 1:
-        return keys[:0]
-    stride = max(1, len(keys) // max(256, 16384 // comm.size))
-    # Each rank starts elsewhere in its stride, or all samples would bunch at the same quantiles.
-    sample = keys[stride * comm.rank // comm.size :: stride].copy()
-    costs, done = np.empty(len(sample)), 0
-    while done < len(sample):
-        degrees = expander.expand(sample[done:]).degrees
-        costs[done : done + len(degrees)] = stride * (degrees + float(_STATE_COST))
-        done += len(degrees)
-    sample, costs = comm.gather_arrays(sample), comm.gather_arrays(costs)
-    order = sort_order(sample)
-    load = np.cumsum(costs[order])
-    share = load[-1] / comm.size
-    cuts = share * np.arange(1, comm.size)
-    low, high = (
-        sample[order[np.searchsorted(load[:-1], cuts + side * _ALLOWED_IMBALANCE * share, "right")]]
-        for side in (-1, 1)
-    )
-    return np.array([_coarsest_boundary(*pair) for pair in zip(low, high, strict=True)])
-
-
-def _coarsest_boundary(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Return the key in a range with the most trailing zeros.
-
-    A cut there parts no states that differ only in their last variables. That keeps the halo
-    small, and lets Gauss-Seidel keep the model's symmetries, which can halve its iterations.
-    """
-    key = high.copy()
-    for word in np.flatnonzero(low != high)[:1]:
-        key[word] &= -1 << (int(low[word] ^ high[word]).bit_length() - 1)
-        key[word + 1 :] = 0
-    return key
+def _arc_count(chain: Chain) -> int:
+    return chain.comm.sum(len(chain.arcs.sources))

@@ -14,6 +14,7 @@ from sojourn.core.errors import SojournError
 from sojourn.core.jit import kernel
 from sojourn.core.progress import Progress
 from sojourn.statespace.chain import Chain
+from sojourn.statespace.generator.assembly import Compiled, assemble, compiled
 from sojourn.statespace.generator.discovery import (
     by_owner,
     check_count,
@@ -21,7 +22,6 @@ from sojourn.statespace.generator.discovery import (
     raise_first,
     run_ahead,
 )
-from sojourn.statespace.generator.generate import Compiled, assemble, compiled
 from sojourn.statespace.layout import Overflow
 from sojourn.statespace.rowset import KeySet, RowSet, include, new_row_set
 

@@ -116,13 +116,15 @@ def fail_from_now_on(file):
 @on_linux
 def test_a_disk_that_fails_ends_the_run_and_costs_no_checkpoint(tmp_path, monkeypatch):
     monkeypatch.setattr(checked_files, "BLOCK_BYTES", 1000)
-    checkpoint = Checkpoint(Comm(), tmp_path, {}, 600, progress := Progress())
-    checkpoint.save("piece", {}, {"values": VALUES[:1000]})
-    with refused("Input/output error"):
-        checkpoint.restore("piece", lambda file: fail_from_now_on(file) or file.read("values"))
-    assert (checkpoint.restore("piece", lambda file: file.read("values")) == VALUES[:1000]).all()
+    with Checkpoint(Comm(), tmp_path, {}, 600, progress := Progress()) as checkpoint:
+        checkpoint.claim()
+        checkpoint.save("piece", {}, {"values": VALUES[:1000]})
+        with refused("Input/output error"):
+            checkpoint.restore("piece", lambda file: fail_from_now_on(file) or file.read("values"))
+        assert (
+            checkpoint.restore("piece", lambda file: file.read("values")) == VALUES[:1000]
+        ).all()
     assert not progress.warnings
-    checkpoint.close()
 
 
 @on_linux

@@ -12,8 +12,9 @@ import sojourn
 from sojourn import InputError, Interrupted, LimitError
 from sojourn.cluster.comm import Comm
 from sojourn.core.progress import Progress
-from sojourn.engine.reduction.projection import race, rounds
-from sojourn.engine.reduction.projection.intervals import value_range
+from sojourn.engine.planning import race
+from sojourn.engine.reduction.intervals import value_range
+from sojourn.engine.reduction.projection import growth
 from sojourn.statespace.evaluate import evaluate
 from sojourn.statespace.generator import generate
 from support import ROOT, outside
@@ -29,7 +30,7 @@ FLIP = "f : [0..1]; [] true -> 1e7 : (f'=1-f);"
 def early_decisions(monkeypatch):
     monkeypatch.setattr(race, "WHOLE_STATES", 2000)
     monkeypatch.setattr(race, "WHOLE_PASSAGE_STATES", 0)
-    monkeypatch.setattr(generate, "_SUSPICIOUS_STATES", 2000)
+    monkeypatch.setattr(generate, "SUSPICIOUS_STATES", 2000)
 
 
 @pytest.fixture
@@ -229,8 +230,8 @@ def test_a_result_survives_a_question_that_fails(model):
 
 
 def test_a_target_that_is_not_met_is_not_called_unreachable(model, monkeypatch):
-    monkeypatch.setattr(rounds, "_DEEP_STATES", 0)
-    monkeypatch.setattr(rounds, "_DEEP_GROWTH", 1.5)
+    monkeypatch.setattr(growth, "DEEP_STATES", 0)
+    monkeypatch.setattr(growth, "DEEP_GROWTH", 1.5)
     result = passage(model(TWO_COUNTERS), target="x=5000", times=[1.0])
     assert (result.cdf(1.0), result.arrival_probability, result.quantiles) == (0, None, {})
     assert ["too small to be worth" in text for text in result.warnings] == [True]
@@ -302,7 +303,7 @@ def test_a_round_of_several_transitions_shows_an_infinite_chain(model):
 @pytest.mark.long
 @pytest.mark.mpi
 def test_an_explosion_is_an_error(model, monkeypatch):
-    monkeypatch.setattr("sojourn.engine.reduction.projection.trends._EXPLOSIVE_STATES", 5000)
+    monkeypatch.setattr("sojourn.engine.reduction.projection.trends.EXPLOSIVE_STATES", 5000)
     with pytest.raises(LimitError, match="seems to explode"):
         transient(model(YULE.replace("-> x", "-> x*x")), "x>5", [1.0])
 

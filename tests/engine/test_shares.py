@@ -15,7 +15,7 @@ from sojourn.cluster import gathering
 from sojourn.engine.job import Job
 from sojourn.engine.linear.direct import Elimination
 from sojourn.engine.operators.arcs.operator import ArcOperator
-from sojourn.engine.planning.chains import replicates
+from sojourn.engine.operators.storage import replicates
 from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.generator.generate import generate
 from support import BIN
@@ -90,9 +90,9 @@ def test_auto_iterates_if_the_node_cannot_hold_the_factors_of_all_copies(comm, m
 @pytest.mark.mpi
 def test_few_states_with_many_arcs_stay_spread_out(comm, monkeypatch):
     arcs = generate(comm, ring(1000)).arcs
-    assert replicates(Job(comm), arcs)
+    assert replicates(Job(comm), ArcOperator(arcs))
     monkeypatch.setattr("sojourn.statespace.arcs.SMALL_ARCS", 999)
-    assert not replicates(Job(comm), arcs)
+    assert not replicates(Job(comm), ArcOperator(arcs))
 
 
 @pytest.mark.mpi

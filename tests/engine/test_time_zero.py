@@ -2,6 +2,7 @@
 
 import json
 import math
+import shutil
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +17,8 @@ from sojourn import InputError
 from sojourn.core.progress import Progress
 from sojourn.distributions.atom import Atom
 from sojourn.distributions.distribution import Distribution
-from sojourn.engine.planning import reduced
-from sojourn.engine.questions.passage import time_zero, vanishing
-from support import run_sojourn
+from sojourn.engine.planning import chains
+from support import ROOT, run_sojourn
 
 EXACT = ["auto", "uniformization", "euler", "laguerre"]
 BOUNDS = ["markov", "chebyshev"]
@@ -209,9 +209,10 @@ def test_vanishing_states_are_no_sources(method):
 
 
 def test_no_second_chain_for_a_question_that_no_vanishing_state_meets(monkeypatch):
-    models, chain_of = [], vanishing.chain_of
-    for module in (vanishing, reduced):
-        monkeypatch.setattr(module, "chain_of", lambda *a: models.append(a[1]) or chain_of(*a))
+    models, note_chain = [], chains.note_chain
+    monkeypatch.setattr(
+        chains, "note_chain", lambda *a: models.append(a[1].model) or note_chain(*a)
+    )
     for target in ("s==2", "s*s==4"):
         assert passage(REPAIRED, source="s==0", target=target).mean() == pytest.approx(20)
     assert [len(model.watched) for model in models] == [0, 1]
@@ -253,26 +254,21 @@ def test_the_command_line(tmp_path):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(
-    ("text", "question", "expected"),
+    ("name", "text", "question", "expected"),
     [
-        (CACHE, {"target": "s==2"}, 1 - 0.7 * math.exp(-2)),
-        (ALARM, {"target": "s>0"}, 1 - math.exp(-0.5)),
-        (REPAIRED, {"source": "s==0", "target": "s>0"}, 1 - math.exp(-0.5)),
+        ("cache", CACHE, {"target": "s==2"}, 1 - 0.7 * math.exp(-2)),
+        ("alarm", ALARM, {"target": "s>0"}, 1 - math.exp(-0.5)),
+        ("repaired", REPAIRED, {"source": "s==0", "target": "s>0"}, 1 - math.exp(-0.5)),
     ],
 )
 def test_a_checkpoint_that_knows_no_instant_arrivals_does_no_harm(
-    text, question, expected, shared_path, monkeypatch
+    name, text, question, expected, comm, shared_path
 ):
-    """The first run writes what the first release did."""
-    options = question | {"times": [1], "checkpoint": shared_path}
-
-    def none_ended(_job, _chain, _passage, start, *_):
-        return np.zeros((2, len(start.indices)), np.bool_)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(vanishing, "_may_fire_where", lambda *_: False)
-        patch.setattr(time_zero, "_ended", none_ended)
-        assert passage(text, **options).cdf(1) < expected - 0.1
+    """The first release wrote these, with a CDF that is too low by over 0.1."""
+    options = question | {"times": [1], "checkpoint": shared_path / name}
+    if comm.rank == 0:
+        shutil.copytree(ROOT / "tests/format1/instant" / name, shared_path / name)
+    comm.barrier()
     mean = passage(text, **options | {"checkpoint": None}).mean()
     for _ in range(2):
         found = passage(text, **options)

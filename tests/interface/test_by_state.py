@@ -9,7 +9,7 @@ from scipy import linalg, sparse, stats
 
 import sojourn
 from sojourn import InputError, LimitError
-from sojourn.engine.questions import state_vectors
+from sojourn.engine.questions.transient import by_state as state_vectors
 from support import call_sojourn
 
 Q = np.array([[-1.0, 1, 0], [2, -3, 1], [0, 2, -2]])

@@ -184,10 +184,10 @@ def test_the_command_prints_json_and_tells_a_refusal_by_its_status(model):
 
 
 def test_a_sweep_of_a_time_bound_takes_one_pass(model, monkeypatch):
-    from sojourn.engine.questions.checking.forward import Forward
+    from sojourn.engine.questions.checking import forward
 
-    calls, solve = [], Forward.in_model
-    monkeypatch.setattr(Forward, "in_model", lambda *given: calls.append(given) or solve(*given))
+    calls, solve = [], forward.in_model
+    monkeypatch.setattr(forward, "in_model", lambda *given: calls.append(given) or solve(*given))
     sweep = sojourn.check(model, "P=? [ F<=T x>0 ]", vary=["mu=1,2", "T=0:2:0.5"])
     assert len(calls) == 2 and len(sweep.runs) == 10
     for run in sweep.runs:

@@ -256,7 +256,7 @@ def running(arguments, until, ranks=1):
 
 
 def test_a_job_survives_a_kill_a_rival_and_its_time_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr("sojourn.cluster.checkpoint._LOCK_SECONDS", 0.1)
+    monkeypatch.setattr("sojourn.cluster.checkpoint.LOCK_SECONDS", 0.1)
     (tmp_path / "slow.sm").write_text(SLOW)
     folder, piece = tmp_path / "saved", tmp_path / "saved" / "uniformization.h5"
     question = {"target": "stage=20", "method": "uniformization", "checkpoint": folder}
@@ -283,8 +283,9 @@ def test_a_job_survives_a_kill_a_rival_and_its_time_limit(tmp_path, monkeypatch)
 STUCK = """
 import os, signal, sys, time
 from sojourn.cluster import checkpoint, comm
-checkpoint._LEAST_GRACE = 0.1
-with checkpoint.Checkpoint(comm.world(), sys.argv[1], {}, 600).catching_signals():
+checkpoint.LEAST_GRACE = 0.1
+with checkpoint.Checkpoint(comm.world(), sys.argv[1], {}, 600) as folder:
+    folder.claim()
     if comm.world().rank == comm.world().size - 1:
         os.kill(os.getpid(), signal.SIGUSR1)
     time.sleep(200)

@@ -61,7 +61,7 @@ CASES = {
         partial(waiting, NEEDS_FIT),
         "fit-1/instant/uniformization",
         2,
-        "fit-1: uniformization",
+        "fit-1/instant: uniformization",
     ),
     "a simulation's warm-up": (simulated(2000), "simulation", 1, EVENTS),
     "a simulation that counts": (simulated(300_000), "simulation", 25, EVENTS),

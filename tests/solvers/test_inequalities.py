@@ -38,7 +38,7 @@ def test_they_are_bounds(bound, law):
     found, times = bound([law.moment(1), law.moment(2)]), np.linspace(0, 100, 1001)
     assert (found.cdf(times) <= law.cdf(times)).all()
     assert (found.ppf([0.01, 0.5, 0.99]) >= law.ppf([0.01, 0.5, 0.99])).all()
-    assert found.details["is_bound"] and not found.warnings
+    assert found.is_bound and not found.warnings
 
 
 def test_a_fixed_delay():
@@ -68,8 +68,8 @@ def test_the_mean_is_exact_and_an_estimated_variance_claims_no_bound(kind):
     moments = network_moments(MESH, timing, 2)
     assert moments.values[1] == pytest.approx(exact.moment(2), rel=0.02)
     found = chebyshev_bound(*moments)
-    assert not found.details["is_bound"] and "not a bound" in found.warnings[0]
-    assert markov_bound(*moments).details["is_bound"]
+    assert not found.is_bound and "not a bound" in found.warnings[0]
+    assert markov_bound(*moments).is_bound
 
 
 def test_a_closed_form_gives_the_exact_variance():

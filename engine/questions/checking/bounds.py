@@ -14,7 +14,7 @@ LEAST, BELOW_ONE = math.ulp(0.0), math.nextafter(1.0, 0.0)
 
 
 class Bounds(NamedTuple):
-    """Each is one value, or has one for each owned state. A truth is undecided if they differ."""
+    """A value between two bounds, or one for each owned state. A truth may so be undecided."""
 
     value: Any
     low: Any
@@ -26,7 +26,7 @@ class Bounds(NamedTuple):
 
     @classmethod
     def around(cls, value: Any, error: Any, most: float = math.inf) -> Bounds:
-        """Of a number from 0 to `most`. Rounding never hides an error."""
+        """Bound a number from 0 to `most` that has this error. Rounding never hides an error."""
         error = np.where(error > 0, np.maximum(error, np.spacing(np.minimum(value, 1e308))), 0.0)
         return cls(*(np.clip(each, 0.0, most) for each in (value, value - error, value + error)))
 
@@ -44,7 +44,7 @@ class Bounds(NamedTuple):
 
     @property
     def error(self) -> float:
-        """Of one number."""
+        """How far a single number may be off."""
         if self.low == self.high:
             return 0.0
         value = float(self.value)

@@ -7,14 +7,15 @@ import numpy as np
 
 from sojourn.core.errors import InputError
 from sojourn.core.precision import SUMMING
+from sojourn.engine.operators.storage import operator_of
 from sojourn.engine.questions.checking.bounds import Bounds
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.keys import sort_order
 
 
 def filtered(chain: Chain, operation: str, values: Bounds, states: Bounds) -> Bounds:
-    """The operation is any of `FILTERS` but "range"."""
-    comm, rows = chain.comm, chain.arcs.rows
+    """Combine the values of the masked states by an operation: any of `FILTERS` but "range"."""
+    comm, rows = chain.comm, operator_of(chain).rows
     values, states = (
         Bounds(*(np.broadcast_to(each, rows) for each in b)) for b in (values, states)
     )

@@ -1,1 +1,1 @@
-"""Passage times on a chain: what every numerical method shares, and the choice between them."""
+"""Passage times: from the question to its distribution, with all errors added up."""

@@ -17,22 +17,21 @@ from sojourn.engine.evolution.problem import (
     SURVIVAL,
     Evolution,
     PassageProblem,
-    Problem,
 )
 from sojourn.engine.job import Job
 from sojourn.engine.linear.absorbing import AbsorbingChain
 from sojourn.engine.linear.absorption import mean_lifetime
+from sojourn.engine.planning.stepping import evolution_of
 from sojourn.engine.quantities import Wanted
 
 _USELESS = 1e-6
 """A result that cannot go on gives no value with a larger error."""
-_SEARCHES, _VAGUE = 100, 1e-3
+_SEARCHES = 100
+_VAGUE = 1e-3
 """No quantile is given where the curve's error is a larger share of its level."""
 
 
-def evolved_passage(
-    method: Callable[[Job, Problem], Evolution], job: Job, chain: AbsorbingChain, wanted: Wanted
-) -> Distribution:
+def evolved_passage(job: Job, chain: AbsorbingChain, wanted: Wanted) -> Distribution:
     """Do the work that these times and quantiles need. Collective.
 
     On one rank, the result goes on when it is asked about other times. On several, a question from
@@ -50,7 +49,7 @@ def evolved_passage(
         _Lifetime(job, chain),
     )
     with job.progress.stage("solve"):
-        curves = _Curves(method(job, problem), limit)
+        curves = _Curves(evolution_of(job, problem), limit)
         curves.prepare(wanted, problem)
     if chain.comm.size > 1:
         curves.freeze()
@@ -58,6 +57,8 @@ def evolved_passage(
 
 
 class _Lifetime:
+    """The mean time until a path ends, which is solved for once if a method asks for that."""
+
     def __init__(self, job: Job, chain: AbsorbingChain) -> None:
         self.job, self.chain, self.has_tried = job, chain, False
 
@@ -71,6 +72,8 @@ class _Lifetime:
 
 
 class _Curves:
+    """A `Distribution` on top of an evolution, which covers each time when it is asked for."""
+
     def __init__(self, evolution: Evolution, limit: float | None) -> None:
         self.evolution, self.is_frozen = evolution, False
         self._quantiles: dict[tuple[float, float], float] = {}
@@ -84,6 +87,7 @@ class _Curves:
         )
 
     def prepare(self, wanted: Wanted, problem: PassageProblem) -> None:
+        """Cover the times and the quantiles that are wanted; by default the whole curve."""
         result, times, limit = self.distribution, wanted.times, problem.limit
         if times is None:
             if result.arrival_probability is None:
@@ -98,6 +102,7 @@ class _Curves:
         self.evolution.save()
 
     def freeze(self) -> None:
+        """Answer from now on without further work, and so without other ranks."""
         self.is_frozen, self.distribution.horizon = True, self.evolution.horizon
 
     def curves(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

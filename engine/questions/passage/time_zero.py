@@ -14,25 +14,23 @@ from sojourn.distributions.atom import Atom
 from sojourn.engine.job import Job
 from sojourn.engine.linear.absorbing import AbsorbingChain, absorbing_chain
 from sojourn.engine.linear.start import Start, StartError
+from sojourn.engine.operators.storage import operator_of
+from sojourn.engine.planning.passage_chains import saving_instant_ends, with_vanishing_ends
 from sojourn.engine.quantities import Passage, Wanted
-from sojourn.engine.questions.passage.vanishing import (
-    holds_initially,
-    keep_pieces_apart,
-    with_vanishing_ends,
-)
+from sojourn.engine.reduction.vanishing import holds_initially
 from sojourn.statespace.chain import Chain, Weights
 
 
 def after_time_zero(
     job: Job, chain: Chain, passage: Passage, start: Start, target: np.ndarray, avoid: np.ndarray
-) -> AbsorbingChain:
+) -> tuple[Job, AbsorbingChain]:
     """Return the passage of the paths that have not arrived at time 0, with the atom of the others.
 
-    `target` and `avoid` are masks of the owned states.
+    `target` and `avoid` are masks of the owned states. The job is that for work on the passage.
     """
     comm = chain.comm
     if (again := with_vanishing_ends(job, chain, passage, start.weights)) is not None:
-        chain, initial = again, again.initial
+        job, chain, initial = saving_instant_ends(job), again, again.initial
         start = Start(initial, Weights(initial.indices, StartError(comm, start).of(initial.values)))
         target = chain.where(passage.target, "`target`")
         avoid = chain.where(passage.avoid, "`avoid`")
@@ -43,18 +41,18 @@ def after_time_zero(
         arrived, lost, under_way = comm.sum(sums).tolist()
         atom, rest, later = Atom(), 1.0, start
         if arrived + lost:
-            keep_pieces_apart(job)
+            job = saving_instant_ends(job)
             error = comm.sum(start.part(arrives).errors.values.sum())
             mass, share = (
                 part / (arrived + lost + under_way) for part in (arrived, lost + under_way)
             )
-            atom = Atom(mass, share, error + mass * chain.model.neglected_mass)
+            atom = Atom(mass, share, error)
             rest = lost + under_way or 1.0
             start, later = start.part(going, rest), start.part(~arrives, rest)
         absorbing = absorbing_chain(chain, start.weights, target, avoid, start.errors)
     absorbing.atom, absorbing.start_error = atom, StartError(comm, later)
     absorbing.lost_at_start += lost / rest
-    return absorbing
+    return job, absorbing
 
 
 def later_part(wanted: Wanted, atom: Atom) -> Wanted:
@@ -89,7 +87,7 @@ def _ended(
 
 def _have_way_out(chain: Chain, indices: np.ndarray) -> np.ndarray:
     """A self-loop is no way out, unless it stands for a round through vanishing states."""
-    leaves = chain.arcs.outflow(loops=False)[indices] > 0
+    leaves = operator_of(chain).backward()[indices] > 0
     if chain.comm.any(not leaves.all()) and any(c.immediate for c in chain.model.commands):
         from sojourn.statespace.compiler.native import NativeModel
         from sojourn.statespace.generator.expander import Expander

@@ -23,8 +23,7 @@ from sojourn.engine.job import Job
 from sojourn.engine.linear.solution import Solution
 from sojourn.engine.operators.operator import Operator
 from sojourn.engine.operators.stepper import MASS, OBSERVED
-from sojourn.engine.operators.storage import operator_of
-from sojourn.engine.planning.chains import replicates
+from sojourn.engine.operators.storage import operator_of, replicates
 from sojourn.statespace.chain import Chain, Weights
 
 if TYPE_CHECKING:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-_EXPLOSIVE_STATES = 50_000
+EXPLOSIVE_STATES = 50_000
+"""No smaller region is taken to show an explosion."""
 _LARGEST_EXPONENT = 50.0
 _LITTLE = 1e-3
 
@@ -46,7 +47,7 @@ def needed_growth(rounds: Sequence[Round], goal: float) -> float:
 def explodes(rounds: Sequence[Round]) -> bool:
     """Whether the rates grow while the mean time to escape converges, short of the horizon."""
     recent = rounds[-4:]
-    if len(recent) < 4 or recent[-1].states < max(_EXPLOSIVE_STATES, 8 * recent[0].states):
+    if len(recent) < 4 or recent[-1].states < max(EXPLOSIVE_STATES, 8 * recent[0].states):
         return False
     now, gains = recent[-1], []
     for before, after in pairwise(recent):

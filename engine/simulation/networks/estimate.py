@@ -27,13 +27,11 @@ def window_distribution(window: Window, seed: int) -> Distribution:
         "warm_up_events": window.warm_up_events,
         "warm_up_time": window.warm_up_time,
     }
-    if tally.refused.any():
-        details["refused_share"] = float(tally.refused.sum() / tally.offered.sum())
     if not sample.lost:
         details["mean_interval"] = [moments[0] * (1 - errors[0]), moments[0] * (1 + errors[0])]
     # The density reaches back to 0 if the least durations come as close to that as to each other.
     least = sample.knots[sample.knots > 0][:32]
-    return sampled_distribution(
+    found = sampled_distribution(
         sample,
         Density(sample, from_zero=len(least) > 1 and least[0] < least[-1] / 2),
         ReplicatedBand(sample, ShareLimits(tally)),
@@ -43,3 +41,6 @@ def window_distribution(window: Window, seed: int) -> Distribution:
         moment_errors=errors,
         arrival_error=float(margin / arrived) if sample.lost and arrived else None,
     )
+    if tally.refused.any():
+        found.refused_share = float(tally.refused.sum() / tally.offered.sum())
+    return found

@@ -146,9 +146,9 @@ def test_the_closed_forms_agree_with_the_chain(stations, more, question):
 def test_refused_arrivals_do_not_count():
     weights = np.cumprod([1, 3, *[1.5] * 5])
     for kind in ("waiting", "response"):
-        refused = exact(buffered(), kind, "s").details["refused_share"]
+        refused = exact(buffered(), kind, "s").refused_share
         assert refused == pytest.approx(weights[-1] / weights.sum(), rel=1e-12)
-    assert "refused_share" not in exact({"s": CENTRE}, "waiting", "s").details
+    assert exact({"s": CENTRE}, "waiting", "s").refused_share is None
 
 
 def test_small_tails_keep_their_digits():

@@ -181,14 +181,14 @@ def test_speeds_and_servers_give_the_mean_of_a_birth_and_death_chain(discipline)
 def test_jobs_that_are_turned_away_are_not_timed():
     found = simulate(queue(arrivals=1, rate=1, capacity=2), "end_to_end")
     assert_cdf(found, TIMES, (decay(1) + stats.gamma.cdf(TIMES, 2)) / 2)
-    assert found.details["refused_share"] == pytest.approx(1 / 3, abs=0.01)
+    assert found.refused_share == pytest.approx(1 / 3, abs=0.01)
 
 
 def test_jobs_that_are_lost_later_never_arrive():
     stations = {"a": delay(arrivals=1, rate=1, routing={"b": 1}), "b": {"rate": 1, "capacity": 1}}
     found = simulate(stations, "end_to_end")
     assert_cdf(found, TIMES, stats.gamma.cdf(TIMES, 2) / 2)
-    assert found.mean() == found.ppf(0.6) == math.inf and "refused_share" not in found.details
+    assert found.mean() == found.ppf(0.6) == math.inf and found.refused_share is None
     median = found.ppf(0.5 * found.arrival_probability)
     assert median == pytest.approx(stats.gamma.median(2), rel=0.03)
     assert simulate(stations, "response", "a").arrival_probability == 1
@@ -201,7 +201,7 @@ def test_a_closed_job_that_finds_no_room_is_served_again():
     }
     # With 'b' full a third of the time, 2 / 3 of a job a unit of time gets round.
     assert_mean(simulate(stations, "cycle", "a", population=2), 3)
-    assert "refused_share" not in simulate(stations, "response", "b", population=2).details
+    assert simulate(stations, "response", "b", population=2).refused_share is None
 
 
 def test_a_closed_job_that_gives_up_goes_on_if_there_is_room():

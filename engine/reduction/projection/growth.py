@@ -1,21 +1,19 @@
 """Growing a region, round by round, until so little escapes that the answer has its digits."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from dataclasses import replace
-from typing import TYPE_CHECKING, Protocol
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sojourn.core.errors import LimitError
 from sojourn.engine.evolution.problem import DIGITS, SMALLEST, negligible
 from sojourn.engine.job import FINEST_TOLERANCE, Job
-from sojourn.engine.planning.stepping import scout
+from sojourn.engine.reduction.projection.demands import Demand, Stuck
 from sojourn.engine.reduction.projection.scout import Outlook
 from sojourn.engine.reduction.projection.trends import Round, explodes, needed_growth
 from sojourn.statespace.chain import Chain
-from sojourn.statespace.generator.generate import Compiled
+from sojourn.statespace.generator.assembly import Compiled
 from sojourn.statespace.generator.region import Region
 
 if TYPE_CHECKING:
@@ -24,44 +22,31 @@ if TYPE_CHECKING:
 _PIECE = "region"
 _FIRST_STATES = 200
 _LEAST_GROWTH, _MOST_GROWTH = 1.4, 3.0
-_DEEP_GROWTH, _DEEP_STATES = 8, 200_000
-"""The digits of a negligible value are worth so many times the states, or so many."""
+"""The factor by which a region grows in one round."""
+DEEP_GROWTH = 8
+"""The digits of a negligible value are worth so many times the states that the others took."""
+DEEP_STATES = 200_000
+"""They are worth so many states in any case."""
 _SAMPLED_TIMES = 200
 _MARGIN = 30
 """A round aims so far below what may escape, since a near miss costs another."""
 
 
-class Demand(Protocol):
-    """What a question asks of a region. All methods are collective."""
-
-    times: np.ndarray
-    horizon: float
-    ceiling: float
-    """On what may escape by the horizon."""
-
-    def ends(self, chain: Chain) -> tuple[np.ndarray, np.ndarray]:
-        """Mask the states where paths arrive, and those where they are lost."""
-
-    def measures(self, chain: Chain) -> Sequence[np.ndarray]:
-        """Return vectors from 0 to 1, whose means should keep their digits."""
-
-    def values(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return by time the least value that needs digits, and the least that is worth a search
-        even below what is negligible."""
-
-    def extends(self, outlook: Outlook, states: int) -> bool:
-        """Move the horizon if it is too early, and say so. May raise `Stuck`."""
-
-
-class Stuck(LimitError):
-    """No region seems to settle the question, although the whole chain might."""
-
-
 class Projection:
-    """All methods are collective."""
+    """A region that grows until it meets a demand. All methods are collective."""
 
-    def __init__(self, job: Job, code: Compiled, demand: Demand) -> None:
-        self.job, self.demand = job, demand
+    chain: Chain
+    outlook: Outlook
+    """The region of the last round, and the bound on what escapes from it."""
+
+    def __init__(
+        self, job: Job, code: Compiled, demand: Demand, scout: Callable[..., Outlook]
+    ) -> None:
+        """`scout` follows the probability to a region's rim, by the method that is quickest."""
+        self.job, self.demand, self.scout = job, demand, scout
+        self.is_sufficient = False
+        """Whether the region of the last round meets the demand."""
+        self.stuck: Stuck | None = None
         self.is_alone = False
         """Whether the whole chain is out of the question."""
         self.lacks_digits = False
@@ -84,19 +69,19 @@ class Projection:
         self._goal = file.facts["goal"]
         self.job.checkpoint.resumed(f"a region of {self.region.states:,} states")
 
-    def save(self) -> None:
+    def _save(self) -> None:
         if self.job.checkpoint:
             facts = {"is_alone": self.is_alone, "settled_at": self._settled_at, "goal": self._goal}
             arrays = {"inner": self.region.inner_values()}
             self.job.checkpoint.save(_PIECE, facts, arrays, supersedes="scout-*")
 
-    @contextmanager
-    def own_job(self) -> Iterator[Job]:
-        """Yield a job that saves apart from those of other chains, and afterwards not at all."""
-        job, checkpoint = replace(self.job), self.job.checkpoint
-        with checkpoint.within(f"region-{self.region.name()}") if checkpoint else nullcontext():
-            yield job
-        job.linear = replace(job.linear, checkpoint=None)
+    @property
+    def states(self) -> int:
+        return self.region.states
+
+    def own_job(self) -> Job:
+        """Return the job for work on the present region, which saves apart from that on others."""
+        return self.job.within(f"region-{self.region.name()}") if self.job.checkpoint else self.job
 
     @property
     def next_states(self) -> float:
@@ -105,12 +90,22 @@ class Projection:
         return float(factor * self.region.states)
 
     def finish(self) -> None:
+        """Give up the whole chain, and grow the region until it meets the demand."""
         self.is_alone = True
-        while not self.suffices():
-            pass
+        while not (self.is_sufficient or self.stuck):
+            self.do_round()
+        if self.stuck:
+            raise self.stuck
+        self._save()
 
-    def suffices(self) -> bool:
-        """Do a round, and say if its `chain` will do. Its `outlook` has the bound."""
+    def do_round(self) -> None:
+        """Grow the region if the last round has asked for that, and judge it."""
+        try:
+            self.is_sufficient = self._suffices()
+        except Stuck as error:
+            self.stuck = error
+
+    def _suffices(self) -> bool:
         if self._must_grow:
             self._grow()
         self._scout()
@@ -127,14 +122,20 @@ class Projection:
         return not self._seeks(sought[-1])
 
     def confirms(self, values: np.ndarray, sought: np.ndarray) -> bool:
-        """Check the region against the answer's `Demand.values`. If it fails, `finish` again."""
+        """Check the region against the answer's `Demand.values`; if it falls short, grow it."""
         demand, slack = self.demand, 3.0
         if self._asks_for(self._shortfall(demand.times, values) / slack) or self._seeks(
             slack * sought[demand.times.argmax()]
         ):
             demand.ceiling = min(demand.ceiling, max(self._goal, self._floor))
+            self.meet(demand)
             return False
         return True
+
+    def meet(self, demand: Demand) -> None:
+        """Go on growing for a demand that has risen."""
+        self.demand, self.is_sufficient = demand, False
+        self.finish()
 
     def _shortfall(self, times: np.ndarray, values: np.ndarray) -> float:
         """Return the factor by which too much escapes."""
@@ -149,7 +150,7 @@ class Projection:
         """Ask for the digits of a value at the last time, if it lacks them and they come cheap."""
         escaped = self.outlook.escaped(self.demand.times.max(keepdims=True))[0]
         shortfall = escaped / max(max(DIGITS, self.job.tolerance) * value, SMALLEST)
-        is_dear = self.region.states > max(_DEEP_GROWTH * self._settled_at, _DEEP_STATES)
+        is_dear = self.region.states > max(DEEP_GROWTH * self._settled_at, DEEP_STATES)
         self.lacks_digits = shortfall > 1 and is_dear
         return not is_dear and self._asks_for(shortfall)
 
@@ -170,7 +171,7 @@ class Projection:
         name = f"scout-{self.region.name()}" if job.checkpoint else "scout"
         with job.progress.stage("scout"):
             arguments = demand.measures(self.chain), demand.horizon, accuracy, name
-            self.outlook = found = scout(job, self.chain, rim, ends, *arguments)
+            self.outlook = found = self.scout(job, self.chain, rim, ends, *arguments)
         self._rim = self.chain.keys[rim], found.rim_masses[rim]
         if self._horizon != demand.horizon:
             self._rounds, self._horizon, self._settled_at = [], demand.horizon, 0
@@ -195,7 +196,7 @@ class Projection:
             region.grow(keys, shares, least, goal, persists)
         self._must_grow = False
         self._halfway = math.sqrt(aim) * math.sqrt(escaped)
-        self.save()
+        self._save()
 
     def _explosion(self) -> LimitError:
         last = self._rounds[-1]

@@ -1,0 +1,237 @@
+"""The planner: from a model or a network and a question to its answer. All collective.
+
+A model is asked as it is. A network first has to become one, and how finely its queues must be cut
+and its service times fitted shows only in the answer. So each answer is judged, and one that falls
+short leads to the next `Plan`. `chains` then picks the chain of each model, and `stepping` the
+method.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+from sojourn.core.errors import ConvergenceError, InputError, LimitError
+from sojourn.engine.job import FINEST_TOLERANCE, Job, Record
+from sojourn.engine.planning.shortfalls import CutTooCoarse, Figure, FitError, cut_shortfall
+from sojourn.statespace.model import Model
+from sojourn.statespace.networks import fitting
+from sojourn.statespace.networks.chain.steps import NoChain
+from sojourn.statespace.networks.network import Network, Timing
+
+if TYPE_CHECKING:
+    from sojourn.engine.reduction.cuts import CutModel
+
+Subject = Model | Network
+
+_USUAL_FIT = 1
+"""The order of fit for a question that cannot tell what a fit costs."""
+_FIT_TOLERANCE = 1e-5
+"""A fit costs far more than this, so its chain is solved no closer."""
+_FITTED_STATES = 1_500_000
+"""Without `max_states`, no fit beyond the first two gets a larger chain."""
+_MOST_CUTS = 8
+
+
+class Plan(NamedTuple):
+    """How a network becomes a model."""
+
+    fit: int | None = None
+    """The order of the phase-type fits of general service times."""
+    cut: int | None = None
+    """The power of ten that the cut of unbounded queues may neglect; by default the tolerance."""
+    most_states: int | None = None
+    """Above so many states the chain is refused at once, as there is another way."""
+
+
+FIRST_PLAN = Plan()
+
+
+class Scope(NamedTuple):
+    """What a network's model must be able to express for one question."""
+
+    texts: Sequence[tuple[object, str]] = ()
+    """The question's expressions, each with the option that gave it."""
+    timing: Timing | None = None
+    horizon: float | None = None
+    """The last time that is asked about, if there is one."""
+    is_simulated: bool = False
+    """Whether it is only simulated from its own start, and so may have any number of states."""
+    is_uncut: bool = False
+    """Whether its queues are to stay unbounded."""
+
+
+class Question[Answer](Protocol):
+    """What the planner needs to know of a question."""
+
+    @property
+    def scope(self) -> Scope:
+        """What the question reads of a network."""
+
+    def answer(self, job: Job, model: Model, plan: Plan) -> Answer:
+        """Answer the question about the model that a plan has given."""
+
+    def figures(
+        self, answer: Answer, network: Network, queue_bounds: Mapping[str, int]
+    ) -> Iterable[Figure]:
+        """Yield the numbers of an answer that should keep their digits."""
+
+    def fit_error(self, coarse: Answer, fine: Answer, share: float) -> FitError:
+        """Estimate what a fit costs, as a `share` of how far the answer moved since the last."""
+
+    def with_fit_error(self, answer: Answer, error: FitError) -> Answer:
+        """Add what the fit costs to the answer's error budget."""
+
+
+class _Attempt[Answer](NamedTuple):
+    """One plan, and what it gave."""
+
+    plan: Plan
+    answer: Answer
+    record: Record
+    queue_bounds: Mapping[str, int]
+
+
+def answered[Answer](
+    job: Job,
+    subject: Subject,
+    question: Question[Answer],
+    plan: Plan = FIRST_PLAN,
+    worst_fit: float = math.inf,
+) -> Answer:
+    """Answer on a chain. A fit whose severity stays above `worst_fit` is refused."""
+    if isinstance(subject, Model):
+        return question.answer(*model_of(job, subject), plan)
+    if fitting.unfitted_laws(subject):
+        kept = _with_fine_fit(job, subject, question, plan, worst_fit)
+    else:
+        kept = _with_fine_cut(job, subject, question, plan)
+    job.record.adopt(kept.record)
+    return kept.answer
+
+
+def model_of(job: Job, subject: Subject, scope: Scope | None = None) -> tuple[Job, Model]:
+    """Return a subject's model by the first plan, and the job for work on it."""
+    if isinstance(subject, Network):
+        cut = _lowered(job, subject, scope or Scope(), FIRST_PLAN)
+        return job.within(cut.checkpoint_subfolder), cut.model
+    for warning in subject.warnings:
+        job.progress.warn(warning)
+    return job, subject
+
+
+def _lowered(job: Job, network: Network, scope: Scope, plan: Plan) -> CutModel:
+    """Make a network's model as a plan says, and note what that neglects."""
+    from sojourn.engine.reduction.cuts import cut_model
+
+    record = job.record
+    if fitting.unfitted_laws(network):
+        with job.progress.stage("fit"):  # unlike nodes might round to different fits
+            order = _USUAL_FIT if plan.fit is None else plan.fit
+            fits = job.comm.broadcast(fitting.fits_for(network, order))
+        record.fit, network = fitting.described(network, fits), fitting.with_fits(network, fits)
+        if plan.fit is None:
+            job.progress.warn(f"service times were fitted by phases ({record.fit})")
+    texts = [(text, option) for text, option in scope.texts if isinstance(text, str)]
+    neglect = max(job.tolerance, FINEST_TOLERANCE) if plan.cut is None else 10.0**plan.cut
+    try:
+        cut = cut_model(
+            job,
+            network,
+            scope.timing,
+            0.0 if scope.is_uncut else neglect,
+            texts,
+            scope.horizon,
+            plan.most_states,
+            scope.is_simulated,
+        )
+    except NoChain as error:
+        if plan.most_states is not None:
+            raise
+        advice = "use `method='simulation'`" if scope.timing else "a timing of it can be simulated"
+        cause = f"{network.source.name} has no chain that can be solved: {error}"
+        raise LimitError(cause, advice) from None
+    for warning in cut.model.warnings if plan.cut is None else ():
+        job.progress.warn(warning)
+    record.neglected_mass, record.refused_share = (
+        cut.model.neglected_mass or None,
+        cut.refused_share,
+    )
+    record.neglected_is_estimate = cut.is_estimate or None
+    return cut._replace(model=replace(cut.model, neglected_is_estimate=cut.is_estimate))
+
+
+def _attempted[Answer](
+    job: Job, network: Network, question: Question[Answer], plan: Plan, most_neglected: float = 1.0
+) -> _Attempt[Answer]:
+    """Carry out a plan, with a record and a part of the checkpoint of its own."""
+    job = job.on_trial()
+    if plan.fit is not None:
+        job = replace(job, tolerance=max(job.tolerance, _FIT_TOLERANCE)).within(f"fit-{plan.fit}")
+    if plan.cut is not None:
+        job = job.within(f"cut-1e{plan.cut}")
+    cut = _lowered(job, network, question.scope, plan)
+    if cut.model.neglected_mass > most_neglected:
+        raise LimitError("no finer cut is affordable")
+    answer = question.answer(job.within(cut.checkpoint_subfolder), cut.model, plan)
+    return _Attempt(plan, answer, job.record, cut.queue_bounds)
+
+
+def _with_fine_cut[Answer](
+    job: Job, network: Network, question: Question[Answer], plan: Plan
+) -> _Attempt[Answer]:
+    """Cut the queues further out until the answer has its digits, or else warn."""
+    tolerance = job.tolerance if plan.fit is None else max(job.tolerance, _FIT_TOLERANCE)
+    kept = _attempted(job, network, question, plan)
+    for cuts in range(1, _MOST_CUTS + 1):
+        if not kept.record.neglected_mass:
+            break
+        figures = question.figures(kept.answer, network, kept.queue_bounds)
+        short: CutTooCoarse | None = job.comm.broadcast(
+            cut_shortfall(figures, network, kept.queue_bounds, kept.record, tolerance, cuts > 1)
+        )
+        if short is None:
+            break
+        finer = None
+        # The question has been answered, so an InputError is a measure that overflows further out.
+        with suppress(LimitError, ConvergenceError, InputError):
+            if cuts < _MOST_CUTS:
+                plan = plan._replace(cut=short.cut)
+                finer = _attempted(job, network, question, plan, short.neglected / 10)
+        if finer is None:
+            job.progress.warn(short.warning)
+            break
+        kept = finer
+    return kept
+
+
+def _with_fine_fit[Answer](
+    job: Job, network: Network, question: Question[Answer], plan: Plan, worst: float
+) -> _Attempt[Answer]:
+    """Answer with the first fit that meets the goal, or else with the last affordable one."""
+    affordable = job.max_states or _FITTED_STATES
+    plan = plan._replace(fit=0, most_states=plan.most_states and affordable)
+    kept = _with_fine_cut(job, network, question, plan)
+    for order in range(1, fitting.FINEST_ORDER + 1):
+        plan = kept.plan._replace(fit=order)
+        try:
+            finer = _with_fine_cut(
+                job, network, question, plan._replace(most_states=affordable) if order > 1 else plan
+            )
+        except LimitError, ConvergenceError:
+            if order == 1:  # one fit alone says nothing of its cost
+                raise
+            break
+        share = fitting.remaining_share(network, order)
+        error = job.comm.broadcast(question.fit_error(kept.answer, finer.answer, share))
+        kept = finer
+        if error.severity <= 1:
+            break
+    if error.severity > worst:
+        cause = "the finest fit of its service times that is affordable costs"
+        raise LimitError(f"{cause} {error.text}")
+    kept.record.fit_error = error.headline
+    fitted = f"service times were fitted by phases ({kept.record.fit})"
+    job.progress.warn(f"{fitted}, which costs an estimated {error.text}")
+    return kept._replace(answer=question.with_fit_error(kept.answer, error))

@@ -1,0 +1,99 @@
+"""The whole chain or a region of it? Neither size is known beforehand, so they are found in turn.
+
+The search for all states, which is cheap for each, keeps far ahead of the region. So if it ends
+first the region has cost little, and otherwise it has cost about as much as the region.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from sojourn.core.errors import ConvergenceError, InputError, LimitError
+from sojourn.engine.job import Job
+from sojourn.statespace.chain import Chain
+from sojourn.statespace.generator.generate import Search
+
+if TYPE_CHECKING:
+    from sojourn.engine.reduction.projection.demands import Demand
+    from sojourn.engine.reduction.projection.growth import Projection
+
+WHOLE_STATES = 100_000
+"""A chain of fewer states stays whole, which gives its mean and all its quantiles."""
+WHOLE_PASSAGE_STATES = 2_500_000
+"""A passage's finite chain stays whole up to this size, for its chance of arriving. Counting so
+many states takes about a second."""
+_LEAD = 64
+"""The states that the search must have found for each one of the next region."""
+_LEAD_IN_SIGHT = 6
+"""The same for each state that the last region is expected to have."""
+
+
+def whole_or_region(job: Job, search: Search, demand: Callable[[], Demand]) -> Chain | Projection:
+    """Return the chain that `search` finds, or else a region that may yet grow. Collective."""
+    race = _Race(job, search, demand)
+    try:
+        if not race.region_wins():
+            race.region = None
+            return search.chain()
+    except LimitError:
+        if race.has_region_failed:
+            raise
+        job.progress.note("the whole chain is too large; trying the likely states")
+    except InputError as error:
+        if not search.code.endless_variables(job.comm):
+            raise
+        # The region may be the one that met the fault, halfway through its growth.
+        race.region = None
+        race.projection().finish()
+        job.progress.warn(f"{error}; that state is too unlikely to matter")
+    return race.projection()
+
+
+class _Race:
+    """A search for all states, and a region that gets a round whenever the search is far ahead."""
+
+    def __init__(self, job: Job, search: Search, demand: Callable[[], Demand]) -> None:
+        self.job, self.search, self.demand = job, search, demand
+        self.region: Projection | None = None
+        self.has_region_failed = False
+
+    def projection(self) -> Projection:
+        from sojourn.engine.planning.stepping import scout
+        from sojourn.engine.reduction.projection.growth import Projection
+
+        self.region = self.region or Projection(self.job, self.search.code, self.demand(), scout)
+        return self.region
+
+    def region_wins(self) -> bool:
+        search, comm = self.search, self.job.comm
+        if not self._finds(max(WHOLE_STATES, _LEAD_IN_SIGHT * comm.sum(len(search.code.seeds)))):
+            return False
+        region = self.projection()
+        if region.is_alone or (not search.is_complete and search.code.endless_variables(comm)):
+            return True
+        if not self._finds(WHOLE_PASSAGE_STATES * region.demand.prefers_whole):
+            return False
+        while self._finds(_lead(region)):
+            if region.is_sufficient or region.stuck:
+                return not (search.is_complete and (region.stuck or region.lacks_digits))
+            try:
+                region.do_round()
+            except LimitError, ConvergenceError:
+                self.has_region_failed = True
+                break
+        return False
+
+    def _finds(self, states: float) -> bool:
+        """Let the search go on until it has so many states, and say if there are."""
+        while self.search.states < states and not self.search.is_complete:
+            self.search.advance(states)
+        return self.search.states >= states
+
+
+def _lead(region: Projection) -> float:
+    """Return how many states the whole must be known to have, for the region to go on."""
+    if region.stuck or (region.is_sufficient and region.lacks_digits):
+        return _LEAD * region.states
+    if region.is_sufficient:
+        return 0.0
+    expected = max(region.growth * region.states, region.next_states)
+    return min(_LEAD * region.next_states, _LEAD_IN_SIGHT * expected)

@@ -1,0 +1,175 @@
+"""A passage as it was asked, and the engine's ways to answer it. All functions are collective."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sojourn.core.errors import InputError, NotApplicable
+from sojourn.distributions.atom import Atom
+from sojourn.distributions.budget import Source
+from sojourn.distributions.distribution import Distribution, FurtherError
+from sojourn.distributions.grids import COVERED
+from sojourn.distributions.table import Tabulation, tabulated
+from sojourn.engine.job import Job
+from sojourn.engine.linear.absorption import moments_of
+from sojourn.engine.planning.methods import series_for
+from sojourn.engine.planning.passage_chains import passage_chain
+from sojourn.engine.planning.planner import Plan, Scope, Subject, model_of
+from sojourn.engine.planning.shortfalls import FIT_GOAL, Figure, FitError, arrival_rate
+from sojourn.engine.quantities import Passage, Sampling, Wanted
+from sojourn.engine.questions.passage.answer import on_the_way, passage_in_model
+from sojourn.engine.questions.texts import condition
+from sojourn.statespace.model import Model, Role
+from sojourn.statespace.networks.coverage import is_exponential_timing
+from sojourn.statespace.networks.network import Network, Timing
+
+_TAIL_GOAL = 0.05
+"""What a fit may cost the share beyond a quantile, relative to that share."""
+_NEIGHBOURS = np.array([0.94, 0.97, 0.985, 1.015, 1.03, 1.06])
+"""At a jump of the true curve all fits agree, so they are compared on both sides of each time."""
+
+
+@dataclass(frozen=True)
+class PassageQuestion:
+    """A network's timing, or a passage between sets that are still the user's texts or arrays."""
+
+    wanted: Wanted
+    sampling: Sampling
+    source: Any = None
+    target: Any = None
+    avoid: Any = None
+    weights: str | None = None
+    start_counts: bool = False
+    timing: Timing | None = None
+    tree: str | Mapping[str, str] | None = None
+    """For Bayesian expansion."""
+
+    @property
+    def scope(self) -> Scope:
+        texts = (self.source, Role.SOURCE), (self.target, Role.TARGET), (self.avoid, Role.AVOID)
+        return Scope(texts, self.timing)
+
+    @property
+    def is_whole_timing(self) -> bool:
+        """Whether it times a network's jobs whatever states they pass, as other methods can too."""
+        return self.timing is not None and self.avoid is None
+
+    def read(self, model: Model) -> Passage:
+        """Read the sets of states. What is left out is taken from the model's file."""
+        defaults = model.passage.source, model.passage.target, model.passage.avoid
+        pairs = zip(self.scope.texts, defaults, strict=True)
+        source, target, avoid = (condition(model, *given, default) for given, default in pairs)
+        if target is None:
+            raise InputError("no target; give `target` and a condition on the state, or a label")
+        return Passage(target, source, avoid, self.weights, self.start_counts)
+
+    def tabulated(self, job: Job, found: Distribution) -> Tabulation:
+        """Read the figures that were asked for off a distribution."""
+        with job.progress.stage("curves"):
+            return tabulated(found, self.wanted.times, self.wanted.quantiles, self.wanted.moments)
+
+    def answer(self, job: Job, model: Model, plan: Plan) -> Tabulation:
+        passage, wanted = self.read(model), self.wanted
+        if plan.fit is not None and wanted.times is not None:
+            wanted = replace(wanted, times=np.unique(_with_neighbours(wanted.times)))
+        series_for(job, model)  # a method that does not apply must label no checkpoint
+        job.claim_checkpoint()
+        return self.tabulated(job, passage_in_model(job, model, passage, wanted))
+
+    def figures(self, answer: Tabulation, network: Network, _: object) -> Iterator[Figure]:
+        """A grid that the engine chose has no small values that matter."""
+        # A timing's neglected mass covers its whole length. Other passages risk it at each arrival.
+        pace = arrival_rate(network) if self.timing is None else 0.0
+        from_start = self.timing is None and self.source is None
+        if (limit := answer.distribution.arrival_probability) is not None:
+            yield Figure("the arrival probability", limit)
+        for time, smaller in zip(answer.times, answer.curves[1:].min(axis=0), strict=True):
+            if time > 0 and not answer.has_default_times:
+                mass = smaller / (1 + pace * time)
+                yield Figure(f"the curve at t = {time:g}", mass, time if from_start else math.inf)
+        for level in self.wanted.quantiles:
+            if (time := answer.quantiles[level]) < math.inf:
+                mass = min(level, 1 - level) / (1 + pace * time)
+                yield Figure(f"the {level:.15g} quantile", mass)
+        if answer.moments and answer.moments[0] < math.inf:
+            yield Figure("the mean", 1 / (1 + pace * answer.moments[0]))
+
+    def fit_error(self, coarse: Tabulation, fine: Tabulation, share: float) -> FitError:
+        """Its errors are that of the CDF, then the relative ones of the moments."""
+        old, new, times = coarse.distribution, fine.distribution, self.wanted.times
+        if times is None:
+            times = np.linspace(0, new.covering_time(COVERED), 400)
+        quantiles = np.array([fine.quantiles[level] for level in self.wanted.quantiles])
+        quantiles = quantiles[(quantiles > 0) & (quantiles < math.inf)]
+        times = np.minimum(
+            _with_neighbours(np.append(times, quantiles)), min(old.horizon, new.horizon)
+        )
+        (_, cdf, survival), gaps = (
+            new.curves(times),
+            share * np.abs(new.cdf(times) - old.cdf(times)),
+        )
+        tails = gaps / np.maximum(np.minimum(cdf, survival), 1e-300)
+        error, of_tail = float(gaps.max()), tails[len(times) - len(quantiles) :].max(initial=0.0)
+        pairs = zip(old.moments, new.moments, strict=False)
+        of_moments = [share * abs(a / b - 1) if 0 < b < math.inf else 0.0 for a, b in pairs]
+        text = f"{error:.1e} in the CDF"
+        if of_tail / _TAIL_GOAL > max(error / FIT_GOAL, 1):
+            text += f", and {of_tail:.0%} of the share beyond a quantile in the far tail"
+        severity = max(error / FIT_GOAL, of_tail / _TAIL_GOAL)
+        return FitError(np.array([error, *of_moments]), error, severity, text)
+
+    def with_fit_error(self, answer: Tabulation, error: FitError) -> Tabulation:
+        of_cdf, *of_moments = error.errors.tolist()
+        answer.distribution.further_errors.append(FurtherError(Source.FIT, lambda *_: of_cdf, True))
+        for order, moved in enumerate(of_moments[: len(answer.moments)]):
+            answer.moment_errors[order] = (answer.moment_errors[order] or 0.0) + moved
+        return answer
+
+
+def by_simulation(job: Job, subject: Subject, question: PassageQuestion) -> Tabulation:
+    """Sample paths: of a network's events, or else of its model."""
+    from sojourn.engine.questions.simulated import simulated_passage
+
+    timing, wanted, sampling = question.timing, question.wanted, question.sampling
+    if timing and isinstance(subject, Network) and not is_exponential_timing(subject, timing):
+        return by_event_simulation(job, subject, question)
+    job, model = model_of(
+        job, subject, question.scope._replace(is_simulated=question.source is None)
+    )
+    passage = question.read(model)
+    if not model.activities:
+        job.claim_checkpoint()
+    return question.tabulated(job, simulated_passage(job, model, passage, wanted, sampling))
+
+
+def by_event_simulation(job: Job, network: Network, question: PassageQuestion) -> Tabulation:
+    """Time jobs in a discrete-event simulation of a network, which needs no model."""
+    from sojourn.engine.simulation.networks.timing import simulated_timing
+
+    assert question.timing is not None
+    if question.avoid is not None:
+        raise NotApplicable("a simulation of this timing takes no `avoid`; use the engine")
+    job.claim_checkpoint()
+    found = simulated_timing(job, network, question.timing, question.wanted, question.sampling)
+    return question.tabulated(job, found)
+
+
+def raw_moments(
+    job: Job, subject: Subject, question: PassageQuestion, count: int
+) -> tuple[Atom, list[float]]:
+    """Return what arrives at time 0, and so many moments of the rest, from the chain."""
+    job, model = model_of(job, subject, question.scope)
+    passage = question.read(model)
+    job.claim_checkpoint()
+    planned = passage_chain(job, model, passage)
+    job, chain = on_the_way(planned.job, planned.chain, passage)
+    return chain.atom, [*map(float, moments_of(job, chain, count))] if chain.atom.rest else [
+        0.0
+    ] * count
+
+
+def _with_neighbours(times: np.ndarray) -> np.ndarray:
+    return np.append(np.outer(_NEIGHBOURS, times), times)

@@ -1,0 +1,1 @@
+"""Measures over time: their means and variances, and the probability of every state."""
