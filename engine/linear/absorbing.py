@@ -13,7 +13,6 @@ from sojourn.engine.linear.start import StartError
 from sojourn.engine.operators.operator import Exits, Operator
 from sojourn.engine.operators.storage import changeable_operator
 from sojourn.partition.migration import Migration
-from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Chain, DelayTable, Weights
 
 
@@ -46,10 +45,6 @@ class AbsorbingChain:
     """The chances of arriving and of being lost, and the mean time until either, once known."""
     atom: Atom = field(default_factory=Atom)
     """What has arrived at time 0. All else here is conditional on not being part of that."""
-
-    @property
-    def arcs(self) -> Arcs:
-        return self.moves.arcs
 
     @property
     def comm(self) -> Comm:

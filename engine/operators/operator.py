@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from sojourn.engine.operators.stepper import StepMatrix
     from sojourn.engine.operators.sweeps import Sweeps
     from sojourn.partition.migration import Migration
-    from sojourn.statespace.arcs import Arcs
 
 TRANSIENT = -1
 """The label that `closed_classes` gives a state which the chain leaves for good."""
@@ -111,10 +110,6 @@ class Operator(Protocol):
 
     All methods are collective.
     """
-
-    @property
-    def arcs(self) -> Arcs:
-        """The stored transitions."""
 
     @property
     def leak(self) -> Weights:

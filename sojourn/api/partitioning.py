@@ -65,6 +65,7 @@ def partition_report(
 
 def _arcs(call: Call, source: str | None, target: str | None) -> Arcs:
     from sojourn.engine.linear.start import Start
+    from sojourn.engine.operators.arcs.operator import ArcOperator
     from sojourn.engine.planning.passage_chains import passage_chain
     from sojourn.engine.quantities import Passage
     from sojourn.engine.questions.passage.time_zero import after_time_zero
@@ -93,4 +94,5 @@ def _arcs(call: Call, source: str | None, target: str | None) -> Arcs:
             "check `source` and `target`"
         )
     call.job.record.states_explored, call.job.record.whole_chain = chain_states, False
-    return passage.arcs
+    assert isinstance(passage.moves, ArcOperator)
+    return passage.moves.arcs
