@@ -30,6 +30,13 @@ class InputError(SojournError, ValueError):
     """A model, file or option is wrong."""
 
     status = 2
+    located: tuple[Place, str] | None = None
+    """For a fault in a user's text, its place and its cause."""
+
+    @property
+    def one_line(self) -> str:
+        """The message without its excerpt of the text."""
+        return "{}: {}".format(*self.located) if self.located else str(self)
 
 
 class NotApplicable(InputError):
@@ -96,7 +103,9 @@ class Place:
             excerpt = self.line_text[first : first + _WIDEST_EXCERPT]
             shown = "".join(c if c.isprintable() else " " for c in excerpt).rstrip()
             message += f"\n    {shown}\n    {' ' * (self.column - 1 - first)}^"
-        return InputError(message)
+        error = InputError(message)
+        error.located = self, cause
+        return error
 
 
 def summary(error: Exception) -> str:

@@ -47,7 +47,8 @@ class _WithAtom(Distribution):
 
     def _read_fields(self) -> None:
         later, rest = self._later, self._atom.rest
-        for name in Distribution.__dataclass_fields__:
+        # A caller notes the share that is refused on the whole time, not on its later part.
+        for name in Distribution.__dataclass_fields__.keys() - {"refused_share"}:
             setattr(self, name, getattr(later, name))
         self.curves, self.find_quantile = self._curves, self._quantile
         self.find_moments = self._moments

@@ -22,6 +22,23 @@ def test_an_import_from_above_or_beside_is_found(tmp_path):
     assert [fault.split(": ")[1].split()[0] for fault in faults] == ["cluster", "engine"]
 
 
+def test_the_rooms_of_the_engine_keep_their_order_and_leave_arcs_alone(tmp_path):
+    texts = {
+        "engine/job.py": "from sojourn.engine.operators.operator import Operator",
+        "engine/laplace/a.py": "def late():\n    from sojourn.engine.simulation import paths",
+        "engine/linear/a.py": "from sojourn.statespace import arcs\nrows = chain.arcs.rows",
+        "engine/lumping/a.py": "import math",
+        "engine/operators/a.py": "from sojourn.statespace.arcs import Arcs\nchain.arcs",
+        "engine/questions/a.py": "from sojourn.engine.planning import planner",
+    }
+    write(tmp_path, texts)
+    faults = [
+        fault.removeprefix(f"{tmp_path}/engine/") for fault in CHECKS["room_faults"](tmp_path)
+    ]
+    places = ["job.py:1", "laplace/a.py:2", "linear/a.py:1", "linear/a.py:2", "lumping/a.py"]
+    assert [fault.split(": ")[0] for fault in faults] == places
+
+
 def test_a_circle_is_found_even_through_a_late_import(tmp_path):
     texts = {
         "engine/a.py": "from sojourn.engine import b, c",

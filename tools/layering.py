@@ -1,7 +1,8 @@
-"""Check that each folder imports only from those below it, and that no imports form a circle.
+"""Check that each folder, and each room of the engine, imports only from those below it.
 
-Imports inside functions and those for type checkers count too. Nor may a string outside
-`sojourn/cli` hold one of the long flags that are declared there.
+Imports inside functions and those for type checkers count too, and none may form a circle. In the
+engine, only `operators/` may touch arcs. Nor may a string outside `sojourn/cli` hold one of the
+long flags that are declared there.
 """
 
 import ast
@@ -22,6 +23,20 @@ LAYERS = {
     "engine": 5,
     "sojourn": 6,
 }
+ROOMS = {
+    "operators": 1,
+    "linear": 2,
+    "laplace": 3,
+    "simulation": 3,
+    "evolution": 4,
+    "reduction": 5,
+    "planning": 6,
+    "questions": 7,
+}
+"""The engine's folders. Its loose files lie below them all."""
+ARCS = ("sojourn.statespace.arcs.", "sojourn.engine.operators.arcs.")
+ARCS_OF = ("arcs", "changeable_arcs")
+"""The attributes of a chain that give its arcs."""
 FLAG = re.compile(r"(?<![\w-])--[a-z][a-z-]*")
 DECLARATION = re.compile(r"-[\w-]+( -[\w-]+)*( \w+)?")
 """An option's flags, then perhaps its keyword: "--const constants"."""
@@ -65,6 +80,29 @@ def layering_faults(root: Path) -> Iterator[str]:
                     yield f"{path}:{line}: {folder} may not import {name}"
 
 
+def room_faults(root: Path) -> Iterator[str]:
+    for module, path in modules(root).items():
+        if folder_of(module) != "engine":
+            continue
+        room = room_of(module)
+        if not room and path.parent != root / "engine":
+            yield f"{path}: its folder is no room of the engine; give that a place in ROOMS"
+        for line, name in imported_names(path):
+            used = room_of(name) if folder_of(name) == "engine" else room
+            if used != room and ROOMS.get(used, 0) >= ROOMS.get(room, 0):
+                yield f"{path}:{line}: {room or 'a loose file'} may not import {name}"
+            elif room != "operators" and f"{name}.".startswith(ARCS):
+                yield f"{path}:{line}: use the Operator protocol, not {name}"
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if room != "operators" and isinstance(node, ast.Attribute) and node.attr in ARCS_OF:
+                yield f"{path}:{node.lineno}: use the Operator protocol, not .{node.attr}"
+
+
+def room_of(name: str) -> str:
+    third = [*name.split("."), ""][2]
+    return third if third in ROOMS else ""
+
+
 def circles(root: Path) -> Iterator[str]:
     files = modules(root)
     imports = {
@@ -103,6 +141,6 @@ def flag_spellings(root: Path) -> Iterator[str]:
 
 
 if __name__ == "__main__":
-    faults = [*layering_faults(ROOT), *circles(ROOT), *flag_spellings(ROOT)]
+    faults = [*layering_faults(ROOT), *room_faults(ROOT), *circles(ROOT), *flag_spellings(ROOT)]
     print("\n".join(faults) or "Layering holds")
     sys.exit(bool(faults))

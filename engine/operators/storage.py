@@ -1,8 +1,13 @@
 """From a chain to the `Operator` of its storage form. A new form is added here."""
 
+import numpy as np
+
+from sojourn.cluster.comm import Comm
+from sojourn.cluster.halo import Halo
 from sojourn.engine.job import Job
 from sojourn.engine.operators.arcs.operator import ArcOperator
 from sojourn.engine.operators.operator import Operator
+from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Chain
 
 
@@ -19,3 +24,10 @@ def changeable_operator(chain: Chain) -> Operator:
 def replicates(job: Job, operator: Operator) -> bool:
     """Whether a chain is so small that each rank is quicker with its own copy. Collective."""
     return job.partition == "auto" and operator.is_small()
+
+
+def ring_operator(states: int) -> Operator:
+    """Return a ring whose arrays have a usual chain's types, so that it compiles usual kernels."""
+    sources = np.roll(np.arange(states, dtype=np.int32), 1)
+    codes, table = np.zeros(states, np.uint8), (np.ones(1), np.zeros(1, np.int32))
+    return ArcOperator(Arcs(Halo(Comm(), states), np.arange(states + 1), sources, codes, *table))

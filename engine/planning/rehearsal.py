@@ -11,12 +11,11 @@ from functools import partial
 import numpy as np
 
 from sojourn.cluster.comm import Comm
-from sojourn.cluster.halo import Halo
 from sojourn.core.progress import Progress
 from sojourn.engine.job import Job
-from sojourn.engine.operators.arcs.operator import ArcOperator
+from sojourn.engine.operators.operator import Operator
+from sojourn.engine.operators.storage import ring_operator
 from sojourn.engine.options import LinearOptions
-from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Weights
 
 _STATES = 64
@@ -25,11 +24,9 @@ _FIRST = Weights(np.array([0]), np.ones(1))
 _LAST = Weights(np.array([_STATES - 1]), np.ones(1))
 
 
-def _ring() -> Arcs:
-    """Return a ring whose arrays have a usual chain's types, on which machine code depends."""
-    sources = np.roll(np.arange(_STATES, dtype=np.int32), 1)
-    codes, table = np.zeros(_STATES, np.uint8), (np.ones(1), np.zeros(1, np.int32))
-    return Arcs(Halo(Comm(), _STATES), np.arange(_STATES + 1), sources, codes, *table)
+def _ring() -> Operator:
+    """Return a ring that leaks from its last state."""
+    return ring_operator(_STATES).with_leak(_LAST)
 
 
 def _step() -> None:
@@ -37,20 +34,18 @@ def _step() -> None:
     from sojourn.engine.evolution.uniformization.method import UNIFORMIZATION
 
     nothing = Weights.of(np.zeros(0))
-    problem = PassageProblem(ArcOperator(_ring(), _LAST), _FIRST, _LAST, nothing, 0.0, 1.0, float)
+    problem = PassageProblem(_ring(), _FIRST, _LAST, nothing, 0.0, 1.0, float)
     UNIFORMIZATION.begin(Job(Comm()), problem, None).cover(np.array([100.0]))
 
 
 def _solve(solver: str) -> None:
     from sojourn.engine.linear.balance import Balance
 
-    Balance(ArcOperator(_ring(), _LAST), LinearOptions(solver), Progress()).solve(np.ones(_STATES))
+    Balance(_ring(), LinearOptions(solver), Progress()).solve(np.ones(_STATES))
 
 
 def _lump() -> None:
-    from sojourn.engine.operators.arcs.lumping.ordinary import lumped
-
-    lumped(_ring(), [], [np.arange(_STATES) % 2], np.inf, Progress())
+    _ring().lumped([], [np.arange(_STATES) % 2], np.inf, Progress())
 
 
 PARTS: dict[str, Callable[[], None]] = {

@@ -1,7 +1,6 @@
 """From the text of PRISM's properties to their formulas, over a model in any language."""
 
 import math
-import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -101,7 +100,7 @@ class _PropertyScope(Scope):
         try:
             return Property(name, statement.text, self.expression(statement.syntax))
         except InputError as error:
-            return Property(name, statement.text, None, str(error).partition("\n")[0])
+            return Property(name, statement.text, None, error.one_line)
 
     def lookup(self, name: str, at: int) -> Expr:
         """Return what a name stands for in the innermost text that has it, or in the model."""
@@ -121,9 +120,9 @@ class _PropertyScope(Scope):
 
     def _from_model(self, text: str, at: int) -> Expr:
         try:
-            return self.model.parse(text, "\0")
+            return self.model.parse(text, "")
         except InputError as error:
-            cause = re.sub(r"^\0: ", "", str(error).partition("\n")[0])
+            cause = error.located[1] if error.located else str(error)
             raise self.document.error(at, cause) from None
 
     def _define(self, definition: Definition) -> None:
