@@ -24,9 +24,10 @@ from sojourn.engine.planning.chains import (
 )
 from sojourn.engine.planning.placement import repartition_for_solve
 from sojourn.engine.quantities import Passage, Transient
+from sojourn.engine.reduction.drift import Hopeless, hopeless_states
 from sojourn.engine.reduction.vanishing import ending_model, seen_vanishing, watching
 from sojourn.statespace.chain import Chain, Weights
-from sojourn.statespace.expressions import Expr, apply
+from sojourn.statespace.expressions import Expr
 from sojourn.statespace.model import Model
 from sojourn.statespace.reduction.reduce import Kept
 
@@ -63,23 +64,15 @@ def passage_chain(
     return planned_chain(saving_instant_ends(job), ending, need)
 
 
-def without_hopeless_states(job: Job, model: Model, passage: Passage) -> tuple[Job, Passage, float]:
-    """Let an infinite chain's paths end where they are all but sure never to arrive.
-
-    Return the job and the passage for that, and a bound on the chance that such a path does arrive.
-    """
-    is_finite = all(variable.declared for variable in model.variables)
-    if is_finite or passage.source is not None or not is_generated_ctmc(model):
-        return job, passage, 0.0
-    from sojourn.engine.reduction.drift import hopeless_states
-
-    with job.progress.stage("compile"):
-        found = None if has_begun_chain(job) else hopeless_states(model, passage.target)
-        found = job.comm.broadcast(found)  # unlike nodes might round to different cuts
-    if found is None:
-        return job, passage, 0.0
-    avoid = apply("or", passage.avoid or False, found.condition())
-    return job.within("drift"), replace(passage, avoid=avoid), found.chance
+def hopeless_for(
+    job: Job, model: Model, target: Expr, horizon: float
+) -> tuple[Job, Hopeless | None]:
+    """Find states from which paths are all but sure to miss a target, and the job without them."""
+    if not is_generated_ctmc(model) or has_begun_chain(job):
+        return job, None
+    with job.progress.stage("compile"):  # unlike nodes might round to different cuts
+        found = job.comm.broadcast(hopeless_states(model, target, horizon))
+    return job.within(f"drift-{found.level:.6g}") if found else job, found
 
 
 def with_vanishing_ends(job: Job, chain: Chain, passage: Passage, start: Weights) -> Chain | None:

@@ -1,4 +1,4 @@
-"""The states of an infinite chain from which its target is all but out of reach.
+"""The states of a huge or infinite chain from which its target is all but out of reach.
 
 Take V(x) = exp(-w . x) over some counters x. If Q V <= 0 wherever a counter is at least K, then
 V is a supermartingale there, and a path from x gets all counters below K with a chance of at most
@@ -8,6 +8,9 @@ ever arriving. So a growing colony or an overloaded queue can be cut where w . x
 To prove Q V <= 0, the states are divided into boxes in which few guards change. In each, Q V / V is
 a polynomial in how far the counters are above the box's corner. None of its coefficients may be
 positive, and each is a convex function of w.
+
+A counter with a limit turns back there. So the upper half of its range is left out of the proof:
+V is so small there that Q V adds only a little to the chance in each unit of time.
 """
 
 import itertools
@@ -25,6 +28,10 @@ from sojourn.statespace.model import Activity, Choice, Command, Model
 
 _CORNERS = (1, 32)
 """The least values of K to try. A larger one lets fast-growing rates outweigh constant ones."""
+_LONG_RANGE = 300
+"""A variable with a shorter range is no counter."""
+_WORTH_CUTTING = 100_000
+"""Counters with fewer combinations of values are left whole, which gives a mean."""
 _MOST_VARIABLES = 32
 _MOST_WORK = 4000
 """Boxes times transitions."""
@@ -32,7 +39,7 @@ _FEW_VALUES = 8
 """A variable with no more values gets a box for each."""
 _LEAST_DEPTH, _MOST_DEPTH = 48, 460
 """The cut leaves a chance from e^-48 = 1e-21 down to 1e-200, as far as `_CHEAP_STATES` reach."""
-_CHEAP_STATES = 1000
+_CHEAP_STATES = 300
 _MOST_STATES = 2_500_000
 """A cut with more states below it is of no use."""
 _STEEPEST = 5.0
@@ -44,11 +51,16 @@ Polynomial = dict[tuple[str, ...], Interval]
 
 
 class Hopeless(NamedTuple):
-    """The states with w . x >= `level`, from which the target has at most this `chance`."""
+    """The states with w . x >= `level`, and a bound on the chance of arriving from them."""
 
     weights: dict[str, float]
     level: float
     chance: float
+    leak: float
+    """What each unit of time adds to the `chance`; 0 if no counter has a limit."""
+
+    def chance_by(self, times: np.ndarray) -> np.ndarray:
+        return np.minimum((self.chance + self.leak * times) * (times > 0), 1.0)
 
     def condition(self) -> Expr:
         terms = (apply("mul", weight, variable(name)) for name, weight in self.weights.items())
@@ -62,8 +74,13 @@ class _Move(NamedTuple):
     updates: tuple[tuple[str, Expr], ...]
 
 
-def hopeless_states(model: Model, target: Expr) -> Hopeless | None:
-    """Return where a CTMC may be cut for a passage from its initial state, if that is proven."""
+def hopeless_states(model: Model, target: Expr, horizon: float = math.inf) -> Hopeless | None:
+    """Return where a CTMC may be cut for paths from its initial state, if that is proven.
+
+    Counters with a limit are cut only for a finite `horizon`.
+    """
+    if all(v.declared and v.high - v.low < _LONG_RANGE for v in model.variables):
+        return None
     is_race = not any(c.immediate or c.priority != 1 for c in model.commands)
     if model.starts or not is_race or len(model.variables) > _MOST_VARIABLES:
         return None
@@ -71,38 +88,62 @@ def hopeless_states(model: Model, target: Expr) -> Hopeless | None:
     for v, least in zip(model.variables, least_values(model), strict=True):
         if not v.declared and least >= 0:
             ranges[v.name] = least, math.inf
+    halves = {
+        name: (low + high) // 2 if high < math.inf else high
+        for name, (low, high) in ranges.items()
+        if low >= 0 and high - low >= (_LONG_RANGE if horizon < math.inf else math.inf)
+    }
     moves = list(itertools.islice(_moves(Choice(model.activities)), _MOST_WORK + 1))
     thresholds = _thresholds(target, *(move.rate for move in moves))
     for least_corner in _CORNERS:
-        corners = {
-            name: max([least_corner, low + 1, *thresholds[name]])
-            for name, (low, high) in ranges.items()
-            if low >= 0 and high == math.inf
-        }
-        corners = {
-            name: corner
-            for name, corner in corners.items()
-            if ranges_within(target, ranges | {name: (corner, math.inf)})[target] == (0, 0)
-        }
-        if (steps := _steps(moves, list(corners))) is None:
+        corners = {}
+        for name, half in halves.items():
+            low, high = ranges[name]
+            corner = max(least_corner, low + 1, *(x for x in thresholds[name] if x < half))
+            if ranges_within(target, ranges | {name: (corner, high)})[target] == (0, 0):
+                corners[name] = corner
+        states = math.prod(2 * halves[name] for name in corners)
+        if states < _WORTH_CUTTING or (steps := _steps(moves, list(corners))) is None:
             return None
-        boxes = _far_boxes(ranges, thresholds, corners, _MOST_WORK // len(moves))
+        lower = ranges | {name: (ranges[name][0], halves[name]) for name in corners}
+        boxes = _far_boxes(lower, thresholds, corners, _MOST_WORK // len(moves))
         if boxes and (weights := _weights(_coefficients(moves, boxes, corners), steps)) is not None:
-            return _cut(model, dict(zip(corners, weights.tolist(), strict=True)), corners)
+            rates = np.array([ranges_within(move.rate, ranges)[move.rate][1] for move in moves])
+            rise = float(rates @ np.exp(np.minimum(-steps @ weights, 700)))
+            found = _cut(
+                model, dict(zip(corners, weights.tolist(), strict=True)), corners, halves, rise
+            )
+            return (
+                found
+                if found and (not found.leak or found.leak * horizon <= found.chance)
+                else None
+            )
     return None
 
 
-def _cut(model: Model, weights: dict[str, float], corners: Mapping[str, float]) -> Hopeless | None:
-    weights = {name: weight for name, weight in weights.items() if weight}
-    count = len(weights)
-    volume = 1 / math.factorial(count) / math.prod(weights.values())
-    depth = np.clip((_CHEAP_STATES / volume) ** (1 / count), _LEAST_DEPTH, _MOST_DEPTH)
+def _cut(
+    model: Model,
+    weights: Mapping[str, float],
+    corners: Mapping[str, float],
+    halves: Mapping[str, float],
+    rise: float,
+) -> Hopeless | None:
+    """Choose the level of the cut. `rise` bounds Q V / V in any state."""
+    counted = {name: weight for name, weight in weights.items() if weight}
+    count, inner = len(counted), sum(weights[name] * corners[name] for name in weights)
+    volume = 1 / math.factorial(count) / math.prod(counted.values())
+    outer = min(
+        weights[name] * halves[name] if halves[name] < math.inf else math.inf for name in weights
+    )
+    depth = min((_CHEAP_STATES / volume) ** (1 / count), _MOST_DEPTH, outer / 2)
     # A start that is far out itself has a small chance, which should keep its digits.
-    depth += sum(weights.get(v.name, 0) * v.initial for v in model.variables)
-    level = float(depth + sum(weight * corners[name] for name, weight in weights.items()))
-    if volume * level**count > _MOST_STATES:
+    depth = max(depth, _LEAST_DEPTH) + sum(
+        weights.get(v.name, 0) * v.initial for v in model.variables
+    )
+    if volume * (depth + inner) ** count > _MOST_STATES:
         return None
-    return Hopeless(weights, level, max(1.01 * math.exp(-depth), 1e-300))
+    leak = 0.0 if outer == math.inf else max(1.01 * rise * math.exp(min(inner - outer, 0)), 1e-308)
+    return Hopeless(counted, depth + inner, max(1.01 * math.exp(-depth), 1e-280), leak)
 
 
 def _moves(activity: Activity) -> Iterator[_Move]:
@@ -157,7 +198,7 @@ def _far_boxes(
     if math.prod(map(len, sides.values())) > most:
         return []
     boxes = (dict(zip(sides, box, strict=True)) for box in itertools.product(*sides.values()))
-    return [box for box in boxes if any(box[name][1] == math.inf for name in corners)]
+    return [box for box in boxes if any(box[name][0] >= corners[name] for name in corners)]
 
 
 def _coefficients(

@@ -20,14 +20,19 @@ from sojourn.engine.linear.longrun import LongRun, long_run, shares_of
 from sojourn.engine.linear.solution import dot
 from sojourn.engine.linear.start import Start
 from sojourn.engine.operators.storage import changeable_operator, operator_of
-from sojourn.engine.planning.passage_chains import passage_chain
+from sojourn.engine.planning.passage_chains import hopeless_for, passage_chain
 from sojourn.engine.quantities import OverTime, Passage, Transient, Wanted
 from sojourn.engine.questions.checking.backward import from_first_time
 from sojourn.engine.questions.checking.bounds import Bounds
 from sojourn.engine.questions.checking.formulas import Value
 from sojourn.engine.questions.checking.graph import earning_states, next_chances
 from sojourn.engine.questions.passage.answer import passage_in_model, passage_on_chain
-from sojourn.engine.questions.transient.answer import Course, followed, measures_in_model
+from sojourn.engine.questions.transient.answer import (
+    Course,
+    followed,
+    measures_in_model,
+    solved_in_model,
+)
 from sojourn.engine.reduction.vanishing import seen_vanishing, watching
 from sojourn.statespace.chain import Chain, Weights
 from sojourn.statespace.expressions import TRUE, Expr, Kind, apply, constant, variable
@@ -140,14 +145,15 @@ def in_model(job: Job, model: Model, query: Query, times: np.ndarray) -> list[Va
     if not isinstance(query, Until) or _is_one_instant(query):
         return _of_means(measures_in_model(job, model, _as_transient(query, times)), query, times)
 
-    def solve(job: Job, chain: Chain) -> OverTime:
+    def solve(job: Job, chain: Chain, spanned: Transient) -> OverTime:
         refuse_vanishing_ends(job, chain, query)
-        holds, goal = (chain.where(part, _NAME) for part in operands(query))
+        holds, goal = ~chain.where(spanned.absorbing, _NAME), chain.where(query.goal, _NAME)
         return _delayed_until(job, chain, query, holds, goal, times)
 
     spanned = _as_transient(query, times if query.first == query.last else np.array([query.last]))
     model = watching(model, filter(None, [ends_of(query)]))
-    return _of_means(measures_in_model(job, model, spanned, solve), query, times)
+    job, hopeless = hopeless_for(job, model, query.goal, spanned.times.max())
+    return _of_means(solved_in_model(job, model, spanned, solve, hopeless), query, times)
 
 
 def by_passage(

@@ -24,6 +24,7 @@ from sojourn.engine.planning.chains import (
     saving_for,
     whole_or_seed,
 )
+from sojourn.engine.planning.passage_chains import hopeless_for
 from sojourn.engine.planning.placement import repartition_for_solve
 from sojourn.engine.questions.checking import backward, forward
 from sojourn.engine.questions.checking.bounds import Bounds
@@ -132,7 +133,7 @@ class QueryGroup:
     def _is_sharing(self) -> bool:
         """Whether queries that could each have a chain of their own use the whole one.
 
-        A lone query does not, nor do bounded times for which a region is cheaper.
+        A lone query does not, nor do bounded times for which a cut or a region is cheaper.
         """
         job, model, need = self.job, self.model, self._need
         was_saved = job.checkpoint and has_saved_chain(
@@ -143,6 +144,8 @@ class QueryGroup:
         horizons = {query: forward.horizon_of(query) for query in self._queries}
         if (horizon := max(horizons.values())) < math.inf:
             latest = max(horizons, key=horizons.__getitem__)
+            if isinstance(latest, Until) and hopeless_for(job, model, latest.goal, horizon)[1]:
+                return False
             need = need._replace(demand=partial(forward.demand_for, model, latest, horizon))
         with suppress(LimitError):
             self._share(need)

@@ -16,14 +16,16 @@ from sojourn.engine.job import Job
 from sojourn.engine.linear.absorbing import AbsorbingChain
 from sojourn.engine.operators.storage import operator_of
 from sojourn.engine.planning.methods import is_curve_cheap, series_for
-from sojourn.engine.planning.passage_chains import passage_chain, without_hopeless_states
+from sojourn.engine.planning.passage_chains import hopeless_for, passage_chain
 from sojourn.engine.planning.placement import place_passage, sharing_steps
 from sojourn.engine.quantities import Passage, Wanted
 from sojourn.engine.questions.passage.evolved import evolved_passage
 from sojourn.engine.questions.passage.moments import MomentsAndLimit
 from sojourn.engine.questions.passage.time_zero import after_time_zero, later_part
 from sojourn.engine.questions.sources import start_of
+from sojourn.engine.reduction.drift import Hopeless
 from sojourn.statespace.chain import Chain
+from sojourn.statespace.expressions import apply
 from sojourn.statespace.model import Model
 
 if TYPE_CHECKING:
@@ -32,33 +34,45 @@ if TYPE_CHECKING:
 
 def passage_in_model(job: Job, model: Model, passage: Passage, wanted: Wanted) -> Distribution:
     """Find a passage time on as little of a model's chain as will do."""
+    solve_whole = partial(passage_in_model, job, model, passage)
     is_evolved, demand = series_for(job, model) is None, None
     if is_evolved:
         expect_kernels(job.comm.rank, "step")
-    job, passage, escape = without_hopeless_states(job, model, passage)
-    if is_evolved and wanted.times is not None and not wanted.moments and passage.source is None:
+    horizon, hopeless = (
+        math.inf if wanted.times is None or wanted.moments else wanted.times.max(),
+        None,
+    )
+    if passage.source is None:
+        job, hopeless = hopeless_for(
+            job, model, passage.target, horizon if is_evolved else math.inf
+        )
+    if hopeless:
+        passage = replace(passage, avoid=apply("or", passage.avoid or False, hopeless.condition()))
+        wanted = replace(wanted, is_partial=wanted.is_partial or hopeless.leak > 0)
+    if is_evolved and horizon < math.inf and passage.source is None:
         demand = partial(_demand, passage, wanted)
     planned = passage_chain(job, model, passage, demand)
     if isinstance(planned.found, Chain):
-        return passage_on_chain(planned.job, planned.found, passage, wanted, escape)
+        found = passage_on_chain(planned.job, planned.found, passage, wanted, hopeless)
+        if hopeless and hopeless.leak and job.comm.size == 1:
+            found.find_moments = lambda count: (
+                solve_whole(Wanted(np.zeros(1), moments=count)).moments
+            )
+        return found
     from sojourn.engine.questions.passage.projected import ProjectedPassage
 
     def solve(job: Job, chain: Chain, wanted: Wanted) -> Distribution:
-        return passage_on_chain(job, chain, passage, wanted, escape)
-
-    def solve_whole(wanted: Wanted) -> Distribution:
-        whole = passage_chain(job, model, passage)
-        return solve(whole.job, whole.chain, wanted)
+        return passage_on_chain(job, chain, passage, wanted, hopeless)
 
     return ProjectedPassage(planned.found, wanted, solve, solve_whole).distribution
 
 
 def passage_on_chain(
-    job: Job, whole: Chain, passage: Passage, wanted: Wanted, escape: float = 0.0
+    job: Job, whole: Chain, passage: Passage, wanted: Wanted, hopeless: Hopeless | None = None
 ) -> Distribution:
     """Find a passage time, and add up its errors.
 
-    `escape` bounds the chance that a path which the passage avoids would have counted.
+    The passage avoids the `hopeless` states, though the question did not.
     """
     model, series = whole.model, series_for(job, whole.model)
     job, chain = on_the_way(job, whole, passage)
@@ -69,9 +83,9 @@ def passage_on_chain(
     if model.neglected_mass:
         mass, is_estimate = model.neglected_mass, model.neglected_is_estimate
         errors.append(FurtherError(Source.CUT, lambda *_: mass, is_estimate))
-    if escape and not chain.always_arrives():
-        job.record.escaped_mass = escape
-        _add_escape(later, escape)
+    if hopeless and not chain.always_arrives():
+        job.record.escaped_mass = hopeless.chance
+        _add_escape(later, hopeless)
     return chain.atom.added_to(later)
 
 
@@ -169,15 +183,16 @@ def _never(name: str) -> Distribution:
     )
 
 
-def _add_escape(found: Distribution, escape: float) -> None:
-    """Allow for paths that were given up, and that would have arrived with at most this chance."""
-    found.further_errors.append(FurtherError(Source.ESCAPE, lambda times, _: escape * (times > 0)))
-    if not found.arrival_probability:  # some may arrive after all
-        found.arrival_probability = found.arrival_probability_error = None
+def _add_escape(found: Distribution, hopeless: Hopeless) -> None:
+    """Allow for the paths that were given up, and might have arrived."""
+    found.further_errors.append(FurtherError(Source.ESCAPE, lambda t, _: hopeless.chance_by(t)))
+    if hopeless.leak or not found.arrival_probability:  # the limit and the moments are not known
+        found.arrival_probability = found.arrival_probability_error = found.find_moments = None
+        found.moments, found.moment_errors = [], []
         return
     found.arrival_probability_error = found.arrival_probability_error or 0.0
-    found.arrival_probability_error += escape / found.arrival_probability
-    found.loss_probability_error = (found.loss_probability_error or 0.0) + escape
+    found.arrival_probability_error += hopeless.chance / found.arrival_probability
+    found.loss_probability_error = (found.loss_probability_error or 0.0) + hopeless.chance
 
 
 def _demand(passage: Passage, wanted: Wanted) -> Demand:

@@ -18,20 +18,22 @@ from sojourn.engine.operators.operator import Operator
 from sojourn.engine.operators.storage import changeable_operator
 from sojourn.engine.planning.chains import Need, note_chain, planned_chain
 from sojourn.engine.planning.methods import series_for
-from sojourn.engine.planning.passage_chains import kept_for_weights
+from sojourn.engine.planning.passage_chains import hopeless_for, kept_for_weights
 from sojourn.engine.planning.placement import placed, repartition_for_steps, sharing_steps
 from sojourn.engine.planning.stepping import evolution_of
 from sojourn.engine.quantities import OverTime, Transient
 from sojourn.engine.questions.measures import with_cut
 from sojourn.engine.questions.sources import start_of
+from sojourn.engine.reduction.drift import Hopeless
 from sojourn.statespace.chain import Chain, Weights
+from sojourn.statespace.expressions import Kind, apply, combine
 from sojourn.statespace.model import Model
 
 if TYPE_CHECKING:
     from sojourn.engine.reduction.projection.demands import TransientDemand
     from sojourn.engine.reduction.projection.growth import Projection
 
-Solver = Callable[[Job, Chain], OverTime]
+Solver = Callable[[Job, Chain, Transient], OverTime]
 
 
 class Course(NamedTuple):
@@ -44,14 +46,29 @@ class Course(NamedTuple):
     """As in a `Transient`."""
 
 
-def measures_in_model(
-    job: Job, model: Model, transient: Transient, solve: Solver | None = None
-) -> OverTime:
-    """Find measures over time on as little of a model's chain as will do.
+def measures_in_model(job: Job, model: Model, transient: Transient) -> OverTime:
+    """Find measures over time on as little of a model's chain as will do."""
+    measures = transient.measures.values()
+    if transient.source is None and all(measure.kind == Kind.BOOL for measure in measures):
+        # A path may stop where each condition is all but sure to stay as it is.
+        for sides in (measures, [apply("not", measure) for measure in measures]):
+            rare = combine("or", sides, False)
+            if (cut := hopeless_for(job, model, rare, transient.times.max()))[1]:
+                return solved_in_model(cut[0], model, transient, measures_on_chain, cut[1])
+    return solved_in_model(job, model, transient, measures_on_chain)
 
-    `solve` may find something else on that chain, if it depends only on the paths up to the times.
+
+def solved_in_model(
+    job: Job, model: Model, transient: Transient, solve: Solver, hopeless: Hopeless | None = None
+) -> OverTime:
+    """Plan the chain for a transient, in which the `hopeless` states absorb, and `solve` on it.
+
+    That may find something else, if it depends only on the paths up to the transient's times.
     """
-    solve = solve or partial(measures_on_chain, transient=transient)
+    if hopeless:
+        absorbing = apply("or", transient.absorbing or False, hopeless.condition())
+        found = solved_in_model(job, model, replace(transient, absorbing=absorbing), solve)
+        return _with_escape(job, found, hopeless.chance_by(transient.times), np.ones(1))
     reads, demand = [*transient.measures.values(), transient.source, transient.absorbing], None
     if series_for(job, model) is None:
         expect_kernels(job.comm.rank, "step")
@@ -60,7 +77,7 @@ def measures_in_model(
         job, model, Need(reads, kept_for_weights(model, transient), None, demand)
     )
     if isinstance(planned.found, Chain):
-        return solve(planned.job, planned.found)
+        return solve(planned.job, planned.found, transient)
     return _on_region(planned.found, solve)
 
 
@@ -79,15 +96,26 @@ def _on_region(projection: Projection, solve: Solver) -> OverTime:
     assert isinstance(demand, TransientDemand)
     while True:
         note_chain(job, projection.chain)
-        found, sizes = solve(projection.own_job(), projection.chain), demand.sizes[:, None]
+        found, sizes = (
+            solve(projection.own_job(), projection.chain, demand.question),
+            demand.sizes[:, None],
+        )
         squares = found.variances / sizes / sizes + (found.means / sizes) ** 2
         if projection.confirms(*least_squares(squares)):
             break
     escaped = projection.outlook.escaped(demand.times)
-    job.record.whole_chain, job.record.escaped_mass = False, float(escaped.max())
     # For a measure that has no bound, its spread within the region stands in.
     is_estimate = bool(escaped.any() and not all(demand.is_bounded))
-    errors = found.errors.plus(Source.ESCAPE, np.outer(demand.spreads, escaped), is_estimate)
+    return _with_escape(job, found, escaped, demand.spreads, is_estimate)
+
+
+def _with_escape(
+    job: Job, found: OverTime, escaped: np.ndarray, spreads: np.ndarray, is_estimate: bool = False
+) -> OverTime:
+    """Allow for a probability, by time, of paths that may end up anywhere in the `spreads`."""
+    job.record.whole_chain = False
+    job.record.escaped_mass = (job.record.escaped_mass or 0.0) + float(escaped.max())
+    errors = found.errors.plus(Source.ESCAPE, np.outer(spreads, escaped), is_estimate)
     of_vector = found.vector_error and found.vector_error.plus(Source.ESCAPE, 2 * escaped.max())
     return found._replace(errors=errors, vector_error=of_vector)
 

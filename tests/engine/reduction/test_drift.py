@@ -44,6 +44,24 @@ def test_a_colony_dies_out_early_or_never():
 
 
 @pytest.mark.mpi
+@pytest.mark.parametrize("limit", [None, 1_000_000])
+def test_every_command_cuts_a_colony_with_or_without_a_limit(limit):
+    kind, room = (f"[0..{limit}]", f"x<{limit}") if limit else ("int", "true")
+    model = prism(f"x : {kind} init 2; [] {room} -> x : (x'=x+1); [] x>0 -> 0.6*x : (x'=x-1);")
+    exact = (0.6 * math.expm1(20) / (math.exp(20) - 0.6)) ** 2
+    result = passage(model, target="x=0", times=[50])
+    assert abs(result.cdf(50) - exact) <= result.error_bound < 1e-10
+    # With a limit, the colony does die out in the end.
+    assert result.arrival_probability == (None if limit else pytest.approx(0.36))
+    assert result.moments == ([] if limit else [math.inf])
+    alive = sojourn.transient(model, "x>0", [50]).measures["x>0"]
+    assert abs(1 - alive["mean"][0] - exact) <= alive["error_bound"] < 1e-10
+    texts = ["P=? [ F[10,50] x=0 ]", "P=? [ F=50 x=0 ]", "1 - P=? [ G[1,50] x>0 ]"]
+    for found in sojourn.check(model, texts).properties:
+        assert abs(found["value"] - exact) <= found["error_bound"] < 1e-9
+
+
+@pytest.mark.mpi
 def test_two_types_that_beget_each_other():
     model = prism(
         """a : int init 1; b : int init 1;
