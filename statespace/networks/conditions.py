@@ -46,12 +46,8 @@ def stopping_levels(network: Network, target: Expr) -> dict[str, int]:
     """Find queue lengths that no path from the initial state passes before it meets `target`."""
     initial = {station.name: station.initial for station in network.stations}
     levels: dict[str, int] = {}
-    tests = [target]
-    while tests:
-        test = tests.pop()
-        if test.op == "or":
-            tests += test.args
-        elif test.op in ("ge", "gt", "eq") and test.args[1].is_constant:
+    for test in reversed([*walk(target, within=("or",))]):
+        if test.op in ("ge", "gt", "eq") and test.args[1].is_constant:
             total, level = test.args[0], test.args[1].value
             terms = _summands(total)
             # A sum of distinct queue lengths rises by 1 at most, so it cannot jump its level.

@@ -28,15 +28,11 @@ def fits_for(network: Network, order: int) -> dict[Law | None, Fit]:
 
 def with_fits(network: Network, fits: Mapping[Law | None, Fit]) -> Network:
     """Return the network with these fits in place of its service laws."""
-    stations = (
-        replace(
-            s,
-            by_class={
-                c: replace(h, service=fits.get(h.service, h.service)) for c, h in s.by_class.items()
-            },
-        )
-        for s in network.stations
-    )
+    stations = []
+    for station in network.stations:
+        handlings = station.by_class.items()
+        by_class = {c: replace(h, service=fits.get(h.service, h.service)) for c, h in handlings}
+        stations.append(replace(station, by_class=by_class))
     return replace(network, stations=tuple(stations))
 
 

@@ -28,8 +28,7 @@ from sojourn.statespace.networks.chain.transitions import Transitions
 from sojourn.statespace.networks.conditions import parse_condition
 from sojourn.statespace.networks.network import Network, Timing
 from sojourn.statespace.networks.product_form import flows, seen_on_arrival
-from sojourn.statespace.networks.sampling import ProductFormStarts
-from sojourn.statespace.networks.starts import lone_starts
+from sojourn.statespace.networks.starts import ProductFormStarts, lone_starts
 from sojourn.statespace.networks.truncation import COARSEST, proven_cut, require_equilibrium
 
 

@@ -152,6 +152,10 @@ class Network:
             raise InputError(f"{self.source.name} has no station '{name}'{hint}")
         return self.names.index(name)
 
+    def priority_at(self, station: Station, job_class: str) -> float:
+        """Return a class's priority, or 0 at a station that ignores priorities."""
+        return self.priorities[job_class] if station.discipline in ("priority", "preemptive") else 0
+
     def routing_matrix(self) -> np.ndarray:
         """Return an exponential network's routing probabilities, as [from, to]."""
         names = self.names

@@ -96,9 +96,8 @@ def log_constants(stations: Iterable[tuple[Station, float]], most: int) -> np.nd
     constants[0] = 0
     # f(n) is geometric once the rate is constant. Each n before that costs a pass over G,
     # except at the first station, so the station with the most such n goes first.
-    for rank, (station, flow) in enumerate(
-        sorted(pairs, key=lambda s: -_constant_rate_from(s[0], most))
-    ):
+    pairs.sort(key=lambda pair: -_constant_rate_from(pair[0], most))
+    for rank, (station, flow) in enumerate(pairs):
         factors = log_factors(station, flow, most)
         if rank == 0:
             constants = factors

@@ -47,9 +47,7 @@ class Blueprint:
         self._tables = np.array(self._choices, records.CHOICE), np.array(self._numbers, float)
 
     def _add_station(self, at: int, station: Station) -> None:
-        priorities = dict.fromkeys(station.by_class, 0.0)
-        if station.discipline in ("priority", "preemptive"):
-            priorities = {name: self.network.priorities[name] for name in station.by_class}
+        priorities = {name: self.network.priority_at(station, name) for name in station.by_class}
         levels = sorted(set(priorities.values()), reverse=True)
         is_shared = station.discipline == "ps" and station.servers < math.inf
         _fill(

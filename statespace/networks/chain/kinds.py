@@ -24,7 +24,7 @@ def kinds_of(network: Network, timing: Timing | None, timed: Collection[str]) ->
         return (
             handling.service,
             handling.abandonment,
-            priority_at(network, station, name),
+            network.priority_at(station, name),
             name in network.population,
             may_start and name in timed,
             frozenset((to, share, kinds[to, name]) for to, share in next_ones),
@@ -40,7 +40,3 @@ def kinds_of(network: Network, timing: Timing | None, timed: Collection[str]) ->
         if finer == kinds:
             return kinds
         kinds = finer
-
-
-def priority_at(network: Network, station: Station, job_class: str) -> float:
-    return network.priorities[job_class] if station.discipline in ("priority", "preemptive") else 0

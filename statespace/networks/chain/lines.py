@@ -53,10 +53,8 @@ class CountedLine:
     def _tagged(self) -> Iterator[tuple[Step, Who]]:
         for number, kind in enumerate(self.kinds if self.place else ()):
             is_it = equals(self.tagged_kind or _ZERO, number)
-            yield (
-                self._taking(_ZERO).when(is_it).then(setting((self.tagged_kind, 0))),
-                Who(kind, True),
-            )
+            taken = self._taking(_ZERO).when(is_it)
+            yield taken.then(setting((self.tagged_kind, 0))), Who(kind, True)
 
     def heads(self) -> Iterator[tuple[Step, Who]]:
         """Yield the ways to take out the first job."""
@@ -147,11 +145,8 @@ class MemorylessJobs:
     def entering(self, who: Who) -> list[Step]:
         """Return the step by which a job joins the back of the queue."""
         last = shifted(self.length, 1)
-        return [
-            setting(
-                (self.length, last), (self.place if who.is_tagged else None, self._placed(last))
-            )
-        ]
+        place = self.place if who.is_tagged else None
+        return [setting((self.length, last), (place, self._placed(last)))]
 
     def events(
         self, speed: Expr, servers: Expr, impatience: Mapping[str, float]

@@ -74,9 +74,8 @@ class Queue:
             self._serve_in_turn(levels, int(station.servers))
         else:
             for level in levels:
-                self._add_level(
-                    level, less(constant(int(station.servers)), total(self.level_lengths))
-                )
+                free = less(constant(int(station.servers)), total(self.level_lengths))
+                self._add_level(level, free)
         self.length = total(part.length for part in (*self._lines, *(s for s, _ in self._served)))
         self.serves_tag = combine("or", (s.serves_tag(n) for s, n in self._served), False)
         is_certain = all(step.rate is ONE for steps in self._fills for step in steps)

@@ -155,14 +155,9 @@ def shield_at(network: Network, timing: Timing, station: Station, job_class: str
     closed: set[str] = set()
     if station.fork:
         branches = [by_name[name] for name in station.fork]
-        if (
-            not later
-            and inside(network, station) == set(station.fork)
-            and all(
-                ignores_later_jobs(branch) and not branch.by_class[job_class].routing
-                for branch in branches
-            )
-        ):
+        is_last = not later and inside(network, station) == set(station.fork)
+        are_ends = not any(branch.by_class[job_class].routing for branch in branches)
+        if is_last and are_ends and all(map(ignores_later_jobs, branches)):
             closed = set(station.fork)
     elif station.discipline in ("priority", "preemptive"):
         is_on_loop = here in closure(links, links[here])

@@ -50,17 +50,13 @@ class Seats:
         """Give a job the first free seat. The steps are its choices of a first phase."""
         taken = [TRUE, *map(above, self.seats)]
         mark = setting((self.tagged if who.is_tagged else None, shifted(self.length, 1)))
-        return [
-            mark.then(
-                setting(
-                    *(
-                        (seat, either(all_of(follows, equals(seat, 0)), code, seat))
-                        for seat, follows in zip(self.seats, taken, strict=False)
-                    )
-                )
-            ).times(chance)
-            for code, chance in self._fresh_codes(who.kind)
-        ]
+        seats = zip(self.seats, taken, strict=False)
+        is_next = {seat: all_of(follows, equals(seat, 0)) for seat, follows in seats}
+        steps = []
+        for code, chance in self._fresh_codes(who.kind):
+            seated = setting(*((seat, either(is_next[seat], code, seat)) for seat in self.seats))
+            steps.append(mark.then(seated).times(chance))
+        return steps
 
     def _fresh_codes(self, kind: str) -> list[tuple[int, float]]:
         return [(self.first_codes[kind] + at, p) for at, p in _first_phases(self.laws[kind])]
@@ -77,9 +73,8 @@ class Seats:
                 on_it, rates = law.ends - law.origins == jump, np.zeros(len(law.initial))
                 rates[law.origins[on_it]] = law.rates[on_it]
                 moved = served.times(looked_up(seat, rates.tolist(), first))
-                yield Event(
-                    moved.when(above(moved.rate)).then(setting((seat, shifted(seat, jump))))
-                )
+                moved = moved.when(above(moved.rate))
+                yield Event(moved.then(setting((seat, shifted(seat, jump)))))
             ended = served.times(looked_up(seat, law.exits.tolist(), first))
             ended = ended.when(above(ended.rate))
             for who, is_it in self._occupants(at, kind):

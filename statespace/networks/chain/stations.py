@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from sojourn.statespace.expressions import Expr, apply, combine, constant
-from sojourn.statespace.networks.chain.kinds import priority_at
 from sojourn.statespace.networks.chain.question import NetworkQuestion
 from sojourn.statespace.networks.chain.queues import Level, Queue
 from sojourn.statespace.networks.chain.steps import (
@@ -31,7 +30,7 @@ NETWORK = ("", ALL_LEVELS)
 
 def levels_of(network: Network, station: Station) -> list[list[str]]:
     """Return a station's classes by priority, the highest first."""
-    priorities = {name: priority_at(network, station, name) for name in station.by_class}
+    priorities = {name: network.priority_at(station, name) for name in station.by_class}
     falling = sorted(set(priorities.values()), reverse=True)
     return [[name for name in priorities if priorities[name] == level] for level in falling]
 
@@ -147,12 +146,8 @@ class Stations:
         """Return a station's queue length. A fork's is the jobs that wait to be joined."""
         if not (station.fork and station.by_class):
             return self.queues[station.name].length if station.by_class else constant(0)
-        unjoined = (
-            either(
-                apply("lt", self._done_elsewhere(station, name), station.quorum),
-                self.queues[name].length,
-                0,
-            )
-            for name in station.fork
-        )
+        unjoined = []
+        for name in station.fork:
+            is_awaited = apply("lt", self._done_elsewhere(station, name), station.quorum)
+            unjoined.append(either(is_awaited, self.queues[name].length, 0))
         return combine("max", unjoined, 0)

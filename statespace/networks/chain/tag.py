@@ -4,12 +4,13 @@ The network runs for ever without it. Beside each arrival that starts the clock,
 transition leads to the states with a tagged job, from which there is no way back.
 """
 
+import functools
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from sojourn.statespace.expressions import Expr, combine, constant, variable, variables_in
 from sojourn.statespace.model import Variable
-from sojourn.statespace.networks.chain.kinds import Kinds, priority_at
+from sojourn.statespace.networks.chain.kinds import Kinds
 from sojourn.statespace.networks.chain.relevance import (
     Shield,
     closure,
@@ -59,15 +60,12 @@ class TaggedJob:
             for station in (s for s in network.stations if s.name in way):
                 stop = station.name, kinds[station.name, job_class]
                 self.stops.setdefault(stop, FIRST_STOP + len(self.stops))
-                self.shields[stop] = (
-                    Shield()
-                    if keeps_all or can_block
-                    else shield_at(network, timing, station, job_class)
-                )
+                self.shields[stop] = Shield()
+                if not (keeps_all or can_block):
+                    self.shields[stop] = shield_at(network, timing, station, job_class)
                 if station.fork:
-                    self._check(
-                        station, job_class, station.name in closure(links, links[station.name])
-                    )
+                    comes_back = station.name in closure(links, links[station.name])
+                    self._check(station, job_class, comes_back)
 
     def _check(self, fork: Station, job_class: str, comes_back: bool) -> None:
         network = self.network
@@ -89,9 +87,8 @@ class TaggedJob:
         """The variables that follow the job from station to station."""
         if self.timing is None:
             return []
-        tasks = max(
-            (len(s.fork) for s in self.network.stations if s.name in self.stations), default=0
-        )
+        forks = (len(s.fork) for s in self.network.stations if s.name in self.stations)
+        tasks = max(forks, default=0)
         highest = {STOP: FIRST_STOP + len(self.stops), NEEDED: tasks, SPARE: tasks}
         return [Variable(name.value, 0, most, 0) for name, most in highest.items() if most]
 
@@ -99,10 +96,9 @@ class TaggedJob:
         """Whether an arrival of this class at this station starts the clock."""
         if self.timing is None or self.timing.kind == "interdeparture":
             return False
-        is_start = (
-            is_external if self.timing.kind == "end_to_end" else station.name == self.timing.station
-        )
-        return is_start and job_class in self.timed
+        if self.timing.kind == "end_to_end":
+            return is_external and job_class in self.timed
+        return station.name == self.timing.station and job_class in self.timed
 
     def ends_on_leaving(self, station: Station) -> bool:
         """Whether the job's departure from this station stops the clock."""
@@ -112,14 +108,12 @@ class TaggedJob:
 
     def ignores(self, station: Station, job_class: str) -> Expr:
         """Return the condition that an arrival of this class here cannot affect the tagged job."""
-        own = priority_at(self.network, station, job_class)
+        priority = functools.partial(self.network.priority_at, station)
         stops = (
             equals(STOP, constant(self.stops[stop]))
             for stop, shield in self.shields.items()
             if station.name in shield.emptied
-            or (
-                station.name in shield.closed and own <= priority_at(self.network, station, stop[1])
-            )
+            or (station.name in shield.closed and priority(job_class) <= priority(stop[1]))
         )
         return combine("or", stops, False)
 

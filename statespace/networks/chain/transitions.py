@@ -37,6 +37,7 @@ from sojourn.statespace.networks.traffic import onward
 
 _MOST_STEPS = 5_000
 """Phases, classes and forks multiply the transitions. A chain with more is refused."""
+_LOSING_TASK = setting((SPARE, shifted(SPARE, -1)))
 Steps = Iterator[Step]
 
 
@@ -146,38 +147,30 @@ class Transitions:
 
     def _departing(self, steps: Steps, station: Station, kind: str) -> Steps:
         """Let departures start and stop the clock, if that is what is timed."""
-        timing = self.timing
-        if (
-            timing
-            and (timing.kind, timing.station) == ("interdeparture", station.name)
-            and kind in self.tag.timed
-        ):
-            for step in steps:
-                yield step.then(self._ending(ARRIVED).only_if(equals(STOP, FIRST_STOP)))
-                started = step.when(equals(STOP, ABSENT)).then(setting((STOP, FIRST_STOP)))
-                yield replace(started, offer=Offer.TAGGED)
-        else:
+        if not (self._times_departures(station) and kind in self.tag.timed):
             yield from steps
+            return
+        for step in steps:
+            yield step.then(self._ending(ARRIVED).only_if(equals(STOP, FIRST_STOP)))
+            started = step.when(equals(STOP, ABSENT)).then(setting((STOP, FIRST_STOP)))
+            yield replace(started, offer=Offer.TAGGED)
+
+    def _times_departures(self, station: Station) -> bool:
+        timing = self.timing
+        return bool(timing and (timing.kind, timing.station) == ("interdeparture", station.name))
 
     def _joining(self, step: Step, station: Station) -> Steps:
         """A job has left the network, or a task is done."""
         for fork in self.network.stations:
-            if (
-                fork.fork
-                and station.name in inside(self.network, fork)
-                and self._join_matters(fork)
-            ):
+            if not (fork.fork and station.name in inside(self.network, fork)):
+                continue
+            if self._times_departures(fork) or any(h.routing for h in fork.by_class.values()):
                 is_joined = self.stations.completes_quorum(fork, station.name)
                 yield step.when(negated(is_joined))
                 kind = next(iter(fork.by_class))
                 yield from self._after_other(fork, kind, Event(step.when(is_joined)))
                 return
         yield step
-
-    def _join_matters(self, fork: Station) -> bool:
-        timing = self.timing
-        is_timed = timing and (timing.kind, timing.station) == ("interdeparture", fork.name)
-        return bool(is_timed) or any(handling.routing for handling in fork.by_class.values())
 
     def arriving(self, step: Step, to: Station, job_class: str, is_external: bool = False) -> Steps:
         """Yield a job's or task's arrival. If it starts the clock, it also comes with the tag."""
@@ -195,9 +188,7 @@ class Transitions:
             yield from steps
             return
         queue, is_cut = self.queues[to.name], kind not in self.network.population
-        is_cut |= any(
-            sender.fork for sender in self.stations.senders(to, kind) if to.name in sender.fork
-        )
+        is_cut |= any(to.name in sender.fork for sender in self.stations.senders(to, kind))
         cuts = (to.name, ALL_LEVELS), (to.name, self.stations.level_at(to, kind))
         enters = all_of(
             queue.has_room,
@@ -276,12 +267,9 @@ class Transitions:
 
     def _task_entering(self, step: Step, name: str, job_class: str) -> Steps:
         queue = self.queues[name]
-        step = step.then(self._losing_task().only_if(negated(queue.has_room)))
+        step = step.then(_LOSING_TASK.only_if(negated(queue.has_room)))
         for entry in queue.entering(Who(self.kinds[name, job_class], True)):
             yield step.then(entry.only_if(queue.has_room))
-
-    def _losing_task(self) -> Step:
-        return setting((SPARE, shifted(SPARE, -1)))
 
     def _unless_hopeless(self, step: Step) -> Step:
         return step.then(self._ending(LOST).only_if(above(constant(0), SPARE)))
@@ -290,17 +278,14 @@ class Transitions:
         is_over = station.name in self.tag.shields[fork.name, kind].closed
         tidied = self.queues[station.name].emptying() if is_over else Step()
         if event.abandons:
-            yield self._unless_hopeless(event.step.then(self._losing_task()).then(tidied))
+            yield self._unless_hopeless(event.step.then(_LOSING_TASK).then(tidied))
             return
         for step, to in self._routes(station, kind, event):
             if to is not None:
                 yield from map(self._unless_hopeless, self._task_entering(step, to.name, kind))
                 continue
-            yield (
-                step.when(above(NEEDED, 1))
-                .then(setting((NEEDED, shifted(NEEDED, -1))))
-                .then(tidied)
-            )
+            one_fewer = setting((NEEDED, shifted(NEEDED, -1)))
+            yield step.when(above(NEEDED, 1)).then(one_fewer).then(tidied)
             joined = step.when(apply("le", NEEDED, 1)).then(setting((NEEDED, 0), (SPARE, 0)))
             for name in fork.fork:
                 joined = joined.then(self.queues[name].untagging())
