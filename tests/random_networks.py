@@ -6,6 +6,7 @@ import sojourn
 from sojourn.cluster.comm import Comm
 from sojourn.engine.job import Job
 from sojourn.engine.reduction.cuts import cut_model
+from sojourn.statespace.networks.chain.question import NetworkQuestion
 
 LAWS = [
     lambda mean: {"type": "exponential", "mean": mean},
@@ -19,8 +20,9 @@ LAWS = [
 ]
 
 
-def network_model(network, timing=None, tolerance=1e-10, **options):
-    return cut_model(Job(Comm()), network, timing, tolerance, **options).model
+def network_model(network, timing=None, tolerance=1e-10, expressions=(), **options):
+    question = NetworkQuestion(network, timing, expressions)
+    return cut_model(Job(Comm()), question, tolerance, **options).model
 
 
 def random_question(seed):

@@ -124,6 +124,7 @@ def model_of(job: Job, subject: Subject, scope: Scope | None = None) -> tuple[Jo
 def _lowered(job: Job, network: Network, scope: Scope, plan: Plan) -> CutModel:
     """Make a network's model as a plan says, and note what that neglects."""
     from sojourn.engine.reduction.cuts import cut_model
+    from sojourn.statespace.networks.chain.question import NetworkQuestion
 
     record = job.record
     if fitting.unfitted_laws(network):
@@ -136,16 +137,9 @@ def _lowered(job: Job, network: Network, scope: Scope, plan: Plan) -> CutModel:
     texts = [(text, option) for text, option in scope.texts if isinstance(text, str)]
     neglect = max(job.tolerance, FINEST_TOLERANCE) if plan.cut is None else 10.0**plan.cut
     try:
-        cut = cut_model(
-            job,
-            network,
-            scope.timing,
-            0.0 if scope.is_uncut else neglect,
-            texts,
-            scope.horizon,
-            plan.most_states,
-            scope.is_simulated,
-        )
+        question = NetworkQuestion(network, scope.timing, texts)
+        neglect = 0.0 if scope.is_uncut else neglect
+        cut = cut_model(job, question, neglect, scope.horizon, plan.most_states, scope.is_simulated)
     except NoChain as error:
         if plan.most_states is not None:
             raise
@@ -154,12 +148,10 @@ def _lowered(job: Job, network: Network, scope: Scope, plan: Plan) -> CutModel:
         raise LimitError(cause, advice) from None
     for warning in cut.model.warnings if plan.cut is None else ():
         job.progress.warn(warning)
-    record.neglected_mass, record.refused_share = (
-        cut.model.neglected_mass or None,
-        cut.refused_share,
-    )
-    record.neglected_is_estimate = cut.is_estimate or None
-    return cut._replace(model=replace(cut.model, neglected_is_estimate=cut.is_estimate))
+    record.neglected_mass = cut.model.neglected_mass or None
+    record.neglected_is_estimate = cut.model.neglected_is_estimate or None
+    record.refused_share = cut.refused_share
+    return cut
 
 
 def _attempted[Answer](

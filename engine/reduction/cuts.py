@@ -6,7 +6,7 @@ from the initial jobs need no cut, since a projection finds their states. All is
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -35,7 +35,6 @@ from sojourn.statespace.networks.chain.stations import ALL_LEVELS, Cuts
 from sojourn.statespace.networks.chain.steps import UNBOUNDED, NoChain, Offer
 from sojourn.statespace.networks.coverage import is_exponential, is_exponential_timing
 from sojourn.statespace.networks.lowering import NetworkChain
-from sojourn.statespace.networks.network import Network, Timing
 from sojourn.statespace.networks.traffic import TO_STABILISE, Unstable
 from sojourn.statespace.networks.truncation import (
     COARSEST,
@@ -61,26 +60,21 @@ class CutModel(NamedTuple):
     """Its `neglected_mass` is the probability of the states beyond the cut."""
     queue_bounds: dict[str, int]
     """By station, the longest queue that the model has."""
-    is_estimate: bool = False
-    """Whether the neglected mass is an estimate, and not a bound."""
-    refused_share: float | None = None
+    refused_share: float | None
     """Of the arrivals that would start a timing, those that find their station full."""
-    checkpoint_subfolder: str = ""
+    checkpoint_subfolder: str
     """Where the work on this model must be saved, if the folder itself may hold another chain's."""
 
 
 def cut_model(
     job: Job,
-    network: Network,
-    timing: Timing | None,
+    question: NetworkQuestion,
     tolerance: float,
-    expressions: Sequence[tuple[str, str]] = (),
     horizon: float | None = None,
     most_states: int | None = None,
     simulated: bool = False,
-    affordable_states: float = AFFORDABLE_STATES,
 ) -> CutModel:
-    """Return the model for a timing, or for the (text, option) pairs of another question.
+    """Return the model that answers a question.
 
     It neglects about `tolerance`, at equilibrium or from the initial jobs until the `horizon`.
     For a question from the initial jobs, a `tolerance` of 0 leaves the queues unbounded. So they
@@ -89,12 +83,8 @@ def cut_model(
     `NoChain` is raised if even the coarsest cut gives more than `most_states`. A model that is
     `simulated` from its own start may have any number of states.
     """
-    has_bounds = is_exponential_timing(network, timing) if timing else is_exponential(network)
-    with job.progress.stage("read" if has_bounds else "cut"):
-        question = NetworkQuestion(network, timing, expressions)
-        if simulated and (timing is None or question.has_known_starts):
-            affordable_states = math.inf
-        sizing = _Sizing(job, question, most_states, affordable_states, has_bounds)
+    network, sizing = question.whole, _Sizing(job, question, most_states, simulated)
+    with job.progress.stage("read" if sizing.has_bounds else "cut"):
         cut = sizing.chosen(tolerance, horizon)
         model = NetworkChain(question, cut.cuts).model()
     warnings = cut.warnings
@@ -105,6 +95,7 @@ def cut_model(
             *warnings,
         )
     model = replace(model, neglected_mass=cut.neglected, warnings=warnings)
+    model = replace(model, neglected_is_estimate=bool(cut.lengths))
     if network.source.stored is not None:
         from sojourn.statespace.networks.stored import with_stored_chain
 
@@ -113,9 +104,7 @@ def cut_model(
         s.name: cut.cuts.get((s.name, ALL_LEVELS), s.capacity or network.jobs or UNBOUNDED)
         for s in network.stations
     }
-    return CutModel(
-        model, bounds, bool(cut.lengths), sizing.refused_share, _subfolder(question, model)
-    )
+    return CutModel(model, bounds, sizing.refused_share, _subfolder(question, model))
 
 
 def _subfolder(question: NetworkQuestion, model: Model) -> str:
@@ -130,21 +119,17 @@ class _Sizing:
     """The search for a cut that neglects little, and leaves a chain that can be afforded."""
 
     def __init__(
-        self,
-        job: Job,
-        question: NetworkQuestion,
-        most_states: int | None,
-        affordable: float,
-        has_bounds: bool,
+        self, job: Job, question: NetworkQuestion, most_states: int | None, simulated: bool
     ) -> None:
-        """With `has_bounds`, the queue lengths tell the chain's size, so none is generated."""
+        whole, timing = question.whole, question.timing
+        self.has_bounds = is_exponential_timing(whole, timing) if timing else is_exponential(whole)
+        """Whether the queue lengths tell the chain's size, so that none is generated."""
+        needs_no_chain = simulated and (timing is None or question.has_known_starts)
+        self.affordable = math.inf if needs_no_chain else AFFORDABLE_STATES
         self.refused_share: float | None = None
-        self.affordable, self.has_bounds = affordable, has_bounds
         self.job, self.question, self.must_fit = job, question, most_states is not None
         self.most = most_states or job.max_states or AFFORDABLE_STATES
-        self.most_untagged = self.most // (
-            _TAGGED_STATES if question.timing and self.must_fit else 1
-        )
+        self.most_untagged = self.most // (_TAGGED_STATES if timing and self.must_fit else 1)
 
     def chosen(self, tolerance: float, horizon: float | None) -> Cut:
         """Return the cut for the question, which is none at all where a projection does better."""
@@ -176,9 +161,8 @@ class _Sizing:
         if self.has_bounds:
             is_tagged = timing and timing.kind != "interdeparture"
             vectors = self.affordable / (_USUAL_TAGGED_STATES if is_tagged else 1)
-            return proven_cut(
-                question, tolerance, math.inf if question.is_single_visit else vectors
-            )
+            most = math.inf if question.is_single_visit else vectors
+            return proven_cut(question, tolerance, most)
         cut = self._finest(tolerance / 2)
         if is_exponential(question.whole):
             return cut
@@ -200,14 +184,13 @@ class _Sizing:
                 raise
             return coarse
         while coarse.cuts and allowed < coarsest:
-            cuts = (
-                cuts_for(coarse.lengths, allowed) if coarse.lengths else self._proven(allowed).cuts
-            )
+            lengths = coarse.lengths or {}
+            cuts = cuts_for(lengths, allowed) if lengths else self._proven(allowed).cuts
             places = max(cuts.values()) / max(coarse.cuts.values()) if self.question.timing else 1
             foreseen = states * places * queue_vectors(cuts) / queue_vectors(coarse.cuts)
             if foreseen <= self.most:
                 with suppress(NoChain):
-                    finer = self._sized(allowed, coarse.lengths or {})
+                    finer = self._sized(allowed, lengths)
                     self._count(finer.cuts, is_small=foreseen < self.most / 10)
                     return finer
             allowed *= 10 if allowed > 1e-22 else 1e4
@@ -264,21 +247,16 @@ class _Sizing:
         rates = [chain.values(rate, "an arrival") for rate in (refused, tagged) if can_refuse]
         sums = [lengths[key] >= cut for key, cut in cuts.items()] + rates
         options = replace(job.linear, checkpoint=None, tolerance=1e-10 if can_refuse else 1e-5)
-        found = long_run(
-            LongRun(operator_of(chain), chain.initial, True, None, sums), options, job.progress
-        )
-        shares = shares_of(comm, found).values
+        problem = LongRun(operator_of(chain), chain.initial, True, None, sums)
+        shares = shares_of(comm, long_run(problem, options, job.progress)).values
         if can_refuse:
             turned_away, admitted = (dot(comm, rate, shares) for rate in rates)
             self.refused_share = turned_away / (turned_away + admitted) if turned_away else None
-        return {
-            key: comm.sum(
-                np.bincount(np.minimum(lengths[key], cut).astype(int), shares, cut + 1).astype(
-                    float
-                )
-            )
-            for key, cut in cuts.items()
-        }
+        chances = {}
+        for key, cut in cuts.items():
+            capped = np.minimum(lengths[key], cut).astype(int)
+            chances[key] = comm.sum(np.bincount(capped, shares, cut + 1).astype(float))
+        return chances
 
     def _count(self, cuts: Cuts, is_small: bool = False) -> int:
         """Count the states, unless they are sure to be few: no order in a line multiplies them."""

@@ -241,9 +241,10 @@ def test_the_chain_reaches_the_levels_that_are_asked_about():
     assert rare.model.variables[0].high > 130
 
 
-def test_an_unaffordable_tolerance_is_relaxed_aloud():
+def test_an_unaffordable_tolerance_is_relaxed_aloud(monkeypatch):
+    monkeypatch.setattr("sojourn.engine.reduction.cuts.AFFORDABLE_STATES", 2_000_000)
     data = open_network(**{name: {"arrivals": 0.9, "rate": 1} for name in "abc"})
-    model = network_model(network_from_dict(data), affordable_states=2e6)
+    model = network_model(network_from_dict(data))
     assert 1e-10 < model.neglected_mass < 1e-4 and "above the tolerance" in model.warnings[0]
     with pytest.raises(LimitError, match="millions of jobs"):
         chain(open_network(a={"arrivals": 1 - 1e-9, "rate": 1}))

@@ -52,10 +52,11 @@ def test_an_overload_behind_a_buffer(service):
     assert found.cdf(5) == pytest.approx(expected.cdf(5), abs=1e-10)
 
 
-def test_a_transient_that_no_affordable_cut_would_serve():
+def test_a_transient_that_no_affordable_cut_would_serve(monkeypatch):
     network = desk(3, rate=1e-30)
     assert network_model(network, horizon=50).neglected_mass > 0
-    model = network_model(network, horizon=50, affordable_states=100)
+    monkeypatch.setattr("sojourn.engine.reduction.cuts.AFFORDABLE_STATES", 100)
+    model = network_model(network, horizon=50)
     assert not (model.variables[0].declared or model.neglected_mass or model.warnings)
     found = sojourn.transient(model, "desk>150", [50]).measures["desk>150"]["mean"]
     np.testing.assert_allclose(found, stats.poisson.sf(148, 150), rtol=0, atol=1e-10)
