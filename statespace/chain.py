@@ -100,8 +100,7 @@ class Chain:
         if expr in self.given:
             return self.given[expr]
         with self.comm.together():
-            values = self.layout.evaluate(expr, self.keys, what)
-        return values
+            return self.layout.evaluate(expr, self.keys, what)
 
     def variables_of(self, indices: np.ndarray) -> np.ndarray:
         """Return a row of variable values for each of these owned states."""

@@ -164,12 +164,7 @@ def apply(op: str, *operands: Expr | bool | int | float) -> Expr:
     """
     args = [arg if isinstance(arg, Expr) else constant(arg) for arg in operands]
     first, last = args[0], args[-1]
-    if (
-        first.kind == last.kind
-        and first.op != "constant"
-        and last is not TRUE
-        and last is not FALSE
-    ):
+    if first.kind == last.kind and first.op != "constant" and last not in (TRUE, FALSE):
         result = _PLAIN_RESULTS.get((op, first.kind))
         if result is not None:
             return node(op, result, tuple(args))

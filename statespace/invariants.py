@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from sojourn.statespace.expressions import Expr, Kind, walk
+from sojourn.statespace.expressions import Expr, Kind, conjuncts, walk
 from sojourn.statespace.model import Activity, Choice, Command, Model, Variable
 
 Form = list[int]
@@ -52,15 +52,8 @@ def linear_conditions(condition: Expr, names: Sequence[str]) -> tuple[list[Form]
     """Return forms that are 0, and forms that are at least 0, wherever the condition holds."""
     equal: list[Form] = []
     above: list[Form] = []
-    parts, seen = [condition], set()
-    while parts:
-        part = parts.pop()
-        if part in seen:
-            continue
-        seen.add(part)
-        if part.op == "and":
-            parts += part.args
-        elif part.op in ("variable", "not") and part.kind == Kind.BOOL:
+    for part in conjuncts(condition):
+        if part.op in ("variable", "not") and part.kind == Kind.BOOL:
             if form := linear_form(part.args[0] if part.args else part, names):
                 equal.append([*form[:-1], form[-1] - (not part.args)])
         elif part.op == "eq" or part.op in _DIFFERENCES:

@@ -80,9 +80,12 @@ def shrink(members: RowSet, count: int) -> None:
 
 
 @kernel
-def add_first(members: RowSet, keys: np.ndarray) -> None:
-    """`include` keys[0], from outside a kernel."""
-    include(members, keys, 0)
+def include_all(members: RowSet, keys: np.ndarray) -> np.ndarray:
+    """Return the number of each key, after adding those that are new."""
+    numbers = np.empty(len(keys), np.int64)
+    for row in range(len(keys)):
+        numbers[row] = include(members, keys, row)
+    return numbers
 
 
 def numbered(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -19,14 +19,13 @@ from sojourn.statespace.chain import DelayTable
 from sojourn.statespace.compiler.native import NativeExpressions, call_expression
 from sojourn.statespace.expressions import FALSE, Expr, Kind, apply, convert, variables_in
 from sojourn.statespace.layout import Layout
-from sojourn.statespace.model import Model
-from sojourn.statespace.rowset import RowSet, add_first, find, new_row_set
+from sojourn.statespace.rowset import RowSet, find, include_all, new_row_set
 
 _MOST_TABLES = 1000
 """How many delays may be inverted numerically in one simulation."""
 _MASS_TOLERANCE = 1e-9
 """A recipe is used if its transform is this close to 1 at s = 0."""
-_NO_KEYS = np.zeros((0, 1), np.int64)
+NO_KEYS = np.zeros((0, 1), np.int64)
 
 
 class DelayPrograms(NamedTuple):
@@ -59,7 +58,7 @@ class DelaySampler:
         """For a model, the table lists every command and has no keys. A CTMC has no table."""
         self._table = table
         commands, layout = (table.model.commands, table.layout) if table else ([], Layout(()))
-        tags, states = (table.commands, table.keys) if table else (np.arange(0), _NO_KEYS)
+        tags, states = (table.commands, table.keys) if table else (np.arange(0), NO_KEYS)
         steps: list[Step] = []
         entries, masks = {}, {}
         for delay in dict.fromkeys(command.delay for command in commands):
@@ -86,12 +85,6 @@ class DelaySampler:
             np.zeros((_MOST_TABLES if commands else 0, 2, tabulation.POINTS)),
         )
 
-    @classmethod
-    def for_model(cls, model: Model, layout: Layout) -> DelaySampler:
-        """Return the sampler whose tags are the numbers of a model's commands."""
-        table = DelayTable(model, layout, np.arange(len(model.commands)), _NO_KEYS)
-        return cls(table if model.is_semi_markov else None)
-
     def tabulate(self, tag: int, key: np.ndarray) -> None:
         """Add the table that `draw_delay` has just missed, or say what is wrong with the delay."""
         assert self._table is not None
@@ -106,7 +99,7 @@ class DelaySampler:
                 f"more than {_MOST_TABLES:,} sets of parameters; use `method='euler'`"
             )
         program.tables[count] = table
-        add_first(program.tabulated, program.wanted)
+        include_all(program.tabulated, program.wanted)
 
 
 def _program(delay: Expr | None) -> list[Step]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sojourn.core.errors import NotApplicable
 from sojourn.core.jit import inline
-from sojourn.engine.simulation.delays import DelaySampler
+from sojourn.engine.simulation.delays import NO_KEYS, DelaySampler
 from sojourn.statespace.chain import DelayTable
 from sojourn.statespace.compiler.native import (
     NativeExpressions,
@@ -136,7 +136,8 @@ class ModelDynamics(Dynamics):
             )
         self.model, self.layout = model, Layout(model.variables)
         self.native = NativeModel(model, self.layout, stop and convert(stop, Kind.BOOL))
-        self.delays = DelaySampler.for_model(model, self.layout)
+        delays = DelayTable(model, self.layout, np.arange(len(model.commands)), NO_KEYS)
+        self.delays = DelaySampler(delays if model.is_semi_markov else None)
         self.name, self.words, self.room = model.source.name, self.layout.words, self.native.room
 
     @functools.cached_property

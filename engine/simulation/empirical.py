@@ -56,15 +56,10 @@ class ArrivalCounter:
 
     def finish(self, samples: int, cut_off: int = 0, horizon: float = math.inf) -> Empirical:
         """Return the distribution of the times, which were those of some of `samples` paths."""
-        return Empirical(*self._counted(), samples, cut_off, horizon)
-
-    def _counted(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the knots, and how many times lie below each and no later than each."""
         comm = self._comm
         if self._knots is None:
             knots = np.unique(self._kept)
-            below, through = _count(knots, self._kept)
-            return knots, below, through
+            return Empirical(knots, *_count(knots, self._kept), samples, cut_off, horizon)
         below, through = comm.sum(self._counts)
         first, last = np.flatnonzero(through)[0], np.argmax(through)
         knots = self._knots[first : last + 1].copy()
@@ -75,7 +70,7 @@ class ArrivalCounter:
             knots, below, through = np.r_[least, knots], np.r_[0, below], np.r_[1, through]
         if most < knots[-1]:
             knots[-1], below[-1] = most, below[-1] - 1
-        return knots, below, through
+        return Empirical(knots, below, through, samples, cut_off, horizon)
 
 
 def _geometric_knots(times: np.ndarray) -> np.ndarray:
@@ -83,10 +78,8 @@ def _geometric_knots(times: np.ndarray) -> np.ndarray:
     positive = np.log2(times[times > 0]) if times.any() else np.zeros(1)
     low = max(math.floor(positive.min()) - _DOUBLINGS_BEYOND, -1000)
     high = min(math.ceil(positive.max()) + _DOUBLINGS_BEYOND, 1000)
-    exponents = (
-        np.arange(low * _KNOTS_PER_DOUBLING, high * _KNOTS_PER_DOUBLING) / _KNOTS_PER_DOUBLING
-    )
-    return np.r_[0.0, np.exp2(exponents), math.inf]
+    steps = np.arange(low * _KNOTS_PER_DOUBLING, high * _KNOTS_PER_DOUBLING)
+    return np.r_[0.0, np.exp2(steps / _KNOTS_PER_DOUBLING), math.inf]
 
 
 def _count(knots: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -23,14 +23,12 @@ def model_initial_density(
     parts = []
     try:
         keys, weights = _under_way(dynamics, keys, weights / weights.sum())
-        done = 0
-        while done < len(keys):
-            degrees, ends, rates, tags = expander.expand(keys[done:])
-            rows = done + np.repeat(np.arange(len(degrees)), degrees)
+        for part, batch in expander.batches(keys):
+            _, ends, rates, tags = batch
+            rows = part.start + batch.rows
             arrives = layout.evaluate(dynamics.target, ends, "the target")
             kept = arrives | model.is_semi_markov
             parts.append((rows[kept], (weights[rows] * rates)[kept], tags[kept], arrives[kept]))
-            done += len(degrees)
     except SojournError:  # on an arc that no path took
         return None
     if not parts:

@@ -58,6 +58,8 @@ class PathBatch(NamedTuple):
     """Paths to follow, and what became of them. A passage has no `times`."""
 
     key: int
+    trapped: RowSet
+    """A path is LOST in these states, from which no target can be reached."""
     numbers: np.ndarray
     states: np.ndarray
     """Where each path starts. An UNFINISHED path leaves its last state here."""
@@ -80,6 +82,8 @@ class Position(NamedTuple):
     stream: np.ndarray
     clock: np.ndarray
     cursor: np.ndarray
+    moves: Moves
+    """Room for the arcs of the state."""
 
 
 @inline
@@ -122,10 +126,10 @@ def _observe(rules: Rules, at: Position, batch: PathBatch, until: float) -> bool
 
 
 @inline
-def _immediate_step(rules: Rules, moves: Moves, at: Position) -> int:
+def _immediate_step(rules: Rules, at: Position) -> int:
     """Take an immediate arc, chosen by weight. Return ONWARD, _TANGIBLE if none, or a status."""
     address = rules.immediate if at.cursor[_ENTERED] else rules.leaving
-    count = list_moves(address, at.state, 0, moves)
+    count = list_moves(address, at.state, 0, at.moves)
     if count < 0:
         return count
     if count == 0:
@@ -135,18 +139,18 @@ def _immediate_step(rules: Rules, moves: Moves, at: Position) -> int:
         return IMMEDIATE_LOOP
     at.cursor[_IMMEDIATE] += 1
     at.cursor[_ENTERED] = 1
-    level = _accumulate(moves.rates, count) * uniform(at.stream)
-    copy_row(at.state, 0, moves.keys, _pick(moves.rates, count, level))
+    level = _accumulate(at.moves.rates, count) * uniform(at.stream)
+    copy_row(at.state, 0, at.moves.keys, _pick(at.moves.rates, count, level))
     return ONWARD
 
 
 @inline
-def _passage_outcome(rules: Rules, trapped: RowSet, at: Position, batch: PathBatch) -> int:
+def _passage_outcome(rules: Rules, at: Position, batch: PathBatch) -> int:
     """Return how the passage ends in the present state, or ONWARD if it does not."""
     entry, steps = value_of(rules, 0, at.state, 0), at.cursor[STEPS]
     if entry != ONWARD:
         return ARRIVED if entry == ARRIVED else LOST if entry == LOST else NO_VALUE
-    if steps % 8 == 0 and trapped.size[0] and find(trapped, at.state, 0) >= 0:
+    if steps % 8 == 0 and batch.trapped.size[0] and find(batch.trapped, at.state, 0) >= 0:
         return LOST
     if steps >= batch.step_limit and at.clock[0] > batch.least_time:
         return UNFINISHED
@@ -154,31 +158,29 @@ def _passage_outcome(rules: Rules, trapped: RowSet, at: Position, batch: PathBat
 
 
 @inline
-def _start_outcome(rules: Rules, moves: Moves, at: Position) -> int:
+def _start_outcome(rules: Rules, at: Position) -> int:
     """Return ARRIVED for a start in a target with no way out, else ONWARD or a status."""
     if value_of(rules, 0, at.state, 0) != ARRIVED:
         return ONWARD
-    count = list_moves(rules.leaving, at.state, 0, moves) if rules.leaving else 0
+    count = list_moves(rules.leaving, at.state, 0, at.moves) if rules.leaving else 0
     if count == 0:
-        count = timed_moves(rules, at.state, 0, moves)
+        count = timed_moves(rules, at.state, 0, at.moves)
     if count < 0:
         return count
     for arc in range(count):
-        if compare_rows(at.state, 0, moves.keys, arc) != 0:
+        if compare_rows(at.state, 0, at.moves.keys, arc) != 0:
             at.cursor[RETURNS] = 1
             return ONWARD
     return ARRIVED
 
 
 @inline
-def _timed_step(
-    rules: Rules, delays: DelayPrograms, moves: Moves, at: Position, batch: PathBatch
-) -> int:
+def _timed_step(rules: Rules, delays: DelayPrograms, at: Position, batch: PathBatch) -> int:
     """Take arc k with probability rate_k / total, after its delay or an exponential wait.
 
     Return ONWARD, the path's outcome, or a status that leaves the step to be taken again.
     """
-    state, stream, clock, cursor = at
+    state, stream, clock, cursor, moves = at
     steps, count = cursor[STEPS], timed_moves(rules, state, 0, moves)
     if count < 0:
         return count
@@ -210,59 +212,38 @@ def _timed_step(
 
 
 @inline
-def _run_path(
-    rules: Rules,
-    delays: DelayPrograms,
-    trapped: RowSet,
-    moves: Moves,
-    at: Position,
-    batch: PathBatch,
-) -> int:
+def _run_path(rules: Rules, delays: DelayPrograms, at: Position, batch: PathBatch) -> int:
     """Move a path on until it has an outcome, or a negative status stops it between two steps."""
     if len(batch.times) == 0 and not at.cursor[_ENTERED]:
-        status = _start_outcome(rules, moves, at)
+        status = _start_outcome(rules, at)
         if status != ONWARD:
             return status
     while at.cursor[STEPS_LEFT] > 0:
         at.cursor[STEPS_LEFT] -= 1
         if rules.immediate:
-            status = _immediate_step(rules, moves, at)
+            status = _immediate_step(rules, at)
             if status == ONWARD:
                 continue
             if status != _TANGIBLE:
                 return status
         if len(batch.times) == 0 and at.cursor[_ENTERED]:
-            status = _passage_outcome(rules, trapped, at, batch)
+            status = _passage_outcome(rules, at, batch)
             if status != ONWARD:
                 return status
-        status = _timed_step(rules, delays, moves, at, batch)
+        status = _timed_step(rules, delays, at, batch)
         if status != ONWARD:
             return status
     return _PAUSED
 
 
 @kernel
-def walk(
-    rules: Rules,
-    delays: DelayPrograms,
-    trapped: RowSet,
-    moves: Moves,
-    at: Position,
-    batch: PathBatch,
-) -> int:
+def walk(rules: Rules, delays: DelayPrograms, at: Position, batch: PathBatch) -> int:
     """Follow the batch's paths from the cursor on. Return 0 when all are done, or a status."""
-    return _walk_all(rules, delays, trapped, moves, at, batch)
+    return _walk_all(rules, delays, at, batch)
 
 
 @inline
-def _walk_all(
-    rules: Rules,
-    delays: DelayPrograms,
-    trapped: RowSet,
-    moves: Moves,
-    at: Position,
-    batch: PathBatch,
-) -> int:
+def _walk_all(rules: Rules, delays: DelayPrograms, at: Position, batch: PathBatch) -> int:
     """The body of `walk`. As an inlined helper, it is compiled without reference counting."""
     cursor = at.cursor
     for path in range(cursor[PATH], len(batch.numbers)):
@@ -271,7 +252,7 @@ def _walk_all(
             open_stream(at.stream, batch.key, batch.numbers[path])
             cursor[PATH], cursor[_ENTERED], at.clock[0] = path, rules.start_counts, 0.0
             cursor[STEPS] = cursor[_IMMEDIATE] = cursor[_ZERO_DELAYS] = cursor[_SEEN] = 0
-        outcome = _run_path(rules, delays, trapped, moves, at, batch)
+        outcome = _run_path(rules, delays, at, batch)
         if outcome < 0:
             return outcome
         batch.outcomes[path], batch.clocks[path] = outcome, at.clock[0]

@@ -41,11 +41,7 @@ def pinned_state(model: Model, source: Expr) -> np.ndarray | None:
         return None
     columns = {name: np.array([value]) for name, value in zip(names, low, strict=True)}
     try:
-        vanishing = any(
-            evaluate(command.guard, columns).item() and evaluate(command.rate, columns).item() > 0
-            for command in model.commands
-            if command.immediate
-        )
+        vanishing = evaluate(model.vanishing, columns).item()
         return None if vanishing or not evaluate(source, columns).item() else np.array(low)
     except InputError:
         return None

@@ -56,16 +56,15 @@ class Simulator:
         numbers, starts = np.ascontiguousarray(numbers), starts.copy()
         least, last = (float(time) * SIMULTANEOUS for time in span)
         limits = least, last, step_limit, times * SIMULTANEOUS
-        batch = PathBatch(self.key, numbers, starts, *limits, sums, *results)
+        batch = PathBatch(self.key, self.trapped, numbers, starts, *limits, sums, *results)
         cursor = np.zeros(paths.CURSOR_SIZE, np.int64)
         cursor[paths.STEPS] = -1
         state = np.empty((1, dynamics.words), np.int64)
-        at = Position(state, np.zeros(2, np.uint64), np.zeros(1), cursor)
+        stream, clock = np.zeros(2, np.uint64), np.zeros(1)
         while True:
             cursor[paths.STEPS_LEFT] = _STEPS_PER_CALL
-            status = paths.walk(
-                dynamics.rules, dynamics.delays.program, self.trapped, self._moves, at, batch
-            )
+            at = Position(state, stream, clock, cursor, self._moves)
+            status = paths.walk(dynamics.rules, dynamics.delays.program, at, batch)
             if status == 0:
                 self.times_returns |= bool(cursor[paths.RETURNS])
                 return batch

@@ -8,10 +8,10 @@ command; only a product of choices, or the merging of copies, can need more.
 """
 
 FAILED, FULL = -1, -2
-CULPRIT, DROPPED, STOPPED, ENABLED, SEEN, INFO_SIZE = range(6)
+CULPRIT, DROPPED, ENABLED, SEEN, INFO_SIZE = range(5)
 """Entries of `info`: the command that failed (-1: a condition on the state), 1 + the last command
-whose arc was dropped, how many states met the stop condition, scratch space, and a bit for each of
-the model's `watched` conditions that held in a vanishing state."""
+whose arc was dropped, scratch space, and a bit for each of the model's `watched` conditions that
+held in a vanishing state."""
 PARAMETERS = "ptr %key, ptr %keys, ptr %rates, ptr %tags, i64 {}, i64 %capacity, ptr %info"
 
 

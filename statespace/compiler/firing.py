@@ -5,14 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from sojourn.statespace.compiler.convention import (
-    CULPRIT,
-    DROPPED,
-    ENABLED,
-    FAILED,
-    PARAMETERS,
-    STOPPED,
-)
+from sojourn.statespace.compiler.convention import CULPRIT, DROPPED, ENABLED, FAILED, PARAMETERS
 from sojourn.statespace.compiler.emitter import NO_FAULT, Emitter, real
 from sojourn.statespace.compiler.products import pair_up
 from sojourn.statespace.expressions import Expr, Kind, apply, convert
@@ -109,11 +102,7 @@ class SuccessorFunction(Emitter):
             self.fail_if(self.either(*self.value(apply("not", invariant))), "-1")
         if stop is not None:
             # A fault here surfaces, with its state, when the question is evaluated on the chain.
-            holds = self.condition(stop).name
-            increment = self.let(f"zext i1 {holds} to i64")
-            stopped = self.let(f"add i64 {self.load('i64', '%info', STOPPED)}, {increment}")
-            self.store("i64", stopped, "%info", STOPPED)
-            self.leave_if(holds, "done")
+            self.leave_if(self.condition(stop).name, "done")
 
     def fold(self, start: str, unsettled: Iterable[Activity] = (), fewest: int = 1) -> None:
         """Sort the copies that nothing `unsettled` changes, and merge the arcs from `start` on."""

@@ -96,9 +96,8 @@ def linked(
     model, layout, expander, stop = code.model, code.layout, code.expander, code.stop
     with progress.stage("build"):
         arcs, delays, dead_ends = link(comm, expander, keys, splitters, progress, is_inner)
-        seeds, weights = comm.route(
-            search(splitters, code.seeds, "right"), code.seeds, code.weights
-        )
+        owners = search(splitters, code.seeds, "right")
+        seeds, weights = comm.route(owners, code.seeds, code.weights)
         initial = Weights(search(keys, seeds), weights / comm.sum(weights.sum()))
     with comm.together():
         if not np.isfinite(arcs.rates).all():
@@ -129,18 +128,17 @@ def compiled(
     """Compile, and find the initial states. Any overflow on the way is added to the list."""
     while True:
         try:
-            return Compiled(*_prepare(comm, model, overflows, stop, max_states), stop, overflows)
+            return _compiled(comm, model, overflows, stop, max_states)
         except Overflow as overflow:
             overflows.append(overflow)
 
 
-def _prepare(
-    comm: Comm, model: Model, overflows: list[Overflow], stop: Expr | None, max_states: int | None
-) -> tuple[Expander, np.ndarray, np.ndarray, Expr | None]:
+def _compiled(
+    comm: Comm, model: Model, overflows: list[Overflow], asked: Expr | None, max_states: int | None
+) -> Compiled:
     """Compile, and find this rank's share of the tangible initial states, with their weights."""
     layout = compact_layout(model, overflows)
-    if stop is not None:
-        stop = convert(stop, Kind.BOOL)
+    stop = asked and convert(asked, Kind.BOOL)
     expander, vanishes = None, False
     if model.starts is None and any(command.immediate for command in model.commands):
         # All ranks follow the one initial state, so all meet the same overflow.
@@ -160,7 +158,7 @@ def _prepare(
     expander = expander or Expander(NativeModel(model, layout, stop))
     with comm.together():
         seeds, weights = expander.tangible(seeds, weights)
-    return expander, seeds, weights, stop
+    return Compiled(expander, seeds, weights, stop, asked, overflows)
 
 
 def _starts(
@@ -195,11 +193,9 @@ def _splitters(comm: Comm, expander: Expander, keys: np.ndarray) -> np.ndarray:
     stride = max(1, len(keys) // max(256, 16384 // comm.size))
     # Each rank starts elsewhere in its stride, or all samples would bunch at the same quantiles.
     sample = keys[stride * comm.rank // comm.size :: stride].copy()
-    costs, done = np.empty(len(sample)), 0
-    while done < len(sample):
-        degrees = expander.expand(sample[done:]).degrees
-        costs[done : done + len(degrees)] = stride * (degrees + float(_STATE_COST))
-        done += len(degrees)
+    costs = np.empty(len(sample))
+    for part, batch in expander.batches(sample):
+        costs[part] = stride * (batch.degrees + float(_STATE_COST))
     sample, costs = comm.gather_arrays(sample), comm.gather_arrays(costs)
     order = sort_order(sample)
     load = np.cumsum(costs[order])

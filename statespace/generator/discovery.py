@@ -5,7 +5,7 @@ No arc is kept here: making them again later is cheaper than storing, moving and
 
 import itertools
 from collections import deque
-from collections.abc import Generator, Iterable
+from collections.abc import Generator
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from sojourn.cluster.memory import MemoryGuard
 from sojourn.core.errors import LimitError, SojournError, TooManyStates
 from sojourn.core.jit import kernel
 from sojourn.core.progress import Progress
-from sojourn.statespace.generator.expander import Expander, expand_states
+from sojourn.statespace.generator.expander import Batch, Expander, expand_states
 from sojourn.statespace.generator.resume import SavedSearch
 from sojourn.statespace.generator.vanishing import Closure
 from sojourn.statespace.keys import copy_row, hash_row, owner_of, slot_of
@@ -29,6 +29,7 @@ from sojourn.statespace.rowset import (
     without_repeats,
 )
 
+_SEED_BATCH = 1 << 16
 _THIN_FRONTIER = 96
 _RUN_AHEAD_STATES = 4096
 _REPEATING_ARCS = 1 << 14
@@ -40,35 +41,34 @@ _BYTES_PER_STATE, _BYTES_PER_ARC = 36, 6
 def discover(
     comm: Comm,
     expander: Expander,
-    seeds: Iterable[np.ndarray],
+    seeds: np.ndarray,
     max_states: int | None,
     progress: Progress,
     saved: SavedSearch | None,
+    until: float,
 ) -> Generator[int, float, np.ndarray]:
     """Find all that the ranks' seeds lead to, and return the states that this rank owns.
 
-    It yields how many states are known, and is sent the number at which to pause again. The
-    expander is free for other work during a pause. Collective.
+    It pauses when `until` states are known, yields their number, and is sent the one at which to
+    pause again. The expander is free for other work during a pause. Collective.
     """
     layout = expander.native.layout
     words = layout.words
     known, recent, guard = KeySet(words), new_recent_keys(words), MemoryGuard(comm)
     queue: deque[np.ndarray] = deque()
-    seeds = iter(seeds)
     if saved:
         known, queue = saved.restore(layout, lambda keys: by_owner(keys, comm.size))
     arrived = nothing = np.empty((0, words), np.int64)
     arcs = expected = 0
-    until = yield 0
     while True:
-        failure, found, seed = None, nothing, None
+        failure, found = None, nothing
         try:
             known.reserve(expected)  # in the same round on all ranks, so that none waits for it
             if len(arrived) and len(new := known.add(arrived)):
                 queue.append(new)
             check_size(guard, known.count, words, arcs)
-            if (seed := next(seeds, None)) is not None:
-                found = seed
+            if len(seeds):
+                found, seeds = seeds[:_SEED_BATCH], seeds[_SEED_BATCH:]
             elif queue:
                 states = _take(queue, len(expander.buffer.degrees) // 4)
                 batch = expander.expand(states)
@@ -84,7 +84,7 @@ def discover(
             failure = error
         outgoing = by_owner(found, comm.size)
         # One collective a round carries the message sizes, and the flags that end the search.
-        busy = seed is not None or len(found) > 0 or len(queue) > 0
+        busy = len(found) > 0 or len(queue) > 0
         reports = comm.transpose(
             [(len(keys), busy, failure is not None, known.count, len(found)) for keys in outgoing]
         )
@@ -144,25 +144,17 @@ def by_owner(rows: np.ndarray, ranks: int, keys: np.ndarray | None = None) -> li
     """Split rows by the owner of their `keys`, which by default are the rows themselves."""
     if ranks == 1:
         return [rows]
-    grouped, ends = _group_by_owner(rows, rows if keys is None else keys, ranks)
-    cuts = ends.tolist()
-    return [grouped[first:last] for first, last in zip([0, *cuts], cuts, strict=False)]
-
-
-def _group_by_owner(
-    rows: np.ndarray, keys: np.ndarray, ranks: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Sort rows by their keys' owners. Return them, and where each owner's rows end."""
     grouped, ends = np.empty_like(rows), np.zeros(ranks, np.uint64)
-    _sort_by_owner(rows, keys, np.empty(len(keys), np.uint32), ends, grouped)
-    return grouped, ends
+    owners = np.empty(len(rows), np.uint32)
+    _sort_by_owner(rows, rows if keys is None else keys, owners, ends, grouped)
+    return [grouped[first:last] for first, last in itertools.pairwise([0, *ends.tolist()])]
 
 
 @kernel
 def _sort_by_owner(
     rows: np.ndarray, keys: np.ndarray, owners: np.ndarray, ends: np.ndarray, grouped: np.ndarray
 ) -> None:
-    """Counting-sort `rows` into `grouped`."""
+    """Counting-sort `rows` into `grouped`, and set where each owner's rows end."""
     ranks = len(ends)
     for row in range(len(keys)):
         owners[row] = owner_of(hash_row(keys, row), ranks)
@@ -184,7 +176,7 @@ def run_ahead(expander: Expander, known: KeySet, frontier: np.ndarray) -> np.nda
     table = np.full((4 * _RUN_AHEAD_STATES, frontier.shape[1]), EMPTY, np.int64)
     count = insert_keys(table, frontier, found)
     native = expander.native
-    arguments = (native.timed, native.room, expander.closure, *expander.buffer, expander.info)
+    arguments = (native.timed, native.room, expander.closure, expander.buffer, expander.info)
     return found[: _search_locally(known.table, table, found, count, *arguments)]
 
 
@@ -197,10 +189,7 @@ def _search_locally(
     timed: int,
     room: int,
     closure: Closure | None,
-    degrees: np.ndarray,
-    keys: np.ndarray,
-    rates: np.ndarray,
-    tags: np.ndarray,
+    buffer: Batch,
     info: np.ndarray,
 ) -> int:
     """Extend `found[:count]` breadth first, from its states not in `known`. Return the new count.
@@ -212,11 +201,8 @@ def _search_locally(
             break
         if known[probe(known, slot_of(hash_row(found, row), len(known)), found, row), 0] != EMPTY:
             continue
-        state = found[row : row + 1]
-        _, arcs, status = expand_states(
-            state, timed, room, closure, degrees, keys, rates, tags, info
-        )
+        _, arcs, status = expand_states(found[row : row + 1], timed, room, closure, buffer, info)
         if status != 0 or count + arcs > len(found):
             break
-        count += insert_keys(table, keys[:arcs], found[count:])
+        count += insert_keys(table, buffer.keys[:arcs], found[count:])
     return count

@@ -30,7 +30,7 @@ _FEWEST_REPEATS = 16
 def endless_variables(expander: Expander, start: np.ndarray, stop: Expr | None) -> list[str]:
     """Return variables that grow for ever from the state `start[0]`; none if that is not clear."""
     model, roomy = expander.native.model, None
-    if all(variable.declared for variable in model.variables) or not len(start):
+    if not len(start):
         return []
     for states in _rounds(expander, start[:1]):
         roomy = roomy or Expander(NativeModel(model, Layout(model.variables), stop))

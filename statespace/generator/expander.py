@@ -74,7 +74,7 @@ class Expander:
         successors = successors or self.native.timed
         while True:
             closure = self.closure if eliminate else None
-            arguments = (successors, self.native.room, closure, *self.buffer, self.info)
+            arguments = (successors, self.native.room, closure, self.buffer, self.info)
             done, arcs, status = expand_states(states, *arguments)
             if status != 0 and not (status == FULL and done):
                 self.handle(status, self.buffer.keys[0])
@@ -90,10 +90,10 @@ class Expander:
             return states, weights
         keys, masses = [states[:0]], [weights[:0]]
         while len(states):
-            _, out_keys, out_rates, out_tags = self.buffer
+            out_keys, out_rates = self.buffer.keys, self.buffer.rates
             count = min(len(states), _BATCH_ARCS // 16)
             out_keys[:count], out_rates[:count] = states[:count], weights[:count]
-            end = _eliminate(self.closure, out_keys, out_rates, out_tags, 0, count, self.info)
+            end = _eliminate(self.closure, self.buffer, 0, count, self.info)
             if end < 0:
                 self.handle(end, out_keys[0])
                 continue
@@ -149,20 +149,13 @@ class Expander:
 
 @kernel
 def expand_states(
-    states: np.ndarray,
-    timed: int,
-    room: int,
-    closure: Closure | None,
-    degrees: np.ndarray,
-    keys: np.ndarray,
-    rates: np.ndarray,
-    tags: np.ndarray,
-    info: np.ndarray,
+    states: np.ndarray, timed: int, room: int, closure: Closure | None, out: Batch, info: np.ndarray
 ) -> tuple[int, int, int]:
     """Write the arcs of the leading states, with vanishing ones eliminated if there is a `closure`.
 
     Return (states done, arcs, status). A negative status is an error in the state keys[0].
     """
+    degrees, keys, rates, tags = out
     arcs = 0
     for row in range(min(len(states), len(degrees))):
         if arcs + room > len(rates):
@@ -172,7 +165,7 @@ def expand_states(
             copy_row(keys, 0, states, row)
         if closure is not None:  # noqa: SIM102 (numba removes this branch for None)
             if end >= 0:
-                end = _eliminate(closure, keys, rates, tags, arcs, end, info)
+                end = _eliminate(closure, out, arcs, end, info)
         if end < 0:
             if end == FULL and row == 0:
                 copy_row(keys, 0, states, row)
@@ -183,27 +176,15 @@ def expand_states(
 
 
 @kernel
-def _eliminate(
-    closure: Closure,
-    keys: np.ndarray,
-    rates: np.ndarray,
-    tags: np.ndarray,
-    first: int,
-    last: int,
-    info: np.ndarray,
-) -> int:
+def _eliminate(closure: Closure, out: Batch, first: int, last: int, info: np.ndarray) -> int:
     """Replace each of the arcs [first, last) by arcs to tangible states. Return the new end."""
+    _, keys, rates, tags = out
     immediate, nodes = closure.immediate, closure.nodes
     starts, visits = closure.starts, closure.visits
     moves, probabilities, causes = closure.keys, closure.probabilities, closure.tags
-    end = last
+    end, room = last, len(probabilities)
     for arc in range(first, last):
-        if (
-            call_successors(
-                immediate, keys, arc, moves, probabilities, causes, 0, len(probabilities), info
-            )
-            == 0
-        ):
+        if call_successors(immediate, keys, arc, moves, probabilities, causes, 0, room, info) == 0:
             continue
         count = fill_closure(closure, keys, arc, info)
         if count == FULL or end + count > len(rates):

@@ -56,7 +56,7 @@ def _firings(expander: Expander, keys: np.ndarray, weights: np.ndarray) -> Itera
             closure = expander.closure
             like = closure.keys, closure.keys, closure.probabilities, closure.tags
             out = _Firings(*map(np.empty_like, like))
-            followed, count, status = _immediate_firings(closure, after, flows, expander.info, *out)
+            followed, count, status = _immediate_firings(closure, after, flows, expander.info, out)
             if not followed:
                 expander.handle(status, closure.nodes[0])
             yield _Firings(*(array[:count] for array in out))
@@ -65,20 +65,14 @@ def _firings(expander: Expander, keys: np.ndarray, weights: np.ndarray) -> Itera
 
 @kernel
 def _immediate_firings(
-    graph: Closure,
-    states: np.ndarray,
-    inflows: np.ndarray,
-    info: np.ndarray,
-    before: np.ndarray,
-    after: np.ndarray,
-    flows: np.ndarray,
-    tags: np.ndarray,
+    graph: Closure, states: np.ndarray, inflows: np.ndarray, info: np.ndarray, out: _Firings
 ) -> tuple[int, int, int]:
     """List the immediate firings that follow the flows into `states`.
 
     A firing's flow is inflow * visits(node) * probability(move). Return (states done, firings,
     status).
     """
+    before, after, flows, tags = out
     count = 0
     for row in range(len(states)):
         nodes = fill_closure(graph, states, row, info)

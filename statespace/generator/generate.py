@@ -29,7 +29,6 @@ if TYPE_CHECKING:
 
 SUSPICIOUS_STATES = 500_000
 """From here on it is asked whether the chain is infinite."""
-_SEED_BATCH = 1 << 16
 
 
 def generate(
@@ -91,25 +90,21 @@ class Search:
         if self._spaces:
             self._check_farm_limit(self._spaces)
             until = min(until, self._spaces.most_states + 1)
+        code = self.code
         try:
             with self._progress.stage("explore"):
-                self._discovery = self._discovery or self._discovering()
-                self.states = self._discovery.send(until)
+                if self._discovery:
+                    self.states = self._discovery.send(until)
+                else:
+                    limits = self._max_states, self._progress, self._saved, until
+                    self._discovery = discover(self._comm, code.expander, code.seeds, *limits)
+                    self.states = next(self._discovery)
         except StopIteration as end:
             self._keys.append(end.value)
             self.states, self.is_complete = self._comm.sum(len(end.value)), True
         except Overflow as overflow:
-            self.code.overflows.append(overflow)
-            self._compile(self.code.overflows)
-
-    def _discovering(self) -> Generator[int, float, np.ndarray]:
-        seeds, expander = self.code.seeds, self.code.expander
-        batches = (seeds[at : at + _SEED_BATCH] for at in range(0, len(seeds), _SEED_BATCH))
-        found = discover(
-            self._comm, expander, batches, self._max_states, self._progress, self._saved
-        )
-        next(found)
-        return found
+            code.overflows.append(overflow)
+            self._compile(code.overflows)
 
     def _check_farm_limit(self, spaces: StateSpaces) -> None:
         if self.states > spaces.most_states:

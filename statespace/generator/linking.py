@@ -34,6 +34,9 @@ _REMOTE = -1
 _AHEAD = 32
 """Rows to prefetch. Each command reads its own stream, and those are too many for the processor."""
 
+_Stripe = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""A rank's sorted keys; by command, the row after the last one found; and at row + 2, its arcs."""
+
 
 class _ArcBlock(NamedTuple):
     """The arcs of consecutive states: where each leads, and its code."""
@@ -45,15 +48,9 @@ class _ArcBlock(NamedTuple):
 
 class _Linker:
     def __init__(
-        self,
-        comm: Comm,
-        expander: Expander,
-        keys: np.ndarray,
-        splitters: np.ndarray,
-        is_inner: np.ndarray | None,
+        self, comm: Comm, expander: Expander, keys: np.ndarray, is_inner: np.ndarray | None
     ) -> None:
-        self.is_inner = is_inner
-        self.comm, self.expander, self.keys, self.splitters = comm, expander, keys, splitters
+        self.comm, self.expander, self.keys, self.is_inner = comm, expander, keys, is_inner
         self.first = offsets_of(comm.gather_counts(len(keys)))[comm.rank]
         native = expander.native
         self.delay_masks = None
@@ -61,9 +58,9 @@ class _Linker:
             reads = (variables_in(c.delay) if c.delay else () for c in native.commands)
             self.delay_masks = np.array([native.layout.mask_of(names) for names in reads])
         self.codebook = Codebook(1 if self.delay_masks is None else 2 + keys.shape[1])
-        self.hints = np.zeros(len(native.commands), np.int64)
         self.degrees = mapped_zeros(len(keys), np.int32)
         self.counts = mapped_zeros(len(keys) + 2, np.int64)
+        self.stripe = keys, np.zeros(len(native.commands), np.int64), self.counts
         self.blocks: deque[_ArcBlock] = deque()
         self.block_used = self.done = 0
         self.received: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
@@ -94,46 +91,31 @@ class _Linker:
         labels = self.labels(batch)
         codes = self.codebook.encode(labels)
         block = self.blocks[-1] if self.blocks else None
-        if (
-            block is None
-            or self.block_used + len(codes) > len(block.ends)
-            or block.codes.dtype != self.codebook.dtype
-        ):
+        has_room = block and self.block_used + len(codes) <= len(block.ends)
+        if not (block and has_room and block.codes.dtype == self.codebook.dtype):
             size = max(len(codes), min(_BLOCK_ARCS, len(self.keys) * self.expander.native.room))
-            block = _ArcBlock(
-                self.done, mapped_zeros(size, np.int32), mapped_zeros(size, self.codebook.dtype)
-            )
+            ends = mapped_zeros(size, np.int32)
+            block = _ArcBlock(self.done, ends, mapped_zeros(size, self.codebook.dtype))
             self.blocks.append(block)
             self.block_used = 0
         place = slice(self.block_used, self.block_used + len(codes))
         block.codes[place] = codes
-        remote = _locate(
-            self.keys, self.hints, batch.keys, batch.tags, block.ends[place], self.counts
-        )
-        sources = (
-            np.searchsorted(batch.degrees.cumsum(), remote, "right") if len(remote) else remote
-        )
-        sources = sources + self.first + self.done
+        remote = _locate(self.stripe, batch.keys, batch.tags, block.ends[place])
+        rows = np.searchsorted(batch.degrees.cumsum(), remote, "right") if len(remote) else remote
+        sources = rows + self.first + self.done
         self.degrees[self.done : self.done + len(batch.degrees)] = batch.degrees
         self.done, self.block_used = self.done + len(batch.degrees), place.stop
         return np.column_stack([sources, batch.tags[remote], batch.keys[remote], labels[remote]])
 
-    def deliver(self, remote: np.ndarray) -> None:
+    def deliver(self, remote: np.ndarray, splitters: np.ndarray) -> None:
         """Send remote arcs to the owners of their ends. Collective."""
         key = slice(2, 2 + self.keys.shape[1])
-        owners = search(self.splitters, np.ascontiguousarray(remote[:, key]), "right")
+        owners = search(splitters, np.ascontiguousarray(remote[:, key]), "right")
         (remote,) = self.comm.route(owners, remote)
         ends, tags = np.empty(len(remote), np.int32), remote[:, 1].astype(np.int32)
-        _locate(
-            self.keys, self.hints, np.ascontiguousarray(remote[:, key]), tags, ends, self.counts
-        )
-        self.received.append(
-            (
-                remote[:, 0].copy(),
-                ends,
-                self.codebook.encode(remote[:, key.stop :]).astype(self.codebook.dtype),
-            )
-        )
+        _locate(self.stripe, np.ascontiguousarray(remote[:, key]), tags, ends)
+        codes = self.codebook.encode(remote[:, key.stop :]).astype(self.codebook.dtype)
+        self.received.append((remote[:, 0].copy(), ends, codes))
 
     def transpose(self) -> tuple[Halo, np.ndarray, np.ndarray, np.ndarray]:
         """Collective. Owned sources go in first, then ghosts, which leaves each row sorted."""
@@ -170,10 +152,8 @@ class _Linker:
                 f"{most:,}; let the delays read fewer variables, or use fewer ranks on a node"
             )
         rows = search(table, mine)[position.ravel()].astype(np.int32)
-        native = self.expander.native
-        return rows, DelayTable(
-            native.model, native.layout, table[:, 0].copy(), table[:, 1:].copy()
-        )
+        model, layout = self.expander.native.model, self.expander.native.layout
+        return rows, DelayTable(model, layout, table[:, 0].copy(), table[:, 1:].copy())
 
 
 def link(
@@ -189,14 +169,14 @@ def link(
     Rank r holds the keys from `splitters[r - 1]` to before `splitters[r]`. With the mask
     `is_inner`, only its states get arcs. Collective.
     """
-    linker = _Linker(comm, expander, keys, splitters, is_inner)
+    linker = _Linker(comm, expander, keys, is_inner)
     while True:
         remote = [np.empty((0, 2 + keys.shape[1] + linker.codebook.rows.shape[1]), np.int64)]
         with comm.together():  # states that were found with other rates may fail only here
             while linker.done < len(keys) and len(remote) <= _ROUND_BATCHES:
                 remote.append(linker.link_batch())
                 progress.advance(linker.done, len(keys))
-        linker.deliver(np.concatenate(remote))
+        linker.deliver(np.concatenate(remote), splitters)
         if not comm.any(linker.done < len(keys)):
             break
     dead_ends = np.flatnonzero(linker.degrees == 0)
@@ -210,36 +190,20 @@ def link(
 
 
 @kernel
-def _locate(
-    ordered: np.ndarray,
-    hints: np.ndarray,
-    keys: np.ndarray,
-    tags: np.ndarray,
-    ends: np.ndarray,
-    counts: np.ndarray,
-) -> np.ndarray:
-    """Set `ends` to each key's row in `ordered`, and count it in `counts[row + 2]`.
-
-    Return the positions of the keys that another rank owns. `hints` is, by command, the row after
-    the last one found.
-    """
+def _locate(stripe: _Stripe, keys: np.ndarray, tags: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Set `ends` to each key's row, and count it. Return the positions of other ranks' keys."""
     remote = np.empty(len(keys), np.int64)
-    if ordered.shape[1] == 1 and keys.shape[1] == 1:
-        return remote[: _locate_arcs(ordered, hints, keys, tags, ends, counts, remote)]
-    return remote[: _locate_arcs(ordered, hints, keys, tags, ends, counts, remote)]
+    if stripe[0].shape[1] == 1 and keys.shape[1] == 1:
+        return remote[: _locate_arcs(stripe, keys, tags, ends, remote)]
+    return remote[: _locate_arcs(stripe, keys, tags, ends, remote)]
 
 
 @inline
 def _locate_arcs(
-    ordered: np.ndarray,
-    hints: np.ndarray,
-    keys: np.ndarray,
-    tags: np.ndarray,
-    ends: np.ndarray,
-    counts: np.ndarray,
-    remote: np.ndarray,
+    stripe: _Stripe, keys: np.ndarray, tags: np.ndarray, ends: np.ndarray, remote: np.ndarray
 ) -> int:
     """Do the work of `_locate`, and return how many keys are `remote`."""
+    ordered, hints, counts = stripe
     missing, last = 0, len(ordered) - 1
     for arc in range(len(keys)):
         tag = np.uint32(tags[arc])

@@ -4,6 +4,7 @@ Its inner states have their arcs. Its rim, the states that only those arcs lead 
 state's hash picks its owner, as in the search for all states.
 """
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +12,6 @@ import numpy as np
 from sojourn.cluster.comm import Comm
 from sojourn.cluster.memory import MemoryGuard
 from sojourn.core.errors import SojournError
-from sojourn.core.jit import kernel
 from sojourn.core.progress import Progress
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.generator.assembly import Compiled, assemble, compiled
@@ -23,7 +23,7 @@ from sojourn.statespace.generator.discovery import (
     run_ahead,
 )
 from sojourn.statespace.layout import Overflow
-from sojourn.statespace.rowset import KeySet, RowSet, include, new_row_set
+from sojourn.statespace.rowset import KeySet, include_all, new_row_set
 
 if TYPE_CHECKING:
     from sojourn.cluster.checked_files import CheckedFile
@@ -46,8 +46,14 @@ class Region:
         self._guard = MemoryGuard(comm)
         self._begin(np.empty((0, len(code.layout.fields)), np.int64))
 
-    def _begin(self, inner: np.ndarray) -> None:
-        """Make the inner states those with these values, and the initial ones."""
+    def _begin(self, inner: np.ndarray, overflows: Sequence[Overflow] = ()) -> None:
+        """Make the inner states those with these values, and the initial ones.
+
+        The layout is first widened for any `overflows`.
+        """
+        if overflows:
+            code, seen = self.code, [*self.code.overflows, *overflows]
+            self.code = compiled(self.comm, code.model, seen, code.asked_stop, self.max_states)
         self._members = new_row_set(1024, self.code.layout.words)
         self._is_inner = np.zeros(1024, np.bool_)
         self.inner = self.states = self._own_inner = self._arcs = 0
@@ -56,13 +62,7 @@ class Region:
         try:
             self._wave(rows, weights)
         except Overflow as overflow:
-            self._widen(overflow)
-
-    def _widen(self, overflow: Overflow) -> None:
-        inner, code = self.inner_values(), self.code
-        overflows = [*code.overflows, overflow]
-        self.code = compiled(self.comm, code.model, overflows, code.asked_stop, self.max_states)
-        self._begin(inner)
+            self._begin(self.inner_values(), [overflow])
 
     def inner_values(self) -> np.ndarray:
         """Return a row of variable values for each inner state of this rank. Not collective."""
@@ -71,9 +71,8 @@ class Region:
     def name(self) -> str:
         """Return a name for these inner states, whatever the ranks and the layout."""
         values = self.inner_values().view(np.uint64)
-        mixed = values @ np.random.default_rng(0).integers(
-            1 << 63, size=values.shape[1], dtype="u8"
-        )
+        factors = np.random.default_rng(0).integers(1 << 63, size=values.shape[1], dtype="u8")
+        mixed = values @ factors
         digest = sum(self.comm.gather_objects(int((mixed * (mixed >> np.uint64(29))).sum())))
         return f"{self.inner}-{digest % (1 << 64):x}"
 
@@ -82,19 +81,14 @@ class Region:
         with self.comm.together():
             inner = file.read("inner", file.stripe("inner", self.comm))
         lows, highs = self.comm.min(inner.min(0, initial=0)), self.comm.max(inner.max(0, initial=0))
+        fields = self.code.layout.fields
         overflows = [
             Overflow(name, int(value))
-            for (name, field), *ends in zip(
-                self.code.layout.fields.items(), lows, highs, strict=True
-            )
+            for name, *ends in zip(fields, lows, highs, strict=True)
             for value in ends
-            if value and not field.low <= value <= field.high
+            if value and not fields[name].low <= value <= fields[name].high
         ]
-        if overflows:
-            model, stop = self.code.model, self.code.asked_stop
-            overflows = [*self.code.overflows, *overflows]
-            self.code = compiled(self.comm, model, overflows, stop, self.max_states)
-        self._begin(inner)
+        self._begin(inner, overflows)
 
     def chain(self) -> tuple[Chain, np.ndarray]:
         """Return the region as a chain, and the mask of its rim."""
@@ -143,7 +137,7 @@ class Region:
                 rows, weights = self._wave(rows, weights)
                 self.progress.advance(self.states, None, "states")
         except Overflow as overflow:
-            self._widen(overflow)
+            self._begin(self.inner_values(), [overflow])
 
     def _with_run_ahead(
         self, rows: np.ndarray, weights: np.ndarray, most: int
@@ -169,7 +163,8 @@ class Region:
             np.bincount(sources, rates * arcs, len(rows)) for arcs in (is_outward, ~is_outward)
         )
         flows = weights[sources] * rates / np.maximum(outward, inward).clip(_LIGHTEST)[sources]
-        self._count()
+        self.states, self.inner = self.comm.sum([self._members.size[0], self._own_inner]).tolist()
+        check_count(self.states, self.max_states)
         return self._summed(ends, route.there(flows))
 
     def _expanded(self, rows: np.ndarray) -> list[np.ndarray]:
@@ -179,10 +174,8 @@ class Region:
         self._own_inner += len(rows)
         parts = [(states[:0], np.zeros(0), np.zeros(0, np.int32))]
         try:
-            while len(states):
-                batch = self.code.expander.expand(states)
+            for _, batch in self.code.expander.batches(states):
                 parts.append((batch.keys.copy(), batch.rates.copy(), batch.degrees.copy()))
-                states = states[len(batch.degrees) :]
                 self._arcs += len(batch.keys)
             check_size(self._guard, 2 * int(self._members.size[0]), states.shape[1], self._arcs)
         except (SojournError, Overflow, MemoryError) as error:
@@ -202,18 +195,14 @@ class Region:
         rows, which = np.unique(rows[on_rim], return_inverse=True)
         return rows, np.bincount(which, weights[on_rim], len(rows)).astype(float)
 
-    def _count(self) -> None:
-        self.states, self.inner = self.comm.sum([self._members.size[0], self._own_inner]).tolist()
-        check_count(self.states, self.max_states)
-
     def _include(self, keys: np.ndarray) -> np.ndarray:
         """Return the numbers of these keys, which become members. Not collective."""
         count, old = int(self._members.size[0]), self._members.rows
         if count + len(keys) > len(old):
             self._members = new_row_set(2 * count + len(keys), old.shape[1])
-            _numbers(self._members, old[:count])
+            include_all(self._members, old[:count])
             self._is_inner = np.pad(self._is_inner[:count], (0, count + len(keys)))
-        return _numbers(self._members, keys)
+        return include_all(self._members, keys)
 
 
 class _Route:
@@ -240,12 +229,3 @@ def _heaviest(comm: Comm, weights: np.ndarray, count: float) -> np.ndarray:
     classes = (-4 * np.log2(weights.clip(_LIGHTEST, 1.0))).astype(np.int64)
     heavier = comm.sum(np.bincount(classes, minlength=4096)).cumsum()
     return classes <= np.searchsorted(heavier, count)
-
-
-@kernel
-def _numbers(members: RowSet, keys: np.ndarray) -> np.ndarray:
-    """Return the number of each key, after adding those that are new."""
-    numbers = np.empty(len(keys), np.int64)
-    for row in range(len(keys)):
-        numbers[row] = include(members, keys, row)
-    return numbers

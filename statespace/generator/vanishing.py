@@ -127,12 +127,8 @@ def _solve_cycles(graph: Closure, count: int) -> int:
 
     b is the flow into them so far. Return `count`, or a status.
     """
-    starts, ends, probabilities, visits = (
-        graph.starts,
-        graph.ends,
-        graph.probabilities,
-        graph.visits,
-    )
+    starts, ends = graph.starts, graph.ends
+    probabilities, visits = graph.probabilities, graph.visits
     members, position = graph.order, graph.in_degrees
     size = 0
     for node in range(count):

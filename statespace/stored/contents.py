@@ -109,17 +109,9 @@ def read_chain(
         starts, weights = file.read("initial_states", stripe), file.read("initial_weights", stripe)
         _check_range(file, starts, states, "initial_states")
     starts, weights = comm.route(arcs.halo.owners(starts), starts, weights)
-    return Chain(
-        model,
-        layout,
-        keys,
-        arcs,
-        Weights(starts - first, weights),
-        file.facts["deadlocks"],
-        delays,
-        None if file.facts["whole"] else stop,
-        tuple(file.facts["warnings"]),
-    )
+    initial, facts = Weights(starts - first, weights), file.facts
+    stop, warnings = None if facts["whole"] else stop, tuple(facts["warnings"])
+    return Chain(model, layout, keys, arcs, initial, facts["deadlocks"], delays, stop, warnings)
 
 
 def _layout(file: CheckedFile, model: Model) -> Layout:

@@ -31,7 +31,7 @@ def ratio_and_error(sums: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, n
 
 
 class ShareLimits:
-    """Limits of the true CDF, as rising functions of the share of timings that had arrived."""
+    """`lower` and `upper` limits of the true CDF, where the sample's has the values `shares`."""
 
     def __init__(self, tally: Tally) -> None:
         timings = max(int(tally.ended.sum()), 1)
@@ -48,28 +48,17 @@ class ShareLimits:
         burst = tally.memories.max() * tally.ended.mean()
         bunching[is_unseen] = np.maximum(bunching[is_unseen], burst)
         odds = np.geomspace(1 / timings, timings, _LEVELS)
-        self._shares = levels = np.r_[0.0, odds / (1 + odds), 1.0]
+        self.shares = levels = np.r_[0.0, odds / (1 + odds), 1.0]
         # The spread is itself an estimate, for which Student's law makes room.
         discount = (ndtri(_MISS) / student(len(tally.ended), _MISS)) ** 2
         worth = timings * discount / np.interp(levels, shares, bunching)
         below, above = levels * worth, (1 - levels) * worth
         lower = np.r_[0.0, betaincinv(below[1:], above[1:] + 1, _MISS)]
         upper = np.r_[1 - betaincinv(above[:-1], below[:-1] + 1, _MISS), 1.0]
-        self._lower = np.maximum.accumulate(lower)
-        self._upper = np.minimum.accumulate(upper[::-1])[::-1]
-
-    def lower(self, shares: np.ndarray) -> np.ndarray:
-        """Return the least that the true CDF may be where the sample's has these values."""
-        return np.interp(shares, self._shares, self._lower)
-
-    def upper(self, shares: np.ndarray) -> np.ndarray:
-        """Return the most that the true CDF may be where the sample's has these values."""
-        return np.interp(shares, self._shares, self._upper)
-
-    @property
-    def half_width(self) -> float:
+        self.lower = np.maximum.accumulate(lower)
+        self.upper = np.minimum.accumulate(upper[::-1])[::-1]
+        self.half_width = float(np.max([levels - self.lower, self.upper - levels]))
         """The furthest that a limit lies from its share."""
-        return float(np.max([self._shares - self._lower, self._upper - self._shares]))
 
 
 class ReplicatedBand:
@@ -81,7 +70,8 @@ class ReplicatedBand:
         self._knots = sample.knots
         through = np.r_[0, (sample.at + sample.between).cumsum()] / sample.samples
         before_next = through + np.r_[sample.between, 0] / sample.samples
-        self._lower, self._upper = limits.lower(through), limits.upper(before_next)
+        self._lower = np.interp(through, limits.shares, limits.lower)
+        self._upper = np.interp(before_next, limits.shares, limits.upper)
         self.half_width = float(np.max([before_next - self._lower, self._upper - through]))
 
     def __call__(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -117,7 +117,7 @@ class GrowthWatch:
     """
 
     def __init__(self, prospects: Prospects) -> None:
-        self._prospects, self._time = prospects, 0.0
+        self.prospects, self._time = prospects, 0.0
         self._totals = np.zeros(1)
         """By replication, their mean sum in the window before."""
         self.suspicion: Unstable | None = None
@@ -137,7 +137,7 @@ class GrowthWatch:
         """Say if the queues have grown since the last window. A window's halves may not show it."""
         if not self._time:
             return None
-        queues = window.tally.queues * self._prospects.unbounded
+        queues = window.tally.queues * self.prospects.unbounded
         growth = queues.sum(axis=1) - self._totals
         least = _LEAST_GROWTH * (1 + self._totals.mean())
         if growth.mean() < 0 or not _differ(growth[:, None], least).any():
@@ -148,15 +148,15 @@ class GrowthWatch:
     def check(self, window: Window, is_last: bool) -> None:
         """Raise `Unstable` if two windows in a row, or the last, show steady growth."""
         blueprint, tally = window.ensemble.blueprint, window.tally
-        queues = tally.queues * self._prospects.unbounded
+        queues = tally.queues * self.prospects.unbounded
         totals, time = queues.sum(axis=1), window.warm_up_time + tally.span.mean() / 2
         is_steady = (
             self._time > 0
             and totals.mean() > self._totals.mean() * (time / self._time) ** _LINEAR
             and totals.mean() > max(2 * totals.std(), _LONG_QUEUE)
-            and window.warm_up_time >= self._prospects.warm_up_time
+            and window.warm_up_time >= self.prospects.warm_up_time
             # While a bounded queue still fills or drains, it may hold others up only for now.
-            and not (_drifting_queues(window, 1.0) & ~self._prospects.unbounded).any()
+            and not (_drifting_queues(window, 1.0) & ~self.prospects.unbounded).any()
         )
         was_steady, self.suspicion = self.suspicion is not None, None
         self._time, self._totals = time, totals

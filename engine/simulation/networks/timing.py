@@ -6,16 +6,19 @@ at equilibrium and accurate enough gives the answer, or else the one that ends a
 
 import math
 
+import numpy as np
+
 from sojourn.core.errors import LimitError, NotApplicable
 from sojourn.distributions.distribution import Distribution, Unsettled
 from sojourn.engine.job import Job
 from sojourn.engine.quantities import Sampling, Wanted
-from sojourn.engine.simulation.confidence import check_samples, independent_half_width
-from sojourn.engine.simulation.networks.band import ShareLimits
+from sojourn.engine.simulation.confidence import check_samples, independent_half_width, student
+from sojourn.engine.simulation.density import Density
+from sojourn.engine.simulation.estimate import sampled_distribution
+from sojourn.engine.simulation.networks.band import ReplicatedBand, ShareLimits, ratio_and_error
 from sojourn.engine.simulation.networks.blueprint import Blueprint
 from sojourn.engine.simulation.networks.ensemble import MOST_NODES, Crowded, Ensemble, Window
 from sojourn.engine.simulation.networks.equilibrium import GrowthWatch, Prospects, doubt
-from sojourn.engine.simulation.networks.estimate import window_distribution
 from sojourn.engine.simulation.networks.resume import SavedSimulation
 from sojourn.statespace.networks.network import Network, Timing
 from sojourn.statespace.networks.traffic import check_loads, timed_classes
@@ -64,7 +67,7 @@ def simulated_timing(
         saved = SavedSimulation(job.checkpoint, watch, *sampling, orders)
         try:
             cap = _affordable_steps(most, prospects.jobs)
-            window, why = _measure(ensemble, prospects, saved, samples, orders, cap)
+            window, why = _measure(ensemble, saved, samples, orders, cap)
         except Crowded as error:
             raise watch.suspicion or error from None
         if not window.timings:
@@ -73,7 +76,7 @@ def simulated_timing(
                 "simulated events: its jobs are very rare, or are never served, or block each "
                 "other for good. If they are rare, raise `samples`"
             )
-        found = window_distribution(window, sampling.seed)
+        found = _distribution(window, sampling.seed)
     found.warnings += _warnings(found, why, samples)
     return found
 
@@ -108,12 +111,7 @@ def _affordable_steps(most: float, jobs: float) -> int:
 
 
 def _measure(
-    ensemble: Ensemble,
-    prospects: Prospects,
-    saved: SavedSimulation,
-    samples: int,
-    orders: int,
-    cap: int,
+    ensemble: Ensemble, saved: SavedSimulation, samples: int, orders: int, cap: int
 ) -> tuple[Window, str | None]:
     """Return the window that answers, and any reason to doubt that it shows the equilibrium."""
     watch, windows = saved.watch, int(math.log(cap / _SHORTEST_WARM_UP, 4))
@@ -133,7 +131,7 @@ def _measure(
             window.extend(parts, window.warm_up // 2, saved.offer)
             limits = ShareLimits(window.tally)
             is_narrow = limits.half_width <= slack * independent_half_width(samples)
-            why = doubt(window, prospects, samples, limits.bunching) or watch.doubt(window)
+            why = doubt(window, watch.prospects, samples, limits.bunching) or watch.doubt(window)
             if is_narrow and not why:
                 saved.save(window)
                 return window, None
@@ -141,6 +139,42 @@ def _measure(
             saved.save(window)
         watch.check(window, is_last=number == windows)
     return window, why
+
+
+def _distribution(window: Window, seed: int) -> Distribution:
+    """Return the distribution of a window's timings, of which there must be some. Collective."""
+    ensemble, sample, tally = window.ensemble, window.sample(), window.tally
+    with np.errstate(over="ignore", invalid="ignore"):
+        means, spreads = ratio_and_error(tally.powers, tally.ended)
+        moments = (means * window.unit ** np.arange(1, len(means) + 1)).tolist()
+        errors = np.nan_to_num(student(ensemble.size) * spreads / means, nan=0.0).tolist()
+    arrived, spread = ratio_and_error(tally.through[:, -1], tally.ended)
+    margin = student(ensemble.size) * spread
+    details: dict[str, object] = {
+        "seed": seed,
+        "replications": ensemble.size,
+        "events": ensemble.count("events"),
+        "services": ensemble.count("services"),
+        "warm_up_events": window.warm_up_events,
+        "warm_up_time": window.warm_up_time,
+    }
+    if not sample.lost:
+        details["mean_interval"] = [moments[0] * (1 - errors[0]), moments[0] * (1 + errors[0])]
+    # The density reaches back to 0 if the least durations come as close to that as to each other.
+    least = sample.knots[sample.knots > 0][:32]
+    found = sampled_distribution(
+        sample,
+        Density(sample, from_zero=len(least) > 1 and least[0] < least[-1] / 2),
+        ReplicatedBand(sample, ShareLimits(tally)),
+        details,
+        unit=window.unit,
+        moments=moments,
+        moment_errors=errors,
+        arrival_error=float(margin / arrived) if sample.lost and arrived else None,
+    )
+    if tally.refused.any():
+        found.refused_share = float(tally.refused.sum() / tally.offered.sum())
+    return found
 
 
 def _warnings(found: Distribution, why: str | None, samples: int) -> list[str]:
