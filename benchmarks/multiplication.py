@@ -55,7 +55,10 @@ def operator_of(options: argparse.Namespace) -> Operator:
 def measured(operator: Operator) -> dict[str, object]:
     stepper = operator.step_matrix().stepper()
     rate, blocks = stepper.matrix.rate, stepper.matrix.arrays
-    matrix = operator.arcs.to_scipy() / rate + sparse.diags_array(1 - operator.exit_rates() / rate)
+    listed = operator.listed()
+    arrays = listed.rates[listed.codes] / rate, listed.sources.copy(), listed.starts.copy()
+    matrix = sparse.csr_array(arrays, shape=(listed.rows, listed.rows))
+    matrix += sparse.diags_array(1 - operator.exit_rates() / rate)
     matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     # Every state holds probability, so that no block is skipped.
     x = np.random.default_rng(0).random(operator.rows) + 0.5

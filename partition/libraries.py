@@ -81,14 +81,8 @@ def by_kahypar(
         context.set_partitioning_parameters(count, _IMBALANCE, mtkahypar.Objective.KM1)
         context.logging = False
         mtkahypar.set_seed(1)
-        hypergraph = _kahypar().create_hypergraph(
-            context,
-            len(loads),
-            len(lists),
-            lists,
-            _capped_loads(loads, count).tolist(),
-            [1] * len(lists),
-        )
+        weights = _capped_loads(loads, count).tolist(), [1] * len(lists)
+        hypergraph = _kahypar().create_hypergraph(context, len(loads), len(lists), lists, *weights)
         return hypergraph.partition(context).get_partition()
 
     return _on_one_rank(graph, solve, sizes, halo.extended(clusters)[pins])

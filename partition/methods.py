@@ -26,17 +26,13 @@ def check_installed(comm: Comm, method: str) -> None:
             )
 
 
-def bytes_needed(arcs: Arcs, method: str) -> int:
-    """Estimate what this rank needs beside the chain."""
-    per_arc = 10 if method in ("stripes", "random") else 22 if arcs.comm.size == 1 else 28
-    return per_arc * len(arcs.sources) + 50 * arcs.rows + 180 * len(arcs.halo.ghosts)
-
-
 def graph_for(arcs: Arcs, method: str) -> Graph:
     """Build the graph, if there is memory for the method to work on it. Collective."""
+    per_arc = 10 if method in ("stripes", "random") else 22 if arcs.comm.size == 1 else 28
+    needed = per_arc * len(arcs.sources) + 50 * arcs.rows + 180 * len(arcs.halo.ghosts)
     guard = MemoryGuard(arcs.comm)
     with arcs.comm.together():
-        guard.require(bytes_needed(arcs, method), f"`partition='{method}'`")
+        guard.require(needed, f"`partition='{method}'`")
     return graph_of(arcs)
 
 

@@ -14,25 +14,21 @@ from sojourn.partition.refinement import refine
 
 _GROWTH = 32
 """The most that a cluster weighs, in mean vertices of the level below."""
+_IMBALANCE = 0.045
+"""The share by which a part may be heavier than the mean."""
+_VERTICES_PER_PART = 64
 _LARGE = 2_000_000
 """A graph of more vertices gets fewer rounds of refinement."""
 
 
 def multilevel(
-    states: Graph,
-    count: int,
-    method: str,
-    progress: Progress,
-    *,
-    imbalance: float = 0.045,
-    coarsest: int = 30_000,
-    vertices_per_part: int = 64,
+    states: Graph, count: int, method: str, progress: Progress, *, coarsest: int = 30_000
 ) -> np.ndarray:
     """Return each owned state's part, by the method "metis" or "hypergraph". Collective."""
     comm, total = states.comm, states.comm.sum(states.loads.sum())
     if count >= states.halo.total:
         return np.arange(states.halo.owned, dtype=np.int32) + np.int32(states.halo.first)
-    enough = max(coarsest, vertices_per_part * count)
+    enough = max(coarsest, _VERTICES_PER_PART * count)
     graph = states
     levels: list[tuple[Graph, Halo, np.ndarray]] = []  # each with the way to its clusters
     while (size := graph.halo.total) > enough:
@@ -61,9 +57,8 @@ def multilevel(
     while True:
         progress.advance(len(levels), None, f"refining {graph.halo.total:,} vertices")
         # Each level leaves the next some room, which saves it rounds of rebalancing.
-        heaviest = max(
-            int((1 + imbalance * max(1 - len(levels) / 8, 0.5)) * total / count), least_limit
-        )
+        slack = _IMBALANCE * max(1 - len(levels) / 8, 0.5)
+        heaviest = max(int((1 + slack) * total / count), least_limit)
         parts = refine(graph, parts, count, heaviest, allowed_loss=_schedule(graph))
         if not levels:
             return parts

@@ -23,12 +23,7 @@ _NET_ALLOWED_LOSS = 0.5
 
 
 def refine(
-    graph: Graph,
-    parts: np.ndarray,
-    count: int,
-    heaviest: int,
-    *,
-    allowed_loss: Sequence[float],
+    graph: Graph, parts: np.ndarray, count: int, heaviest: int, allowed_loss: Sequence[float]
 ) -> np.ndarray:
     """Improve the owned vertices' parts, of a load up to `heaviest` if possible. Collective.
 

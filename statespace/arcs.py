@@ -7,7 +7,6 @@ Parallel arcs and self-loops stay as they are. An arc's code indexes `rates` and
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,13 +17,6 @@ from sojourn.cluster.memory import mapped_zeros
 from sojourn.core.jit import kernel
 from sojourn.statespace.codebook import Codebook
 
-if TYPE_CHECKING:
-    from sojourn.cluster.checkpoint import Checkpoint
-    from sojourn.cluster.snapshots import Snapshot
-
-SMALL_STATES = 20_000
-SMALL_ARCS = 1 << 20
-"""Within both, every rank can afford a copy of a chain."""
 _SHORT_GAP = 64
 """The longest gap between ghosts that is bridged."""
 
@@ -87,7 +79,7 @@ class Arcs:
         return shifts + np.arange(len(shifts)), counts
 
     def copy(self) -> Arcs:
-        """Return arcs that `restrict` and `make_absorbing` may change without changing these."""
+        """Return arcs that may be changed without changing these."""
         starts, sources, codes = self.starts.copy(), self.sources.copy(), self.codes.copy()
         return replace(self, starts=starts, sources=sources, codes=codes)
 
@@ -137,22 +129,6 @@ class Arcs:
                 ghosts = bridged
         self.halo = Halo(self.comm, self.rows, ghosts)
 
-    def drop_loops(self) -> None:
-        """Remove self-loops, which a CTMC's distribution never feels. Collective."""
-        self.restrict(np.ones(self.rows, np.bool_), np.zeros(self.rows, np.bool_), loops=False)
-
-    def make_absorbing(self, states: np.ndarray) -> None:
-        """Give the arcs out of the masked states rate 0. Collective."""
-        zero_rate = len(self.rates)
-        self.rates, self.delays = np.append(self.rates, 0.0), np.append(self.delays, np.int32(0))
-        if zero_rate > np.iinfo(self.codes.dtype).max:
-            self.codes = self.codes.astype(np.uint32)
-        self.codes[self.halo.extended(states)[self.sources]] = zero_rate
-
-    def is_small(self) -> bool:
-        """Whether every rank can afford a copy of all arcs. Collective."""
-        return self.halo.total <= SMALL_STATES and self.comm.sum(len(self.sources)) <= SMALL_ARCS
-
     def gathered(self, gather: Callable[[np.ndarray], np.ndarray] | None = None) -> Arcs:
         """Return all arcs as a chain of this rank's own. Collective.
 
@@ -165,26 +141,6 @@ class Arcs:
         whole.put(0, *map(gather, (sources, self.rates[self.codes], self.delays[self.codes])))
         numbers = None if self.numbers is None else gather(self.numbers)
         return replace(whole.finish(), numbers=numbers, rate_error=self.rate_error)
-
-    def snapshot(
-        self, checkpoint: Checkpoint | None, name: str, vectors: int = 1
-    ) -> Snapshot | None:
-        """Return the place in the checkpoint for vectors over these states, joined. Collective."""
-        if checkpoint is None or not checkpoint.is_open or self.numbers is None:
-            return None
-        from sojourn.cluster.snapshots import Snapshot
-
-        numbers = self.numbers
-        if vectors > 1:
-            numbers = np.add.outer(np.arange(vectors), vectors * numbers).ravel()
-        return Snapshot(checkpoint, name, self.comm, numbers)
-
-    def to_scipy(self) -> Any:
-        """Return the local rows as a `scipy.sparse.csr_array`."""
-        from scipy.sparse import csr_array
-
-        arrays = (self.rates[self.codes], self.sources.copy(), self.starts.copy())
-        return csr_array(arrays, shape=(self.rows, self.halo.extent))
 
 
 class ArcsBuilder:

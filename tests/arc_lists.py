@@ -17,6 +17,14 @@ def as_arcs(size, sources, ends, rates, comm=None, cuts=None):
     return builder.finish()
 
 
+def dense_rates(arcs):
+    """The rate matrix of the whole chain, by source and end."""
+    whole = arcs.gathered()
+    rates, ends = np.zeros((whole.rows, whole.rows)), np.arange(whole.rows)
+    np.add.at(rates, (whole.sources, ends.repeat(np.diff(whole.starts))), whole.rates[whole.codes])
+    return rates
+
+
 def lattice(shape, ups, downs):
     """Independent queues, one for each axis."""
     states, parts = np.arange(np.prod(shape)).reshape(shape), []

@@ -3,22 +3,21 @@
 import itertools
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from sojourn.cluster.checkpoint import Checkpoint
 from sojourn.core.errors import ConvergenceError
-from sojourn.core.progress import Progress
 from sojourn.core.simd import LANES
 from sojourn.distributions.distribution import Distribution, beyond_doubles, std_of_moments
 from sojourn.distributions.euler import amplification
-from sojourn.distributions.grids import COVERED, USUAL_QUANTILES
+from sojourn.distributions.grids import COVERED
 from sojourn.distributions.inversion import FAR_SCALES, Inversion, KnownParts, attainable
 from sojourn.distributions.tails import TailTransforms
+from sojourn.engine.job import Job
 from sojourn.engine.laplace.oscillations import CycleOscillations
 from sojourn.engine.laplace.points import EARLY, LATE, ORDINARY, TransformValues
 from sojourn.engine.laplace.relative import RelativeSolver
@@ -28,7 +27,7 @@ from sojourn.engine.operators.transforms.chain import TimedChain
 from sojourn.engine.operators.transforms.labels import shifted_labels
 from sojourn.engine.operators.transforms.paths import passage_atoms
 from sojourn.engine.operators.transforms.placement import choose_group_size, placed_system
-from sojourn.engine.options import LinearOptions
+from sojourn.engine.quantities import Wanted
 from sojourn.statespace.delays.laws import DelayLaws
 
 _SPARE_WORK = 5e6
@@ -46,49 +45,28 @@ _NEAR_BATCHES = 4
 _LAST_EXPONENT = sys.float_info.max_exp - 1
 
 
-def laplace_passage(
-    chain: AbsorbingChain,
-    method: str,
-    *,
-    times: np.ndarray | None,
-    quantiles: Sequence[float],
-    tolerance: float,
-    group_size: int | None,
-    checkpoint: Checkpoint | None,
-    linear: LinearOptions,
-    progress: Progress,
-    usual_quantiles: Sequence[float] = USUAL_QUANTILES,
-) -> Distribution:
-    """Solve for these times and quantiles, or without times for the whole curve. Collective.
+def laplace_passage(job: Job, chain: AbsorbingChain, series: str, wanted: Wanted) -> Distribution:
+    """Solve for the wanted times and quantiles, or without times for the whole curve. Collective.
 
-    `method` is "euler", "laguerre" or "auto". On one rank, the result solves for more s-points
+    `series` is "euler", "laguerre" or "auto". On one rank, the result solves for more s-points
     when it is asked about other times. On several it never communicates, and ends at its horizon.
     """
-    method, tolerance = "euler" if method == "auto" else method, attainable(tolerance)
-    group_size = choose_group_size(chain.moves, group_size)
+    method, tolerance = "euler" if series == "auto" else series, attainable(job.tolerance)
+    times, group_size = wanted.times, choose_group_size(chain.moves, wanted.group_size)
     with ExitStack() as stack:
-        with progress.stage("order"):
-            points, known = _prepare(
-                stack, chain, tolerance, group_size, checkpoint, linear, progress
-            )
+        with job.progress.stage("order"):
+            points, known = _prepare(stack, job, chain, group_size)
             oscillations = CycleOscillations(points)
         last = 0.0 if times is None else float(times.max(initial=0.0)) - known.shift
-        is_typical = 0 < last < FAR_SCALES * float(chain.lifetime or math.inf) and not quantiles
-        scale = last if is_typical else _typical_time(points, known)
-        most_points = points.most_in_band
-        late = partial(points.sample, name=LATE) if known.mass > 1 - _RARE_LOSS else None
-        extended = partial(_extended, chain, oscillations, points.system.kinds.delays, known.shift)
-        tails = TailTransforms(
-            partial(points.sample, name=EARLY),
-            late,
-            extended if chain.states <= _EXTENDED_STATES and known.loss is not None else None,
-        )
+        is_typical = 0 < last < FAR_SCALES * float(chain.lifetime or math.inf)
+        scale = last if is_typical and not wanted.quantiles else _typical_time(points, known)
+        most_points, tails = points.most_in_band, _tails(chain, oscillations, known)
         spare = 0 if times is None else min(_SPARE_WORK // points.system.size, _MOST_SPARE_POINTS)
         spare *= spare >= 256  # what one series takes
         inversion = Inversion(
             points.sample, scale, known, method, tolerance, most_points, oscillations, tails, spare
         )
-        _solve_for(inversion, times, quantiles, usual_quantiles)
+        _solve_for(inversion, wanted)
         inversion.initial_density()
         result = inversion.distribution
         result.details = points.details() | {"least_time": known.least}
@@ -98,7 +76,7 @@ def laplace_passage(
             inversion.freeze()
     if times is not None:
         for text in result.warnings:
-            progress.warn(text)
+            job.progress.warn(text)
     return result
 
 
@@ -109,20 +87,15 @@ def timed_chain(chain: AbsorbingChain) -> TimedChain:
 
 
 def _prepare(
-    stack: ExitStack,
-    chain: AbsorbingChain,
-    tolerance: float,
-    group_size: int,
-    checkpoint: Checkpoint | None,
-    linear: LinearOptions,
-    progress: Progress,
+    stack: ExitStack, job: Job, chain: AbsorbingChain, group_size: int
 ) -> tuple[TransformValues, KnownParts]:
     """Place the system until the `stack` closes, and find what is known without inversion."""
     comm, timed, mass, always_arrives = chain.comm, timed_chain(chain), 1.0, chain.always_arrives()
+    tolerance = attainable(job.tolerance)
     if not always_arrives:
         from sojourn.engine.linear.absorption import arrival_probability
 
-        mass = min(float(arrival_probability(chain, linear, progress)), 1.0)
+        mass = min(float(arrival_probability(job, chain)), 1.0)
     labels = shifted_labels(timed)
     if timed.delays is None:
         density = chain.start.dense(chain.moves.rows)[chain.final.sources] @ chain.final.rates
@@ -131,9 +104,9 @@ def _prepare(
         atoms, left = passage_atoms(timed, 1e-10 * tolerance * mass)
         left = left if always_arrives else None
         known = KnownParts(mass, labels.shift, labels.least, *atoms, beside_atoms=left)
-    system = stack.enter_context(placed_system(timed, labels, group_size, progress))
+    system = stack.enter_context(placed_system(timed, labels, group_size, job.progress))
     accuracy = tolerance / (2 * amplification(tolerance))
-    solver = TransformSolver(system, linear, accuracy, mass, 1 / comm.node.size)
+    solver = TransformSolver(system, job.linear, accuracy, mass, 1 / comm.node.size)
     relative = RelativeSolver(solver)
     if always_arrives:
         known = replace(known, loss=0.0)
@@ -144,7 +117,7 @@ def _prepare(
     # Beside a rare arrival, the rounding in a residual's 1-norm is not small.
     ordinary = relative.transform_or_ordinary if mass < _RARE_ARRIVAL else solver.solve
     transforms = {ORDINARY: ordinary, EARLY: relative.transform, LATE: relative.complement}
-    return TransformValues(comm, system, transforms, known.shift, checkpoint, progress), known
+    return TransformValues(job, comm, system, transforms, known.shift), known
 
 
 def _typical_time(points: TransformValues, known: KnownParts) -> float:
@@ -176,21 +149,21 @@ def _typical_time(points: TransformValues, known: KnownParts) -> float:
     return 2.0**high
 
 
-def _extended(
-    chain: AbsorbingChain,
-    oscillations: CycleOscillations,
-    delays: DelayLaws | None,
-    shift: float,
-    time: float,
-) -> tuple[float, float, float] | None:
-    """Return `extended_survival` at a time, or None for a chain that it does not suit."""
-    from sojourn.engine.laplace.extended import extended_survival
+def _tails(chain: AbsorbingChain, cycles: CycleOscillations, known: KnownParts) -> TailTransforms:
+    """Return the ways to the small values at both ends of the curve that suit this chain."""
+    points, delays = cycles.points, cycles.points.system.kinds.delays
 
-    if delays is not None and delays.is_integrated:
-        return None
-    if len(oscillations.periods):  # the steps that they leave would not show in its error
-        return None
-    return extended_survival(chain, delays, shift, time, oscillations.least_frequency(time))
+    def extended(time: float) -> tuple[float, float, float] | None:
+        from sojourn.engine.laplace.extended import extended_survival
+
+        # The steps that periods leave would not show in its error.
+        if len(cycles.periods) or (delays is not None and delays.is_integrated):
+            return None
+        return extended_survival(chain, delays, known.shift, time, cycles.least_frequency(time))
+
+    late = partial(points.sample, name=LATE) if known.mass > 1 - _RARE_LOSS else None
+    is_small = chain.states <= _EXTENDED_STATES and known.loss is not None
+    return TailTransforms(partial(points.sample, name=EARLY), late, extended if is_small else None)
 
 
 def _std_finder(
@@ -222,22 +195,17 @@ def _standard_deviation(points: TransformValues, mean: float) -> tuple[float, fl
     return spread / step, error / step
 
 
-def _solve_for(
-    inversion: Inversion,
-    times: np.ndarray | None,
-    quantiles: Sequence[float],
-    usual: Sequence[float],
-) -> None:
+def _solve_for(inversion: Inversion, wanted: Wanted) -> None:
     """Solve for all that will be asked, by the same steps on any number of ranks."""
     result, mass = inversion.distribution, inversion.known.mass
-    if times is None:
+    if wanted.times is None:
         last = inversion.locate(COVERED * mass) if mass else 0.0
         inversion.prepare(np.linspace(0, min(1.06 * last, sys.float_info.max), 400))
         reached = mass
     else:
-        reached = result.curves(times)[1].max(initial=0.0)
-    result.ppf(quantiles)
-    for share in () if len(quantiles) else usual:
+        reached = result.curves(wanted.times)[1].max(initial=0.0)
+    result.ppf(wanted.quantiles)
+    for share in () if len(wanted.quantiles) else wanted.usual_quantiles:
         if share < reached:
             with suppress(ConvergenceError):
                 inversion.locate(share)

@@ -2,17 +2,17 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sojourn.cluster.checkpoint import Checkpoint
 from sojourn.cluster.comm import Comm
 from sojourn.cluster.farm import Poll, run_farm
-from sojourn.core.progress import Progress
 from sojourn.core.simd import LANES
 from sojourn.distributions.euler import NO_POINTS
+from sojourn.engine.job import Job
 from sojourn.engine.laplace.journal import Journal
 from sojourn.engine.laplace.solver import Solved
 from sojourn.engine.operators.transforms.system import TransformSystem
@@ -37,14 +37,15 @@ _TASKS_PER_WORKER = 4
 Solve = Callable[[np.ndarray, Poll], Solved]
 
 
+@dataclass(eq=False)
 class _Store:
     """The values of one transform."""
 
-    def __init__(self, solve: Solve, journal: Journal | None) -> None:
-        self.solve, self.journal = solve, journal
-        self.known: dict[complex, tuple[Any, float]] = {}
-        self.unused: set[complex] = set()
-        """The saved points that have not been asked for."""
+    solve: Solve
+    journal: Journal | None = None
+    known: dict[complex, tuple[Any, float]] = field(default_factory=dict)
+    unused: set[complex] = field(default_factory=set)
+    """The saved points that have not been asked for."""
 
     def keep(self, s: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
         pairs = zip(values.tolist(), errors.tolist(), strict=True)
@@ -56,44 +57,35 @@ class TransformValues:
 
     def __init__(
         self,
+        job: Job,
         comm: Comm,
         system: TransformSystem,
         transforms: Mapping[str, Solve],
         shift: float,
-        checkpoint: Checkpoint | None,
-        progress: Progress,
         shape: tuple[int, ...] = (),
     ) -> None:
         """Each of the `transforms` has a journal of its name. `ORDINARY` must be among them.
 
         `shape` is that of the value at one s-point.
         """
-        self.comm, self.system, self.checkpoint, self.progress = comm, system, checkpoint, progress
+        self.job, self.comm, self.system = job, comm, system
         self.workers = comm.size // system.comm.size
         self.most_in_band = int(np.clip(_BAND_WORK / system.size, *BAND_POINTS))
         self.computed = np.zeros(self.workers, np.int64)
         """The s-points that each worker has solved."""
         self.effort: Counter[str] = Counter()
-        self._stores: dict[str, _Store] = {}
+        self._stores = {name: _Store(solve) for name, solve in transforms.items()}
         self._done = self._wanted = self._reused = 0
-        for name, solve in transforms.items():
-            journal = (
-                None
-                if checkpoint is None
-                else Journal(checkpoint.make_folder(), shift, name, shape)
-            )
-            store = self._stores[name] = _Store(solve, journal)
-            if journal is not None:
-                records = None
+        if checkpoint := job.checkpoint:
+            for name, store in self._stores.items():
+                store.journal = Journal(checkpoint.make_folder(), shift, name, shape)
                 with comm.together():
-                    records = journal.read() if comm.rank == 0 else None
-                saved = comm.broadcast(records)
-                assert saved is not None
+                    read = [] if comm.rank else [store.journal.read()]
+                (saved,) = comm.broadcast(read)
                 store.keep(saved["s"], saved["value"], saved["error"])
                 store.unused.update(store.known)
-        count = sum(len(store.known) for store in self._stores.values())
-        if checkpoint is not None and count:
-            checkpoint.resumed(f"{count:,} s-points")
+            if count := sum(len(store.known) for store in self._stores.values()):
+                checkpoint.resumed(f"{count:,} s-points")
 
     def sample(
         self, s: np.ndarray, likely: np.ndarray = NO_POINTS, name: str = ORDINARY
@@ -128,9 +120,7 @@ class TransformValues:
         )
         if self.workers > 1:
             batches = min(batches, len(points) // (LANES * _TASKS_PER_WORKER * self.workers))
-        if self.checkpoint is not None and not self.checkpoint.is_open:
-            self.checkpoint = None
-        length, checkpoint = LANES * max(batches, 1), self.checkpoint
+        length, checkpoint = LANES * max(batches, 1), self.job.checkpoint
         tasks = [points[first : first + length] for first in range(0, len(points), length)]
         self._wanted += len(points)
         answers = run_farm(
@@ -154,4 +144,4 @@ class TransformValues:
         if journal is not None:
             journal.append(task, solved.values, solved.errors)
         self._done += len(task)
-        self.progress.advance(self._done, self._wanted, "s-points")
+        self.job.progress.advance(self._done, self._wanted, "s-points")

@@ -108,9 +108,8 @@ class TransformSolver:
         if self.eliminates_at_once():
             return "direct"
         passes = _LATER_PASSES if self._sweeps_were_slow else _FIRST_PASSES
-        converged = self.system.sweep(
-            poll, True, min(passes, self.options.max_iterations or passes)
-        )
+        passes = min(passes, self.options.max_iterations or passes)
+        converged = self.system.sweep(poll, True, passes)
         if converged and not self._loses_digits():
             return "gauss_seidel"
         self._sweeps_were_slow = True

@@ -1,4 +1,10 @@
-"""Measures over time from their Laplace transforms, in a semi-Markov chain or a CTMC."""
+"""Measures over time from their Laplace transforms, in a semi-Markov chain or a CTMC.
+
+If y is the transform of the entries into each state, and h that of the stay there, then the mean of
+f has the transform sum y f (1 - h) / s (Pyke, "Markov Renewal Processes with Finitely Many
+States"). In a CTMC, the solver's y is already that of being in a state. The solver takes a state
+that is never left as one whose weight is lost.
+"""
 
 from functools import partial
 from typing import Any
@@ -13,19 +19,20 @@ from sojourn.distributions.euler import amplification
 from sojourn.distributions.inversion import attainable
 from sojourn.engine.job import Job
 from sojourn.engine.laplace.means import MeanCurves
-from sojourn.engine.laplace.occupancy import Occupancy
 from sojourn.engine.laplace.points import ORDINARY, TransformValues
-from sojourn.engine.laplace.solver import TransformSolver
+from sojourn.engine.laplace.solver import Reader, TransformSolver
 from sojourn.engine.linear.start import Start, StartError
 from sojourn.engine.operators.operator import Exits, Operator
+from sojourn.engine.operators.transforms import lanes
 from sojourn.engine.operators.transforms.chain import TimedChain
-from sojourn.engine.operators.transforms.labels import unshifted_labels
+from sojourn.engine.operators.transforms.labels import mirrored, unshifted_labels
 from sojourn.engine.operators.transforms.paths import measure_jumps
 from sojourn.engine.operators.transforms.placement import (
     choose_group_size,
     placed_system,
     placed_values,
 )
+from sojourn.engine.operators.transforms.system import TransformSystem
 from sojourn.engine.quantities import OverTime
 from sojourn.statespace.chain import DelayTable, Weights
 from sojourn.statespace.delays.laws import DelayLaws
@@ -93,12 +100,33 @@ def _inverted(
     with placed_system(chain, unshifted_labels(chain), group_size, job.progress) as system:
         accuracy = tolerance / (8 * amplification(tolerance))
         solver = TransformSolver(system, job.linear, accuracy, 1.0, 1 / comm.node.size)
-        read = Occupancy(system, placed_values(comm, system, np.column_stack([values, activity])))
+        read = _reader(system, placed_values(comm, system, np.column_stack([values, activity])))
         solves = {ORDINARY: partial(solver.solve, read=read)}
-        shape = (values.shape[1] + 1,)
-        points = TransformValues(comm, system, solves, 0.0, job.checkpoint, job.progress, shape)
+        points = TransformValues(job, comm, system, solves, 0.0, shape=(values.shape[1] + 1,))
         curves = MeanCurves(points, jumps, unfollowed, series, tolerance)
         return *curves.at(times), points.details()
+
+
+def _reader(system: TransformSystem, columns: np.ndarray) -> Reader:
+    """Return what reads s times the means' transforms off a solution, and last the activity's.
+
+    `columns` go by row of the system: one for each measure, and last the activity.
+    """
+    values, kinds = np.ascontiguousarray(columns[:, :-1]), system.kinds
+    activity = columns[: system.halo.owned, -1].copy()
+    weighted = lanes.new_rows(1 if kinds.delays is None else len(columns))
+
+    def read(points: np.ndarray) -> np.ndarray:
+        if kinds.delays is None:
+            sums = mirrored(points) * lanes.unpacked(values[: len(activity)].T @ system.y)
+        else:
+            staying = lanes.packed(kinds.complements(points))
+            flows = (np.multiply(system.work.y, f[:, None], weighted) for f in values.T)
+            sums = np.array([system.on_moves(staying, flow) for flow in flows])
+        sums += system.lost(values)
+        return np.vstack([sums, lanes.unpacked(activity @ system.y)]).T.copy()
+
+    return read
 
 
 def _check(job: Job, series: str, times: np.ndarray, errors: np.ndarray) -> None:

@@ -112,11 +112,12 @@ class Balance:
 
     def _iterated[T](self, solve: Callable[[IterativeSolver], T]) -> T:
         """Take one solve by iteration, and count its work even if it fails."""
+        from sojourn.engine.linear.iteration import Allowance
         from sojourn.engine.linear.iterative import IterativeSolver
 
-        limit = self.options.max_iterations or _ITERATIONS
+        allowance = Allowance(self.options.max_iterations or _ITERATIONS, self._iterating_pays)
         solver = self._iterative = self._iterative or IterativeSolver(
-            self.operator, self.options, self.progress, self.sums, limit, self._iterating_pays
+            self.operator, self.options, self.progress, self.sums, allowance
         )
         try:
             return solve(solver)
@@ -167,10 +168,8 @@ class Balance:
         """Whether to go on: the time spent on iterating is the best guess of what is to come."""
         spent = iterations * self._iteration_seconds
         # One solve foretells those still to come, which need no proof.
-        later = max(self._expected_solves - self._solves, 0) / (
-            _PROOF_COST if self._is_proving else 1
-        )
-        to_come = spent * (1 + later)
+        later = max(self._expected_solves - self._solves, 0)
+        to_come = spent * (1 + later / (_PROOF_COST if self._is_proving else 1))
         self.is_out_of_time = self.seconds + spent > self.most_seconds
         is_too_slow = self.seconds + to_come > self.most_seconds
         if self._may_eliminate and not self.is_out_of_time:

@@ -107,11 +107,8 @@ class Escalating:
     def _is_outdone(self) -> bool:
         record = self._current
         if record is self._built_in:
-            return (
-                self._may_try
-                and record.steps >= self._steps_before_multigrid
-                and record.pace < SLOW_PACE
-            )
+            is_slow = record.steps >= self._steps_before_multigrid and record.pace < SLOW_PACE
+            return self._may_try and is_slow
         dearer = COSTS.multigrid_step.each / COSTS.iteration.each
         to_beat = max(dearer * self._built_in.pace, _HOPELESS_PACE)
         return record.steps >= _TRIAL_STEPS and record.pace < to_beat

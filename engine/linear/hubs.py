@@ -1,8 +1,9 @@
-"""Solving over wells without subtraction, in memory proportional to the chain.
+"""Solving over wells, the regions that take very many jumps to leave, without subtraction.
 
 A path is a row of excursions between hubs, one hub in each well. An excursion is short, so its
 equations are well conditioned, and iteration finds the chance that it ends at each hub, or leaks,
 relative to that chance's own size. Elimination on the hubs then counts the excursions.
+Memory stays proportional to the chain.
 
 If the chances out of hub h are off by a relative e_h, each count is off by at most
 prod (1 + e_h) / (1 - e_h) - 1 (O'Cinneide, "Entrywise perturbation theory and error analysis for
@@ -11,6 +12,7 @@ Markov chains").
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -22,15 +24,49 @@ from sojourn.core.precision import SUMMING, UNDERFLOW
 from sojourn.engine.linear.elimination.factors import Factors
 from sojourn.engine.linear.elimination.pattern import analyse
 from sojourn.engine.linear.equations import Equations
-from sojourn.engine.linear.iteration import Iteration
+from sojourn.engine.linear.iteration import Goal, Iteration
 from sojourn.engine.linear.proof import proven_solve, proven_values
 from sojourn.engine.linear.solution import LOOSEST, ByState, Solution, dot
+from sojourn.engine.operators.classes import class_peaks
 from sojourn.engine.operators.operator import SparseRows
 
 if TYPE_CHECKING:
     from sojourn.cluster.snapshots import Snapshot
 
+MOST_HUBS = 24
+_DISCOUNT = 1e-7
+"""What a jump loses."""
+_DEEP = 1e4
+"""The depth from which a state needs a hub."""
+_NO_PATH = 1e-300
+"""The width of a state that has no path yet."""
 _TOO_RARE = "has a well that is left with a chance below 1e-280"
+
+
+def find_hubs(equations: Equations, new_iteration: Callable[[Equations], Iteration]) -> list[int]:
+    """Return the global index of a state in each well; none if there are too many. Collective.
+
+    Let one unit of flow enter every state, and let each jump lose a little of it. That system is
+    well conditioned, and its flow piles up in the wells. A state's depth is its flow over the
+    capacity of the widest path from it to a hub or out of the chain. The deepest becomes a hub.
+    """
+    operator, exit_rates = equations.operator, equations.exit_rates
+    comm, times, ones = operator.comm, 1 / exit_rates, np.ones(operator.rows)
+    new_iteration(equations.discounted(_DISCOUNT)).improve(times, ones, Goal(0.5, ones))
+    np.maximum(times, 1 / exit_rates, out=times)
+    widths = np.maximum(times * operator.leak.dense(operator.rows), _NO_PATH)
+    ends = widths > _NO_PATH
+    hubs: list[int] = []
+    while len(hubs) <= MOST_HUBS:
+        widths = operator.widest_paths(times, widths, ends)
+        depths = np.log(times * exit_rates) - np.log(widths)
+        if comm.max(depths.max(initial=0.0)) < np.log(_DEEP):
+            return hubs
+        hub = class_peaks(comm, np.broadcast_to(np.int64(0), operator.rows), depths)
+        widths[hub] = np.inf
+        ends = widths == np.inf
+        hubs += comm.gather_arrays(hub + operator.halo.first).tolist()
+    return []
 
 
 class _Excursions(NamedTuple):
@@ -43,23 +79,22 @@ class _Excursions(NamedTuple):
     """The relative error of the counts that those give."""
 
 
+@dataclass(eq=False)
 class Hubs:
     """The solves of `IterativeSolver`, by excursions between hubs. All methods are collective."""
 
-    def __init__(
-        self,
-        equations: Equations,
-        hubs: Sequence[int],
-        new_iteration: Callable[[Equations], Iteration],
-        snapshot: Callable[[str], Snapshot | None],
-        tolerance: float,
-        sums: Sequence[np.ndarray],
-    ) -> None:
-        """`hubs` are global indices. Solutions are right relative to their products with `sums`."""
-        operator = equations.operator
-        self.equations, self.comm, self.sums = equations, operator.comm, sums
-        self._new_iteration, self._snapshot = new_iteration, snapshot
-        self.tolerance, self._parts = tolerance, 4 * len(hubs) + 4
+    equations: Equations
+    hubs: Sequence[int]
+    """Global indices."""
+    new_iteration: Callable[[Equations], Iteration]
+    snapshot: Callable[[str], Snapshot | None]
+    tolerance: float
+    sums: Sequence[np.ndarray]
+    """Solutions are right relative to their products with these."""
+
+    def __post_init__(self) -> None:
+        operator, hubs = self.equations.operator, self.hubs
+        self.comm, self._parts = operator.comm, 4 * len(hubs) + 4
         index = operator.halo.first + np.arange(operator.rows)
         self.is_hub, self.masks = np.isin(index, hubs), [index == hub for hub in hubs]
         self.ends = [*map(operator.backward, self.masks), operator.leak.dense(operator.rows)]
@@ -103,13 +138,13 @@ class Hubs:
         That is what it gains before the next hub, plus the value of that hub.
         """
         operator, inner, parts = self.equations.operator, ~self.is_hub, []
-        iteration = self._new_iteration(self.equations.transposed.without_inflow(self.is_hub))
+        iteration = self.new_iteration(self.equations.transposed.without_inflow(self.is_hub))
         tolerance, rounding = self.tolerance / self._parts / 2, operator.backward_error()
         # From each hub: the flow to each hub, to the leak, and of gains.
         flows, errors = np.zeros((2, len(self.masks), len(self.masks) + 2))
         for k, rates in enumerate([*self.ends, gains]):
             positive = operator.reaching(inner & (rates > 0), inner)
-            snapshot = self._snapshot(f"{name}-{k}")
+            snapshot = self.snapshot(f"{name}-{k}")
             parts.append(proven_values(iteration, rates * inner, positive, tolerance, snapshot))
             flows[:, k] = self._at_hubs(rates + operator.backward(parts[k].values))
             errors[:, k] = self._at_hubs(operator.backward(parts[k].errors))
@@ -131,7 +166,7 @@ class Hubs:
 
     @cached_property
     def _forward(self) -> Iteration:
-        return self._new_iteration(self.equations.without_inflow(self.is_hub))
+        return self.new_iteration(self.equations.without_inflow(self.is_hub))
 
     @cached_property
     def _excursions(self) -> _Excursions:
@@ -150,7 +185,7 @@ class Hubs:
         ends = [rates * (seen & (k != own)) for k, rates in enumerate(self.ends)]
         sums = [*ends, *(weights * seen for weights in self.sums)]
         guess = inflow / self.equations.exit_rates
-        iteration.keep(guess, self._snapshot(f"excursion-{own}"))
+        iteration.keep(guess, self.snapshot(f"excursion-{own}"))
         found = proven_solve(iteration, guess, inflow, tolerance, sums, inflow_errors)
         found.values[~seen] = found.errors[~seen] = 0.0
         flows = [found.total(self.comm, rates) for rates in ends]

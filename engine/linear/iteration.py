@@ -76,18 +76,17 @@ class Goal(NamedTuple):
     """States whose residuals are left out of the maximum."""
 
 
+@dataclass(eq=False)
 class Iteration:
     """Improves solutions of one system by rounds of a `Corrector`. Methods are collective."""
 
-    def __init__(
-        self,
-        equations: Equations,
-        method: Corrector,
-        allowance: Allowance,
-        progress: Progress,
-    ) -> None:
-        self.equations, self.method, self.comm = equations, method, equations.operator.comm
-        self.allowance, self.progress = allowance, progress
+    equations: Equations
+    method: Corrector
+    allowance: Allowance
+    progress: Progress
+
+    def __post_init__(self) -> None:
+        self.comm = self.equations.operator.comm
         self.size = math.inf
         """The size of the last true residual, as its `Goal` measures that."""
         self.uncertainty = 0.0
@@ -147,7 +146,7 @@ class Iteration:
             before = self.size
             if idle:
                 sweeps = min(2 * sweeps, 1024)
-                self.relax(x, inflow, sweeps, residual)
+                self.relax(x, residual, sweeps)
                 residual = self.residual(x, inflow, goal)
             size = self.size if goal.scale is None else ratio * self._mean_size
             reduction = max(min(goal.size / size / 2, 0.1), _DEEPEST_ROUND) if size else 0.1
@@ -180,16 +179,8 @@ class Iteration:
         largest = self.comm.max((self.equations.flows(x) / goal.scale).max(initial=0.0))
         return self.size < 3 * leeway * FLOOR * largest
 
-    def relax(
-        self,
-        x: np.ndarray,
-        inflow: np.ndarray | None,
-        sweeps: int,
-        residual: np.ndarray | None = None,
-    ) -> None:
-        """Take Gauss-Seidel sweeps, which are slow but cannot diverge."""
-        if residual is None:
-            residual, _ = self.equations.operator.residual(x, self.equations.diagonal, inflow, None)
+    def relax(self, x: np.ndarray, residual: np.ndarray, sweeps: int) -> None:
+        """Take Gauss-Seidel sweeps from x, of this residual. They are slow, but cannot diverge."""
         x += self.method.relax(residual, self._count(sweeps))
 
     def _round(

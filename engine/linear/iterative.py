@@ -7,7 +7,7 @@ solve and all later ones go by excursions between those.
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -20,7 +20,6 @@ from sojourn.engine.linear.iteration import Allowance, Iteration, Stalled
 from sojourn.engine.linear.proof import proven_solve, proven_values
 from sojourn.engine.linear.resume import iteration_snapshot
 from sojourn.engine.linear.solution import ByState, Solution
-from sojourn.engine.linear.wells import find_hubs
 from sojourn.engine.operators.operator import Operator
 from sojourn.engine.options import LinearOptions
 
@@ -28,23 +27,19 @@ if TYPE_CHECKING:
     from sojourn.engine.linear.hubs import Hubs
 
 
+@dataclass(eq=False)
 class IterativeSolver:
     """The solves of `Balance`, by iteration. All methods are collective."""
 
-    def __init__(
-        self,
-        operator: Operator,
-        options: LinearOptions,
-        progress: Progress,
-        sums: Sequence[np.ndarray],
-        limit: int,
-        goes_on: Callable[[int], bool],
-    ) -> None:
-        """A solve may take up to `limit` iterations, while `goes_on` agrees."""
-        self.operator, self.comm, self.sums = operator, operator.comm, sums
-        self.options, self.progress = options, progress
-        self.equations, self.allowance = Equations.of(operator), Allowance(limit, goes_on)
-        self._snapshot = partial(iteration_snapshot, operator, options)
+    operator: Operator
+    options: LinearOptions
+    progress: Progress
+    sums: Sequence[np.ndarray]
+    allowance: Allowance
+
+    def __post_init__(self) -> None:
+        self.comm, self.equations = self.operator.comm, Equations.of(self.operator)
+        self._snapshot = partial(iteration_snapshot, self.operator, self.options)
         self._hubs: Hubs | None = None
         self._solves = 0
 
@@ -120,7 +115,10 @@ class IterativeSolver:
         return Iteration(equations, method, self.allowance, self.progress)
 
     def _find_hubs(self) -> Hubs | None:
-        from sojourn.engine.linear.hubs import Hubs  # it loads the kernels of elimination
+        from sojourn.engine.linear.hubs import (  # it loads the kernels of elimination
+            Hubs,
+            find_hubs,
+        )
 
         if not (hubs := find_hubs(self.equations, self._new_iteration)):
             return None

@@ -118,7 +118,7 @@ def _over_classes(question: LongRun, options: LinearOptions, progress: Progress)
     recurrent = seen & (classes != TRANSIENT)
     highest = comm.max(int(classes.max(initial=TRANSIENT, where=recurrent)))
     if comm.any((classes[recurrent] != highest).any()):
-        found = _endings(question, classes, seen & ~recurrent, recurrent, options, progress)
+        found = _endings(question, classes, seen, options, progress)
     else:
         classes, found = np.zeros_like(classes), Solution(1.0 * recurrent, SUMMING * recurrent)
     moving = recurrent & (chain.backward() > 0)
@@ -127,24 +127,16 @@ def _over_classes(question: LongRun, options: LinearOptions, progress: Progress)
     sums, classes = [weights[moving] for weights in question.sums], classes[moving]
     balance = Balance(chain.part(moving), options, progress, sums)
     within = balance.stationary(classes, np.ones(len(classes)))
-    within = normalised(
-        comm, classes, _times(within, holding if holding is None else holding[moving])
-    )
+    within = _times(within, None if holding is None else holding[moving])
+    within = normalised(comm, classes, within)
     values, errors, powers = found.values, found.errors, np.zeros(chain.rows, np.int64)
-    errors[moving] = (
-        errors[moving] * (within.values + within.errors) + values[moving] * within.errors
-    )
-    errors[moving] += UNDERFLOW
+    errors[moving] *= within.values + within.errors
+    errors[moving] += values[moving] * within.errors + UNDERFLOW
     values[moving] *= within.values
     powers[moving] = within.powers
-    return Solution(
-        values,
-        errors,
-        powers,
-        max(within.residual, found.residual),
-        within.solver if within.iterations else found.solver,
-        within.iterations + found.iterations,
-    )
+    residual = max(within.residual, found.residual)
+    solver = within.solver if within.iterations else found.solver
+    return Solution(values, errors, powers, residual, solver, within.iterations + found.iterations)
 
 
 def normalised(comm: Comm, classes: np.ndarray, found: Solution) -> Solution:
@@ -156,12 +148,8 @@ def normalised(comm: Comm, classes: np.ndarray, found: Solution) -> Solution:
     scaled = replace(found, powers=powers).on_one_scale(comm)
     totals, spread = class_sums(comm, classes, scaled.values, scaled.errors)
     values = found.values / totals
-    return replace(
-        found,
-        values=values,
-        errors=(found.errors + values * spread) / (totals - spread),
-        powers=powers,
-    )
+    errors = (found.errors + values * spread) / (totals - spread)
+    return replace(found, values=values, errors=errors, powers=powers)
 
 
 def class_sums(
@@ -177,12 +165,12 @@ def class_sums(
 def _endings(
     question: LongRun,
     classes: np.ndarray,
-    transient: np.ndarray,
-    recurrent: np.ndarray,
+    seen: np.ndarray,
     options: LinearOptions,
     progress: Progress,
 ) -> Solution:
-    """Give each recurrent state the chance that the chain ends in its class."""
+    """Give each recurrent state that is `seen` the chance that the chain ends in its class."""
+    transient, recurrent = seen & (classes == TRANSIENT), seen & (classes != TRANSIENT)
     chain, comm, labels = question.operator, question.operator.comm, classes[recurrent]
     start, leak = question.start.dense(chain.rows), chain.backward(recurrent)[transient]
     sums = [leak]

@@ -130,7 +130,8 @@ class _Proof:
         self.iteration, self.comm, self.flows = iteration, iteration.comm, iteration.equations.flows
         self.x, self.inflow, self.classes = x, inflow, classes
         self._began = iteration.allowance.used
-        iteration.relax(x, inflow, 4)
+        operator, diagonal = iteration.equations.operator, iteration.equations.diagonal
+        iteration.relax(x, operator.residual(x, diagonal, inflow, None)[0], 4)
         iteration.improve(x, inflow, Goal(max(min(1e-3 * tolerance, 1e-9), FLOOR)))
         self._effort = iteration.allowance.used - self._began
         self._pins = np.zeros(0, np.int64)

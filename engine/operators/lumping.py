@@ -23,11 +23,8 @@ def affordable_rounds(lump: str, operator: Operator, products: float) -> float:
         return math.inf if lump == "always" else 0.0
     entries = operator.comm.sum(operator.entries)
     rounds = _STAKE * products * COSTS.product.of(entries) / COSTS.lumping_round.of(entries)
-    if (
-        operator.states < _FEWEST_STATES
-        or products * entries < LEAST_WORK
-        or rounds < _FEWEST_ROUNDS
-    ):
+    is_slight = operator.states < _FEWEST_STATES or products * entries < LEAST_WORK
+    if is_slight or rounds < _FEWEST_ROUNDS:
         return 0.0
     needed = _BYTES_PER_ARC * (operator.entries - operator.rows) + _BYTES_PER_STATE * operator.rows
     return 0.0 if operator.comm.any(needed > MemoryGuard(operator.comm).share) else rounds

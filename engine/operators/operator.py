@@ -111,9 +111,8 @@ class Operator(Protocol):
     All methods are collective.
     """
 
-    @property
-    def leak(self) -> Weights:
-        """The rates out of the chain."""
+    leak: Weights
+    """The rates out of the chain."""
 
     @property
     def halo(self) -> Halo:
@@ -122,14 +121,17 @@ class Operator(Protocol):
     @property
     def comm(self) -> Comm:
         """The ranks that share the states."""
+        return self.halo.comm
 
     @property
     def rows(self) -> int:
         """The number of states on this rank."""
+        return self.halo.owned
 
     @property
     def states(self) -> int:
         """The number of states on all ranks."""
+        return self.halo.total
 
     @property
     def entries(self) -> int:
@@ -152,9 +154,9 @@ class Operator(Protocol):
 
     def exit_rates(self) -> np.ndarray:
         """Return D. It is made anew each time, because the steppers cannot afford to keep it."""
-
-    def mean_stays(self, means: np.ndarray) -> np.ndarray:
-        """Return each state's mean stay in a semi-Markov chain whose delays have these `means`."""
+        rates = self.backward()
+        np.add.at(rates, self.leak.indices, self.leak.values)
+        return rates
 
     def step_matrix(
         self, observables: Iterable[np.ndarray] = (), copies: Team | None = None
@@ -220,12 +222,16 @@ class Operator(Protocol):
 
     def drop_loops(self) -> None:
         """Remove self-loops, which a CTMC's distribution never feels."""
+        self.restrict(np.ones(self.rows, np.bool_), np.zeros(self.rows, np.bool_), loops=False)
 
     def make_absorbing(self, states: np.ndarray) -> None:
         """Give the transitions out of the masked states rate 0."""
 
     def with_leak(self, leak: Weights) -> Operator:
         """Return the same R with another leak."""
+
+    def weighted(self, factors: np.ndarray) -> Operator:
+        """Return a semi-Markov chain's R, each entry times the factor of its row of delays."""
 
     def part(self, keep: np.ndarray) -> Operator:
         """Return the R among the masked states, without a leak."""

@@ -122,7 +122,7 @@ def mean_stays(chain: Chain) -> np.ndarray | None:
     delays = DelayLaws(chain.delays)
     delays.require_means()
     means = delays.moments(1, np.arange(len(delays)))[delays.of_row, 1]
-    return operator_of(chain).mean_stays(means)
+    return operator_of(chain).weighted(means).backward(loops=True)
 
 
 def per_stay(shares: np.ndarray, stays: np.ndarray | None) -> np.ndarray:

@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from arc_lists import dense_rates
 from dense import dnamaca, from_arcs, from_rates, prism, rate_matrices, stationary
 from hypothesis import given
 
@@ -13,7 +14,7 @@ pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::sojourn.Sojou
 
 
 def rate_matrix(model):
-    return generate(world(), model).arcs.gathered().to_scipy().toarray().T
+    return dense_rates(generate(world(), model).arcs)
 
 
 def net(variables, initial, *transitions, extra=""):

@@ -7,6 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from arc_lists import dense_rates
 from scipy import sparse
 from scipy.linalg import expm
 
@@ -101,7 +102,7 @@ def test_the_documented_arrays_are_the_matrix(comm, shared_path, monkeypatch, mo
     assert (matrix.toarray() == rates).all()
     model = sojourn.load(shared_path / "m.h5")
     chain = model.source.stored.load(comm, model, None, Progress())
-    assert (chain.arcs.gathered().to_scipy().toarray() == rates.T).all()
+    assert (dense_rates(chain.arcs) == rates).all()
 
 
 def test_the_command_line_takes_a_moved_chain(tmp_path):

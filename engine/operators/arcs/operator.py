@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sojourn.cluster.comm import Comm
 from sojourn.cluster.gathering import collected
 from sojourn.cluster.halo import Halo
 from sojourn.core.precision import ROUNDING
@@ -15,7 +14,14 @@ from sojourn.core.progress import Progress
 from sojourn.engine.operators.arcs import reachability, residuals
 from sojourn.engine.operators.arcs.owners import new_owners
 from sojourn.engine.operators.arcs.transposition import transposed
-from sojourn.engine.operators.operator import Diagonal, EquallyLikely, Exits, Lumped, SparseRows
+from sojourn.engine.operators.operator import (
+    Diagonal,
+    EquallyLikely,
+    Exits,
+    Lumped,
+    Operator,
+    SparseRows,
+)
 from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Weights
 
@@ -27,9 +33,13 @@ if TYPE_CHECKING:
     from sojourn.engine.operators.sweeps import Sweeps
     from sojourn.partition.migration import Migration
 
+SMALL_STATES = 20_000
+SMALL_ARCS = 1 << 20
+"""Within both, every rank can afford a copy of a chain."""
+
 
 @dataclass(frozen=True, eq=False)
-class ArcOperator:
+class ArcOperator(Operator):
     """A generator on stored arcs. `Operator` says what each method does."""
 
     arcs: Arcs
@@ -38,18 +48,6 @@ class ArcOperator:
     @property
     def halo(self) -> Halo:
         return self.arcs.halo
-
-    @property
-    def comm(self) -> Comm:
-        return self.arcs.comm
-
-    @property
-    def rows(self) -> int:
-        return self.arcs.rows
-
-    @property
-    def states(self) -> int:
-        return self.arcs.halo.total
 
     @property
     def entries(self) -> int:
@@ -69,13 +67,9 @@ class ArcOperator:
         most = self.comm.max(int(self.arcs.degrees().max(initial=0)))
         return ROUNDING * (most + 2) + self.rate_error
 
-    def exit_rates(self) -> np.ndarray:
-        rates = self.backward()
-        np.add.at(rates, self.leak.indices, self.leak.values)
-        return rates
-
-    def mean_stays(self, means: np.ndarray) -> np.ndarray:
-        return replace(self.arcs, rates=self.arcs.rates * means[self.arcs.delays]).outflow()
+    def weighted(self, factors: np.ndarray) -> ArcOperator:
+        arcs = self.arcs
+        return ArcOperator(replace(arcs, rates=arcs.rates * factors[arcs.delays]))
 
     def diagonal(self) -> Diagonal:
         return residuals.diagonal(self.arcs, self.leak)
@@ -132,11 +126,12 @@ class ArcOperator:
     def restrict(self, keep: np.ndarray, closed: np.ndarray, loops: bool = True) -> None:
         self.arcs.restrict(keep, closed, loops)
 
-    def drop_loops(self) -> None:
-        self.arcs.drop_loops()
-
     def make_absorbing(self, states: np.ndarray) -> None:
-        self.arcs.make_absorbing(states)
+        arcs, zero_rate = self.arcs, len(self.arcs.rates)
+        arcs.rates, arcs.delays = np.append(arcs.rates, 0.0), np.append(arcs.delays, np.int32(0))
+        if zero_rate > np.iinfo(arcs.codes.dtype).max:
+            arcs.codes = arcs.codes.astype(np.uint32)
+        arcs.codes[self.halo.extended(states)[arcs.sources]] = zero_rate
 
     def with_leak(self, leak: Weights) -> ArcOperator:
         return replace(self, leak=leak)
@@ -164,7 +159,7 @@ class ArcOperator:
         from sojourn.engine.operators.arcs.lumping.ordinary import lumped
 
         found = lumped(self.arcs, leaks, values, rounds, progress)
-        return found and Lumped(found.blocks, ArcOperator(found.arcs), found.leaks, found.values)
+        return found and Lumped(found[0], ArcOperator(found[1]), *found[2:])
 
     def equally_likely(self, rounds: float, progress: Progress) -> EquallyLikely | None:
         from sojourn.engine.operators.arcs.lumping.exact import equally_likely
@@ -173,7 +168,7 @@ class ArcOperator:
         return found and EquallyLikely(found[0], ArcOperator(found[1]), found[2])
 
     def is_small(self) -> bool:
-        return self.arcs.is_small()
+        return self.states <= SMALL_STATES and self.comm.sum(len(self.arcs.sources)) <= SMALL_ARCS
 
     def gathered(self) -> ArcOperator:
         return ArcOperator(self.arcs.gathered(), self.leak.gathered(self.halo))
@@ -182,8 +177,7 @@ class ArcOperator:
         return new_owners(self.arcs, method, products, progress)
 
     def migrated(self, move: Migration) -> ArcOperator:
-        leak = move.carry_weights(self.leak)
-        return ArcOperator(move.carry_arcs(self.arcs), leak)
+        return ArcOperator(move.carry_arcs(self.arcs), move.carry_weights(self.leak))
 
     def number_states(self) -> None:
         self.arcs.numbers = self.halo.first + np.arange(self.rows)
@@ -191,7 +185,14 @@ class ArcOperator:
     def snapshot(
         self, checkpoint: Checkpoint | None, name: str, vectors: int = 1
     ) -> Snapshot | None:
-        return self.arcs.snapshot(checkpoint, name, vectors)
+        numbers = self.arcs.numbers
+        if checkpoint is None or not checkpoint.is_open or numbers is None:
+            return None
+        from sojourn.cluster.snapshots import Snapshot
+
+        if vectors > 1:
+            numbers = np.add.outer(np.arange(vectors), vectors * numbers).ravel()
+        return Snapshot(checkpoint, name, self.comm, numbers)
 
 
 @dataclass(frozen=True, eq=False)

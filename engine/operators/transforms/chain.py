@@ -1,6 +1,6 @@
 """A chain whose transitions take time, with the weights by which paths begin and end in it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -51,11 +51,6 @@ class TimedChain:
         on_arcs[arcs.codes] = True
         used[of_row[arcs.delays[on_arcs]]] = used[of_row[self.final.delays]] = 1
         return np.flatnonzero(arcs.comm.max(used))
-
-    def weighted(self, factors: np.ndarray) -> Operator:
-        """Return the `moves`, each times the factor of its row in the table of delays."""
-        arcs = stored_arcs(self.moves)
-        return ArcOperator(replace(arcs, rates=arcs.rates * factors[arcs.delays]))
 
     def activity(self, values: np.ndarray) -> np.ndarray:
         """Return by state the mean of the most that its next move changes a column of `values`."""

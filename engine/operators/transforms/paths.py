@@ -71,7 +71,7 @@ class _Walk:
         assert chain.delays is not None
         self.delays, self.halo, self.comm = chain.delays, chain.moves.halo, chain.moves.comm
         shares = _fixed_shares(self.delays)[self.delays.of_row]
-        self._escapes = chain.weighted((1 - shares).clip(min=0)).backward(loops=True)
+        self._escapes = chain.moves.weighted((1 - shares).clip(min=0)).backward(loops=True)
         """By state: the chance that its next delay is not a fixed one."""
         self._moves = _fixed_moves(chain, shares > 0, to_targets)
         self.states, self.masses = chain.start.indices, chain.start.values

@@ -130,18 +130,7 @@ def _inverted(series: str, job: Job, chain: AbsorbingChain, wanted: Wanted) -> D
     from sojourn.engine.laplace.passage import laplace_passage
 
     with job.progress.stage("solve"):
-        return laplace_passage(
-            chain,
-            series,
-            times=wanted.times,
-            quantiles=wanted.quantiles,
-            usual_quantiles=wanted.usual_quantiles,
-            tolerance=job.tolerance,
-            group_size=wanted.group_size,
-            checkpoint=job.checkpoint,
-            linear=job.linear,
-            progress=job.progress,
-        )
+        return laplace_passage(job, chain, series, wanted)
 
 
 def _deferred(name: str, chain: AbsorbingChain, solve: Callable[[], Distribution]) -> Distribution:

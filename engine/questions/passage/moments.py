@@ -30,7 +30,7 @@ class MomentsAndLimit:
         if wanted.is_partial:
             return
         try:
-            self.arrives = arrival_probability(chain, job.linear, job.progress)
+            self.arrives = arrival_probability(job, chain)
         except (ConvergenceError, LimitError) as error:
             job.progress.warn(f"some paths never arrive, but it is not known how many: {error}")
         if self.moments or not wanted.has_curve:

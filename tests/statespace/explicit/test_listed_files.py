@@ -3,6 +3,7 @@ import random
 
 import numpy as np
 import pytest
+from arc_lists import dense_rates
 from scipy import io, linalg, sparse
 
 import sojourn
@@ -132,7 +133,7 @@ def test_what_scipy_writes_is_read_bit_for_bit(comm, shared_path, form, symmetri
         assert ("symmetric" in (shared_path / "q.mtx").read_text()) == symmetric
     comm.barrier()
     chain = sojourn.load(shared_path / "q.mtx").load(comm, Progress())
-    assert (chain.arcs.gathered().to_scipy().toarray() == rates.T).all()
+    assert (dense_rates(chain.arcs) == rates).all()
 
 
 @pytest.mark.mpi

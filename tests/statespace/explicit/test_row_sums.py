@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from arc_lists import dense_rates
 from scipy import io, linalg, sparse
 
 import sojourn
@@ -143,7 +144,7 @@ def test_a_logarithm_gives_the_chain_that_it_came_from():
     assert len(noisy) > 10
     for rates, logarithm in noisy:
         chain = sojourn.from_generator(logarithm + 1e-17j).load(Comm(), Progress())
-        found = chain.arcs.gathered().to_scipy().toarray().T
+        found = dense_rates(chain.arcs)
         np.testing.assert_allclose(found, rates, rtol=1e-10, atol=0)
         assert len(chain.warnings) == 1
 

@@ -4,6 +4,7 @@ import random
 import numpy as np
 import pandas as pd
 import pytest
+from arc_lists import dense_rates
 from scipy import linalg
 
 import sojourn
@@ -71,7 +72,7 @@ def saved(folder, text, encoding="utf-8"):
 
 def rates_and_warnings(model):
     chain = model.load(Comm(), Progress())
-    return chain.arcs.gathered().to_scipy().toarray().T.tolist(), list(chain.warnings)
+    return dense_rates(chain.arcs).tolist(), list(chain.warnings)
 
 
 READ = (np.maximum(Q, 0).tolist(), [])

@@ -9,7 +9,6 @@ All functions are collective.
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,14 +25,8 @@ from sojourn.statespace.chain import Weights
 _LARGEST_DIFFERENCE = 64 * ROUNDING
 """Relative, between the rates of two states that count as alike."""
 
-
-class Lumped(NamedTuple):
-    """The arcs among a partition's blocks, with the leaks and values that each block shares."""
-
-    blocks: Blocks
-    arcs: Arcs
-    leaks: list[Weights]
-    values: list[np.ndarray]
+type _Quotient = tuple[Blocks, Arcs, list[Weights], list[np.ndarray]]
+"""The blocks, the arcs among them, and the leaks and values that each block shares."""
 
 
 def lumped(
@@ -42,11 +35,9 @@ def lumped(
     values: Sequence[np.ndarray],
     rounds: float,
     progress: Progress,
-) -> Lumped | None:
+) -> _Quotient | None:
     """Lump states that agree in each of `leaks` and `values`; None if `rounds` do not suffice."""
-    refinement = Refinement(arcs, True, progress)
-    for leak in leaks:
-        refinement.add_leak(leak)
+    refinement = Refinement(arcs, True, progress, leaks)
     for column in values:
         refinement.separate(np.add(column, 0.0, dtype=float))
     return refinement.coarsest(rounds, partial(_checked, arcs, leaks, values))
@@ -54,12 +45,12 @@ def lumped(
 
 def _checked(
     arcs: Arcs, leaks: Sequence[Weights], values: Sequence[np.ndarray], blocks: Blocks
-) -> Lumped | None:
+) -> _Quotient | None:
     comm, halo, kept = arcs.comm, blocks.halo, [blocks.of_leaders(column) for column in values]
     if any(comm.any((blocks.spread(k) != v).any()) for k, v in zip(kept, values, strict=True)):
         return None
     if blocks.count == arcs.halo.total:
-        return Lumped(blocks, arcs, list(leaks), kept)
+        return blocks, arcs, list(leaks), kept
     inner = block_rates(blocks, rows_of(transposed(arcs), blocks), skips_own=True)
     leaving = [block_rates(blocks, _leak_rows(leak, arcs.rows), skips_own=False) for leak in leaks]
     difference = max(found.difference for found in (inner, *leaving))
@@ -72,7 +63,7 @@ def _checked(
         rate_error=arcs.rate_error + 1.01 * (difference + ROUNDING * is_rounded),
     )
     lumped_leaks = [Weights(found.rows.astype(np.int64), found.rates) for found in leaving]
-    return Lumped(blocks, quotient, lumped_leaks, kept)
+    return blocks, quotient, lumped_leaks, kept
 
 
 def _leak_rows(leak: Weights, states: int) -> Rows:

@@ -6,7 +6,7 @@ block always agree, and others almost never do. One round is one multiplication 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -42,22 +42,20 @@ class Refinement:
     Every choice rests on counts, so it does not depend on which rank owns which state.
     """
 
-    def __init__(self, arcs: Arcs, is_ordinary: bool, progress: Progress) -> None:
-        self.arcs, self.comm = arcs, arcs.comm
+    def __init__(
+        self, arcs: Arcs, is_ordinary: bool, progress: Progress, leaks: Sequence[Weights] = ()
+    ) -> None:
+        """States stay apart if they differ in their rate of any of the `leaks`."""
+        self.arcs, self.comm, self._leaks = arcs, arcs.comm, leaks
         self.is_ordinary, self.progress = is_ordinary, progress
         self._extended, self._totals = mapped_zeros((2, arcs.halo.extent), np.uint64)
         self._signatures = self._extended[: arcs.rows].view(np.int64)
-        self._leaks: list[Weights] = []
         self._rounds, self._blocks, self._reached = 0, 1, 0.0
         self._diagonal = mapped_zeros(arcs.rows, np.uint32)
 
     def separate(self, values: np.ndarray) -> None:
         """Keep states apart if their values, of 8 bytes each, differ in any bit."""
         _absorb(self._extended, values.view(np.uint64))
-
-    def add_leak(self, leak: Weights) -> None:
-        """Keep states apart if their rates of leaving in this way differ."""
-        self._leaks.append(leak)
 
     def coarsest[T](self, rounds: float, checked: Callable[[Blocks], T | None]) -> T | None:
         """Return what `checked` makes of the partition, or None if that does not pay.
@@ -91,10 +89,8 @@ class Refinement:
             has_split = self._round()
             reached.append(self._reached)
             affordable = rounds * (1 - self._blocks / states / _USELESS_SHARE)
-            if (
-                rounds < math.inf
-                and max(self._rounds, _rounds_to_reach_all(reached) / 2) > affordable
-            ):
+            expected = max(self._rounds, _rounds_to_reach_all(reached) / 2)
+            if rounds < math.inf and expected > affordable:
                 return None
             if not has_split and reached[-1] == reached[-2] and self._rounds >= next_check:
                 if blocks := self._unless_split():
@@ -138,9 +134,8 @@ def _rounds_to_reach_all(reached: list[float]) -> float:
     rounds = len(reached) - 1
     if rounds < 8 or not 0 < reached[rounds // 2] < reached[-1]:
         return 0.0
-    power = math.log(reached[-1] / reached[rounds // 2]) / math.log(
-        (rounds + 1) / (rounds // 2 + 1)
-    )
+    growth = reached[-1] / reached[rounds // 2]
+    power = math.log(growth, (rounds + 1) / (rounds // 2 + 1))
     return rounds * reached[-1] ** (-1 / max(power, 1.0))
 
 

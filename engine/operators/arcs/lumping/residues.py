@@ -14,9 +14,8 @@ def residues_of(rates: np.ndarray, prime: int, as_fractions: bool = False) -> np
     """With `as_fractions`, 0.1 counts as 1/10, so that 0.1 + 0.2 has the residue of 0.3."""
     mantissas, exponents = np.frexp(rates)
     twos = _power(np.full(2200, 2), (np.arange(2200) - 1200) % (prime - 1), prime)
-    residues = (
-        np.ldexp(mantissas, 53).astype(np.int64) % prime * twos[exponents + 1200 - 53] % prime
-    )
+    wholes = np.ldexp(mantissas, 53).astype(np.int64)
+    residues = wholes % prime * twos[exponents + 1200 - 53] % prime
     if as_fractions and len(rates) <= _MOST_FRACTIONS:
         above, below = _simple_fractions(rates)
         at = np.flatnonzero(below % prime)
@@ -44,10 +43,6 @@ def _simple_fractions(rates: np.ndarray) -> np.ndarray:
             is_near = is_simple & (np.abs(last[0] / last[1] - rates[at]) <= _NEAR * rates[at])
             found[:, at[is_near]] = last[:, is_near]
             going = is_simple & ~is_near
-            at, rest, earlier, last = (
-                at[going],
-                1 / (rest[going] % 1),
-                earlier[:, going],
-                last[:, going],
-            )
+            at, rest = at[going], 1 / (rest[going] % 1)
+            earlier, last = earlier[:, going], last[:, going]
     return found
