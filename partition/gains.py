@@ -84,9 +84,7 @@ def _pin(edges: Edges, net: int, k: int) -> Any:
 
 
 @kernel
-def net_gains(
-    edges: Edges, successors: np.ndarray, nets: np.ndarray, moves: VertexMoves, count: int
-) -> None:
+def net_gains(edges: Edges, nets: np.ndarray, moves: VertexMoves, count: int) -> None:
     """Add [the target holds a pin] + [no other pin is in its part] to each moving pin's gain.
 
     The caller has counted -1 for each net, so the sum is the fall in the cut if it moves alone.
@@ -94,7 +92,7 @@ def net_gains(
     pins = np.zeros(count, np.int32)
     for turn, net in enumerate(nets):
         fetch_ahead(edges, nets, turn)
-        size, home, away = successors[net] + 1, moves.parts[net], 0
+        size, home, away = edges.successors[net] + 1, moves.parts[net], 0
         for k in range(1, size):
             part = np.uint32(moves.parts[_pin(edges, net, k)])
             if part != home:
@@ -114,18 +112,13 @@ def net_gains(
 
 @kernel
 def sequential_net_gains(
-    edges: Edges,
-    successors: np.ndarray,
-    nets: np.ndarray,
-    moves: VertexMoves,
-    count: int,
-    gains: np.ndarray,
+    edges: Edges, nets: np.ndarray, moves: VertexMoves, count: int, gains: np.ndarray
 ) -> None:
     """Play each net's moves in order of priority, and add what each one saves to `gains`."""
     pins, movers = np.zeros(count, np.int32), np.empty(len(moves.parts) + 1, np.uint32)
     for turn, net in enumerate(nets):
         fetch_ahead(edges, nets, turn)
-        size, moving = successors[net] + 1, 0
+        size, moving = edges.successors[net] + 1, 0
         for k in range(size):
             pin = movers[moving] = _pin(edges, net, k)
             moving += moves.targets[pin] >= 0
@@ -160,12 +153,12 @@ def _sort_by_priority(moves: VertexMoves, movers: np.ndarray, count: int) -> Non
 
 
 @kernel
-def mark_nets(edges: Edges, successors: np.ndarray, states: np.ndarray, marks: np.ndarray) -> None:
+def mark_nets(edges: Edges, states: np.ndarray, marks: np.ndarray) -> None:
     """Mark the nets that have these states as pins: their own, and their predecessors'."""
     for k, state in enumerate(states):
         fetch_ahead(edges, states, k)
         marks[state] = 1
-        for at in range(edges.starts[state] + successors[state], edges.starts[state + 1]):
+        for at in range(edges.starts[state] + edges.successors[state], edges.starts[state + 1]):
             marks[np.uint32(edges.neighbours[np.uint64(at)])] = 1
 
 
@@ -181,6 +174,5 @@ def raise_gain_bounds(
         fetch_ahead(edges, movers, k)
         for at in range(np.uint64(edges.starts[vertex]), np.uint64(edges.starts[vertex + 1])):
             other = np.uint32(edges.neighbours[at])
-            gain_bounds[other] += (
-                2 * weight_of(edges, at) * (moves.parts[other] != moves.parts[vertex])
-            )
+            is_cut = moves.parts[other] != moves.parts[vertex]
+            gain_bounds[other] += 2 * weight_of(edges, at) * is_cut

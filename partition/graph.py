@@ -10,7 +10,7 @@ from sojourn.cluster.halo import Halo
 from sojourn.cluster.memory import mapped_zeros
 from sojourn.core import simd
 from sojourn.core.jit import inline, kernel
-from sojourn.statespace.arcs import Arcs
+from sojourn.statespace.arcs import Arcs, Arrays
 
 _HEAVIEST_EDGE = np.iinfo(np.int32).max
 _NOTHING = np.empty(0, np.int32)
@@ -23,6 +23,9 @@ class Edges(NamedTuple):
     neighbours: np.ndarray
     weights: np.ndarray
     """int32, or empty if all are 1."""
+    successors: np.ndarray = _NOTHING
+    """If the vertices are states: how many of the first neighbours are the state's successors.
+    With the state itself, they are the pins of its column's net. The rest are predecessors."""
 
 
 @dataclass(eq=False)
@@ -35,9 +38,6 @@ class Graph:
     """int64: the matrix entries that each owned vertex stands for."""
     of_states: bool
     """Whether the vertices are states, and not clusters."""
-    successors: np.ndarray
-    """If the vertices are states: how many of the first neighbours are the state's successors.
-    With the state itself, they are the pins of its column's net. The rest are predecessors."""
 
     @property
     def comm(self) -> Comm:
@@ -104,9 +104,9 @@ def graph_of(arcs: Arcs) -> Graph:
     np.add.at(successors, tails, np.int32(1))
     _count_edges(arcs.starts, arcs.sources, loads, successors)
     starts = offsets_of(loads + successors - 1)
-    edges = Edges(starts, mapped_zeros(starts[-1], np.int32), _NOTHING)
-    _place_edges(arcs.starts, arcs.sources, ghosts, tails, heads, successors, edges)
-    return Graph(halo, edges, loads, True, successors)
+    edges = Edges(starts, mapped_zeros(starts[-1], np.int32), _NOTHING, successors)
+    _place_edges(arcs.starts, arcs.sources, ghosts, (tails, heads), edges)
+    return Graph(halo, edges, loads, True)
 
 
 @inline
@@ -130,21 +130,16 @@ def _count_edges(
 
 @kernel
 def _place_edges(
-    starts: np.ndarray,
-    sources: np.ndarray,
-    ghosts: np.ndarray,
-    tails: np.ndarray,
-    heads: np.ndarray,
-    successors: np.ndarray,
-    edges: Edges,
+    starts: np.ndarray, sources: np.ndarray, ghosts: np.ndarray, foreign: Arrays, edges: Edges
 ) -> None:
     """Fill each state's list of neighbours: its successors, and then its predecessors.
 
-    `ghosts` renames the arcs' ghosts; `tails` and `heads` are the arcs that other ranks hold.
+    `ghosts` renames the arcs' ghosts; `foreign` has the ends of the arcs that other ranks hold.
     """
-    owned, cursors = len(successors), edges.starts.copy()
+    tails, heads = foreign
+    owned, cursors = len(edges.successors), edges.starts.copy()
     for row in range(owned):
-        at = edges.starts[row] + successors[row]
+        at = edges.starts[row] + edges.successors[row]
         for arc in range(starts[row], starts[row + 1]):
             if is_entry(starts, sources, row, arc):
                 source = np.uint32(sources[arc])
@@ -185,7 +180,7 @@ def contract(graph: Graph, labels: np.ndarray) -> tuple[Graph, np.ndarray]:
     if comm.size > 1:
         halo, edges, rows = _send_ghost_rows(halo, edges)
         edges = _merged(edges, rows, np.arange(halo.extent, dtype=np.int32), count, halo.extent)
-    return Graph(halo, edges, loads, False, _NOTHING), coarse
+    return Graph(halo, edges, loads, False), coarse
 
 
 def _send_ghost_rows(halo: Halo, edges: Edges) -> tuple[Halo, Edges, np.ndarray]:
@@ -218,7 +213,7 @@ def _merged(edges: Edges, rows: np.ndarray, columns: np.ndarray, height: int, wi
     # Room for the worst case costs nothing until it is touched.
     room = [mapped_zeros(len(edges.neighbours) + 1, np.int32) for _ in range(2)]
     merged = Edges(np.zeros(height + 1, np.int64), *room)
-    _merge_rows(edges, *grouped(rows, height), columns, np.zeros(width, np.int64), merged)
+    _merge_rows(edges, grouped(rows, height), columns, np.zeros(width, np.int64), merged)
     return Edges(merged.starts, *(array[: merged.starts[-1]] for array in room))
 
 
@@ -238,17 +233,13 @@ def grouped(groups: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _merge_rows(
-    edges: Edges,
-    firsts: np.ndarray,
-    members: np.ndarray,
-    columns: np.ndarray,
-    sums: np.ndarray,
-    merged: Edges,
+    edges: Edges, groups: Arrays, columns: np.ndarray, sums: np.ndarray, merged: Edges
 ) -> None:
     """Set merged[r, c] = sum of edges[v, u] over v in group r and columns[u] = c, for c != r.
 
     Group r is `members[firsts[r]:firsts[r + 1]]`. `sums` is scratch space, all zero.
     """
+    firsts, members = groups
     count = 0
     for row in range(len(firsts) - 1):
         begin, sums[row] = count, 1  # so that the row never lists itself

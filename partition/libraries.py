@@ -58,10 +58,10 @@ def by_kahypar(
 
     `clusters` is each owned state's global index in `graph`. Nets are sampled if they are many.
     """
-    halo, edges, successors = states.halo, states.edges, states.successors
+    halo, edges = states.halo, states.edges
     share = max(most_pins, 1000 * count) / states.comm.sum(states.loads.sum())
     nets = np.flatnonzero(uniforms(halo.first + np.arange(halo.owned)) < share)
-    sizes = successors[nets] + 1
+    sizes = edges.successors[nets] + 1
     firsts = offsets_of(sizes)
     places = np.repeat(edges.starts[nets] - 1 - firsts[:-1], sizes) + np.arange(firsts[-1])
     others = np.ones(len(places), np.bool_)

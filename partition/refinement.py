@@ -61,7 +61,7 @@ class Search:
 
     def _nets_of(self, states: np.ndarray) -> np.ndarray:
         marks = np.zeros(self.halo.extent, np.uint8)
-        kernels.mark_nets(self.graph.edges, self.graph.successors, states, marks)
+        kernels.mark_nets(self.graph.edges, states, marks)
         self.halo.reverse(marks, np.maximum)
         return np.flatnonzero(marks[: self.halo.owned].view(np.bool_))
 
@@ -76,7 +76,7 @@ class Search:
         moves.gains[states] = -graph.loads[states]
         moves.gains[self.halo.owned :] = 0
         self.halo.forward(moves.targets)
-        kernels.net_gains(graph.edges, graph.successors, self._nets_of(states), moves, self.count)
+        kernels.net_gains(graph.edges, self._nets_of(states), moves, self.count)
         self.halo.reverse(moves.gains)
 
     def _sequential_gains(self, movers: np.ndarray) -> np.ndarray:
@@ -89,9 +89,7 @@ class Search:
         else:
             nets = self._nets_of(movers)
             gains[movers] = gains[self.halo.owned :] = 0
-            kernels.sequential_net_gains(
-                graph.edges, graph.successors, nets, moves, self.count, gains
-            )
+            kernels.sequential_net_gains(graph.edges, nets, moves, self.count, gains)
             self.halo.reverse(gains)
         return gains[movers]
 

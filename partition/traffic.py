@@ -79,7 +79,7 @@ def traffic_of(graph: Graph, parts: np.ndarray, count: int) -> Traffic:
     pairs, volumes = np.empty((2, 0), np.int64)
     cuts = np.searchsorted(starts[:-1], np.arange(0, starts[-1], _BATCH_EDGES))
     for first, end in zip(cuts, [*cuts[1:], len(parts)], strict=False):
-        found = _halo_entries(graph.edges, graph.successors, first, end, extended, remote, last_net)
+        found = _halo_entries(graph.edges, first, end, extended, remote, last_net)
         found, times = np.unique(found, return_counts=True)
         pairs, volumes = _summed(np.append(pairs, found), np.append(volumes, times))
     pairs, volumes = merged_table(comm, _summed, pairs, volumes)
@@ -94,18 +94,12 @@ def _summed(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 @kernel
 def _halo_entries(
-    edges: Edges,
-    successors: np.ndarray,
-    first: int,
-    end: int,
-    parts: np.ndarray,
-    remote: np.ndarray,
-    last_net: np.ndarray,
+    edges: Edges, first: int, end: int, parts: np.ndarray, remote: np.ndarray, last_net: np.ndarray
 ) -> np.ndarray:
     """List `sender * count + receiver` for each element that travels, and count remote entries."""
     pairs, found = np.empty(edges.starts[end] - edges.starts[first], np.int64), 0
     for state in range(first, end):
-        for at in range(edges.starts[state], edges.starts[state] + successors[state]):
+        for at in range(edges.starts[state], edges.starts[state] + edges.successors[state]):
             part = parts[edges.neighbours[at]]
             if part != parts[state]:
                 remote[part] += 1
@@ -134,16 +128,14 @@ def densities(graph: Graph, parts: np.ndarray, count: int, *, bins: int = 400) -
     pictures = np.zeros((2, bins, bins), np.int64)
     for picture, places in zip(pictures, (halo.first + np.arange(halo.owned), moved), strict=True):
         cells = halo.extended((places * bins // max(halo.total, 1)).astype(np.int32))
-        _add_to_bins(graph.edges, graph.successors, cells, picture)
+        _add_to_bins(graph.edges, cells, picture)
     return comm.sum(pictures)
 
 
 @kernel
-def _add_to_bins(
-    edges: Edges, successors: np.ndarray, cells: np.ndarray, picture: np.ndarray
-) -> None:
+def _add_to_bins(edges: Edges, cells: np.ndarray, picture: np.ndarray) -> None:
     """Add 1 to picture[cells[j], cells[i]] for each entry (i, j), the diagonal included."""
-    for state in range(len(successors)):
+    for state in range(len(edges.successors)):
         picture[cells[state], cells[state]] += 1
-        for at in range(edges.starts[state], edges.starts[state] + successors[state]):
+        for at in range(edges.starts[state], edges.starts[state] + edges.successors[state]):
             picture[cells[edges.neighbours[at]], cells[state]] += 1

@@ -20,6 +20,9 @@ from sojourn.statespace.codebook import Codebook
 _SHORT_GAP = 64
 """The longest gap between ghosts that is bridged."""
 
+type Arrays = tuple[np.ndarray, ...]
+"""Arrays that belong together, as one argument of a kernel."""
+
 
 @dataclass(eq=False)
 class Arcs:
@@ -49,19 +52,23 @@ class Arcs:
     def rows(self) -> int:
         return self.halo.owned
 
+    @property
+    def arrays(self) -> Arrays:
+        """The starts, sources, codes and rates, as kernels take them."""
+        return self.starts, self.sources, self.codes, self.rates
+
     def outflow(self, into: np.ndarray | None = None, loops: bool = True) -> np.ndarray:
         """Return each owned state's total rate, weighted by `into` at its ends. Collective."""
         into = np.ones(self.rows, np.bool_) if into is None else into
         totals = np.zeros(self.halo.extent)
-        _add_columns(self.starts, self.sources, self.codes, self.rates, into, loops, totals)
+        _add_columns(self.arrays, into, loops, totals)
         self.halo.reverse(totals)
         return totals[: self.rows]
 
     def inflow(self, weights: np.ndarray, loops: bool = True) -> np.ndarray:
         """Return the product of the row vector `weights` and the rate matrix. Collective."""
         totals = np.empty(self.rows)
-        extended = self.halo.extended(weights)
-        _add_rows(self.starts, self.sources, self.codes, self.rates, extended, loops, totals)
+        _add_rows(self.arrays, self.halo.extended(weights), loops, totals)
         return totals
 
     def degrees(self) -> np.ndarray:
@@ -107,8 +114,7 @@ class Arcs:
         renamed[old.owned :][ghosts >= 0] = kept + np.flatnonzero(ghosts >= 0)
         used = np.zeros(len(ghosts), np.bool_)
         as_source = renamed if moving is None else np.where(old.extended(moving), renamed, -1)
-        arrays = self.starts, self.sources, self.codes
-        count = _compact(*arrays, renamed, as_source, closed, loops, kept, used)
+        count = _compact(self.arrays, renamed, as_source, closed, loops, kept, used)
         self.starts = self.starts[: kept + 1]
         self.sources, self.codes = self.sources[:count], self.codes[:count]
         if not used.all():
@@ -186,16 +192,9 @@ class ArcsBuilder:
 
 
 @kernel
-def _add_columns(
-    starts: np.ndarray,
-    sources: np.ndarray,
-    codes: np.ndarray,
-    rates: np.ndarray,
-    rows: np.ndarray,
-    loops: bool,
-    totals: np.ndarray,
-) -> None:
+def _add_columns(arcs: Arrays, rows: np.ndarray, loops: bool, totals: np.ndarray) -> None:
     """totals[i] += sum of rate(i, j) over the masked rows j; i = j counts only with `loops`."""
+    starts, sources, codes, rates = arcs
     for row in range(len(rows)):
         if rows[row]:
             for arc in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
@@ -204,16 +203,9 @@ def _add_columns(
 
 
 @kernel
-def _add_rows(
-    starts: np.ndarray,
-    sources: np.ndarray,
-    codes: np.ndarray,
-    rates: np.ndarray,
-    weights: np.ndarray,
-    loops: bool,
-    totals: np.ndarray,
-) -> None:
+def _add_rows(arcs: Arrays, weights: np.ndarray, loops: bool, totals: np.ndarray) -> None:
     """totals[j] = sum of weights[i] * rate(i, j) over i; i = j counts only with `loops`."""
+    starts, sources, codes, rates = arcs
     for row in range(len(totals)):
         total = 0.0
         for arc in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
@@ -234,9 +226,7 @@ def _count_distinct(starts: np.ndarray, sources: np.ndarray) -> int:
 
 @kernel
 def _compact(
-    starts: np.ndarray,
-    sources: np.ndarray,
-    codes: np.ndarray,
+    arcs: Arrays,
     renamed: np.ndarray,
     as_source: np.ndarray,
     closed: np.ndarray,
@@ -249,6 +239,7 @@ def _compact(
     Arcs go if an end is renamed -1, if they enter a `closed` row, or if they are self-loops and
     `loops` is false. `used_ghosts` marks the ghosts that are still sources.
     """
+    starts, sources, codes, _ = arcs
     count = end = np.uint64(0)
     for row in range(len(closed)):
         begin, end = end, np.uint64(starts[row + 1])

@@ -69,7 +69,7 @@ class Factors:
         into_sink = nodes.starts[1:] - 1
         fractions[into_sink], powers[into_sink] = leaks.fractions, leaks.powers
         arcs = matrix.starts, matrix.sources, matrix.codes.astype(np.uint32)
-        assemble(nodes, self._position, *arcs, rates.fractions, rates.powers, fractions, powers)
+        assemble(nodes, self._position, arcs, (rates.fractions, rates.powers), self._entries)
         self._pivots = np.empty((2, matrix.rows))
         self.relative_error = pattern.error_with(self._eliminate(progress or Progress()))
         """The bound on each component of `solve` and `stationary`."""
@@ -84,7 +84,7 @@ class Factors:
         done = np.cumsum(np.diff(nodes.firsts) * np.diff(nodes.offsets).astype(np.float64) ** 2)
         cuts = np.flatnonzero(np.diff(done // CHUNK_WORK, prepend=-1))
         for first, last in itertools.pairwise([*cuts.tolist(), len(done)]):
-            nonzeros += eliminate(nodes, *self._entries, self._pivots, scratch, first, last)
+            nonzeros += eliminate(nodes, self._entries, self._pivots, scratch, first, last)
             progress.advance(done[last - 1], done[-1])
         return nonzeros
 
@@ -117,7 +117,7 @@ class Factors:
     @cached_property
     def _doubles(self) -> tuple[np.ndarray, np.ndarray]:
         doubles = np.empty(2 * self._nodes.starts[-1])
-        narrow(self._nodes.starts, *self._entries, self._pivots, doubles)
+        narrow(self._nodes.starts, self._entries, self._pivots, doubles)
         return doubles, 1 / Wide(*self._pivots).scaled(self._unit)
 
     def _require_leaks(self) -> None:
@@ -128,7 +128,7 @@ class Factors:
         inflow = inflow[self._order]
         x = np.append(inflow.fractions, 0.0), np.append(inflow.powers, -np.inf)
         terms = np.empty(self._tallest), np.empty(self._tallest)
-        substitute_wide(self._nodes, *self._entries, self._pivots, *x, *terms, transposed)
+        substitute_wide(self._nodes, self._entries, self._pivots, x, terms, transposed)
         return Wide(*x)[self._position]
 
 

@@ -13,6 +13,8 @@ _UNDIVIDED = 4
 _PLACED = 1 << 62
 """The mark of a state in a separator, which no search passes."""
 
+type _Scratch = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
 
 class Adjacency(NamedTuple):
     """State k is joined to `neighbours[starts[k]:starts[k + 1]]`, once to each, not to itself."""
@@ -36,20 +38,16 @@ def symmetrised(matrix: SparseRows) -> tuple[Adjacency, int]:
     sources = matrix.sources
     starts = offsets_of(np.diff(matrix.starts) + np.bincount(sources, minlength=matrix.rows))
     neighbours, ends, seen = np.empty(starts[-1], np.int32), starts.copy(), np.full(matrix.rows, -1)
-    parallel = _join(matrix.starts, sources, starts, neighbours, ends, seen)
+    parallel = _join(matrix.starts, sources, Adjacency(starts, neighbours), ends, seen)
     return Adjacency(starts, neighbours[: starts[-1]].copy()), parallel
 
 
 @kernel
 def _join(
-    rows: np.ndarray,
-    sources: np.ndarray,
-    starts: np.ndarray,
-    neighbours: np.ndarray,
-    ends: np.ndarray,
-    seen: np.ndarray,
+    rows: np.ndarray, sources: np.ndarray, graph: Adjacency, ends: np.ndarray, seen: np.ndarray
 ) -> int:
     """List each arc at both its ends, then close the lists up without their repeats."""
+    starts, neighbours = graph
     size, parallel, count = len(seen), 0, 0
     for state in range(size):
         for arc in range(rows[state], rows[state + 1]):
@@ -91,24 +89,18 @@ def level_dissection(graph: Adjacency) -> np.ndarray:
     size = graph.size
     order, parts = np.arange(size), np.empty((size + 1, 3), np.int64)
     found, queue, marks, levels = np.zeros((4, size + 2), np.int64)
-    _dissect(*graph, order, found, queue, marks, levels, parts, 3 * size.bit_length())
+    _dissect(graph, order, (found, queue, marks, levels), parts, 3 * size.bit_length())
     return order
 
 
 @inline
-def _search(
-    starts: np.ndarray,
-    neighbours: np.ndarray,
-    queue: np.ndarray,
-    marks: np.ndarray,
-    levels: np.ndarray,
-    begin: int,
-    mark: int,
-) -> int:
+def _search(graph: Adjacency, scratch: _Scratch, begin: int, mark: int) -> int:
     """Queue all that `queue[begin]` reaches through lower marks, and return the number of levels.
 
     Level k is `queue[levels[k]:levels[k + 1]]`, and gets the mark `mark + k`.
     """
+    starts, neighbours = graph
+    _, queue, marks, levels = scratch
     marks[queue[begin]], levels[0], end, depth = mark, begin, begin + 1, 0
     while levels[depth] < end:
         depth += 1
@@ -125,17 +117,11 @@ def _search(
 
 @kernel
 def _dissect(
-    starts: np.ndarray,
-    neighbours: np.ndarray,
-    order: np.ndarray,
-    found: np.ndarray,
-    queue: np.ndarray,
-    marks: np.ndarray,
-    levels: np.ndarray,
-    parts: np.ndarray,
-    most_cuts: int,
+    graph: Adjacency, order: np.ndarray, scratch: _Scratch, parts: np.ndarray, most_cuts: int
 ) -> None:
     """`parts` is a stack of ranges of `order`, each with how often it may still be cut."""
+    starts, neighbours = graph
+    found, queue, marks, levels = scratch
     parts[0, 0], parts[0, 1], parts[0, 2], waiting, mark = 0, len(order), most_cuts, 1, np.int64(1)
     while waiting:
         waiting -= 1
@@ -151,7 +137,7 @@ def _dissect(
             for again in range(2):
                 if again:
                     queue[begin] = queue[end - 1]
-                depth = _search(starts, neighbours, queue, marks, levels, begin, mark)  # type: ignore[arg-type]
+                depth = _search(graph, scratch, begin, mark)  # type: ignore[arg-type]
                 end, mark = levels[depth], mark + depth
             cut, best = 0, 0.0
             for level in range(1, depth - 1 if cuts and end - begin > _UNDIVIDED else 0):

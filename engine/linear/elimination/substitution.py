@@ -12,25 +12,25 @@ from sojourn.core import simd
 from sojourn.core.jit import kernel
 from sojourn.core.simd import LANES
 from sojourn.engine.linear.elimination.tree import Supernodes
-from sojourn.engine.linear.elimination.wide import add_to, normal, power_of_two, total
+from sojourn.engine.linear.elimination.wide import Parts, add_to, normal, power_of_two, total
 
 
 @kernel
 def substitute_wide(
     nodes: Supernodes,
-    fractions: np.ndarray,
-    powers: np.ndarray,
+    entries: Parts,
     pivots: np.ndarray,
-    x: np.ndarray,
-    x_powers: np.ndarray,
-    terms: np.ndarray,
-    term_powers: np.ndarray,
+    vector: Parts,
+    row: Parts,
     transposed: bool,
 ) -> None:
     """Turn the inflow x, of any sign, into the solution. It is 1 where the pivot is 0.
 
     If `transposed`, turn the gains x into the solution v of (D - R) v = gains.
     """
+    fractions, powers = entries
+    x, x_powers = vector
+    terms, term_powers = row
     _, owners, offsets, members, starts = nodes
     passing, gathering = (starts[-1], 0) if transposed else (0, starts[-1])  # sides of the factors
     for step in range(len(x) - 1):
@@ -42,7 +42,7 @@ def substitute_wide(
         begin, later = passing + starts[step], offsets[owners[step] + 1] - count
         for k in range(count - 1 if value else 0):
             at, member = np.uint64(begin + k), np.int64(members[np.uint64(later + k)])
-            add_to(x, x_powers, member, value * fractions[at], power + powers[at])  # type: ignore[arg-type]
+            add_to(vector, member, value * fractions[at], power + powers[at])  # type: ignore[arg-type]
     for step in range(len(x) - 2, -1, -1):
         count = starts[step + 1] - starts[step]
         begin, later = gathering + starts[step], offsets[owners[step] + 1] - count
@@ -50,7 +50,7 @@ def substitute_wide(
             at, other = np.uint64(begin + k), np.uint32(members[np.uint64(later + k)])
             terms[k], term_powers[k] = x[other] * fractions[at], x_powers[other] + powers[at]
         terms[count - 1], term_powers[count - 1] = x[step], x_powers[step]
-        value, power = total(terms, term_powers, np.int64(0), count)  # type: ignore[arg-type]
+        value, power = total(row, np.int64(0), count)  # type: ignore[arg-type]
         if transposed:
             x[step], x_powers[step] = value, power
         elif pivots[0, step] == 0:
@@ -60,14 +60,9 @@ def substitute_wide(
 
 
 @kernel
-def narrow(
-    starts: np.ndarray,
-    fractions: np.ndarray,
-    powers: np.ndarray,
-    pivots: np.ndarray,
-    doubles: np.ndarray,
-) -> None:
+def narrow(starts: np.ndarray, entries: Parts, pivots: np.ndarray, doubles: np.ndarray) -> None:
     """Write the chances, and the inward rates over their pivots, as doubles. Tiny ones become 0."""
+    fractions, powers = entries
     for step in range(len(starts) - 1):
         inverse, power = 1 / pivots[0, step], pivots[1, step]
         for at in range(np.uint64(starts[step]), np.uint64(starts[step + 1])):
@@ -108,9 +103,8 @@ def substitute_doubles(
                     sums = simd.splat(0.0)
                     while j - LANES > k:
                         j -= LANES
-                        sums = simd.multiply_add(
-                            simd.load(doubles, row + j), simd.load(dense, j), sums
-                        )
+                        inward = simd.load(doubles, row + j)
+                        sums = simd.multiply_add(inward, simd.load(dense, j), sums)
                     value += simd.total(sums)
                 while j - 1 > k:
                     j -= 1

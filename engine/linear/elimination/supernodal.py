@@ -21,7 +21,15 @@ from sojourn.core import simd
 from sojourn.core.jit import inline, kernel
 from sojourn.core.simd import LANES
 from sojourn.engine.linear.elimination.tree import Supernodes, find_member
-from sojourn.engine.linear.elimination.wide import add_to, larger, normal, plus, power_of_two, total
+from sojourn.engine.linear.elimination.wide import (
+    Parts,
+    add_to,
+    larger,
+    normal,
+    plus,
+    power_of_two,
+    total,
+)
 
 _CEILING = 500.0
 """The power of 2 to which a member's largest entry is scaled."""
@@ -58,17 +66,11 @@ def scratch_for(widest: int, members: int) -> Scratch:
 
 @kernel
 def assemble(
-    nodes: Supernodes,
-    position: np.ndarray,
-    rows: np.ndarray,
-    sources: np.ndarray,
-    codes: np.ndarray,
-    rate_fractions: np.ndarray,
-    rate_powers: np.ndarray,
-    fractions: np.ndarray,
-    powers: np.ndarray,
+    nodes: Supernodes, position: np.ndarray, arcs: tuple, rates: Parts, entries: Parts
 ) -> None:
     """Add the rate of each arc to its entry."""
+    rows, sources, codes = arcs
+    rate_fractions, rate_powers = rates
     _, owners, offsets, members, starts = nodes
     for row in range(len(position)):
         for arc in range(rows[row], rows[row + 1]):
@@ -79,14 +81,13 @@ def assemble(
                 end = offsets[owners[step] + 1]
                 place = find_member(members, end - starts[step + 1] + starts[step], end, later)
                 at, code = side + starts[step + 1] + place - end, codes[arc]
-                add_to(fractions, powers, at, rate_fractions[code], rate_powers[code])
+                add_to(entries, at, rate_fractions[code], rate_powers[code])
 
 
 @inline
-def _add_lanes(
-    fractions: np.ndarray, powers: np.ndarray, at: int, term: float, power: float
-) -> None:
+def _add_lanes(entries: Parts, at: int, term: float, power: float) -> None:
     """Add 8 wide numbers to those from `at` on."""
+    fractions, powers = entries
     term, power = plus(simd.load(fractions, at), simd.load(powers, at), term, power)
     simd.store(fractions, at, term)
     simd.store(powers, at, power)
@@ -94,18 +95,14 @@ def _add_lanes(
 
 @inline
 def _factor_panel(
-    starts: np.ndarray,
-    fractions: np.ndarray,
-    powers: np.ndarray,
-    pivots: np.ndarray,
-    first: int,
-    last: int,
+    starts: np.ndarray, entries: Parts, pivots: np.ndarray, first: int, last: int
 ) -> int:
     """Eliminate the steps of a supernode from each other. Return their nonzero inward entries."""
+    fractions, powers = entries
     inward, nonzeros = starts[-1], 0
     for step in range(first, last):
         begin, end = starts[step], starts[step + 1]
-        pivot, pivot_power = total(fractions, powers, begin, end)
+        pivot, pivot_power = total(entries, begin, end)
         pivots[0, step], pivots[1, step] = pivot, pivot_power
         if pivot == 0:  # the last of a closed class: what enters it is lost to all later states
             pivot, pivot_power = fractions[end - 1], powers[end - 1] = 1.0, 0.0
@@ -122,37 +119,31 @@ def _factor_panel(
             while factor != 0 and source + LANES <= side + end:
                 terms = simd.multiply(simd.load(fractions, source), simd.splat(factor))
                 shifts = simd.add(simd.load(powers, source), simd.splat(power))
-                _add_lanes(fractions, powers, target, terms, shifts)
+                _add_lanes(entries, target, terms, shifts)
                 source, target = source + LANES, target + LANES
             while factor != 0 and source < side + end:
                 one = np.uint64(source)
-                add_to(fractions, powers, target, factor * fractions[one], power + powers[one])
+                add_to(entries, target, factor * fractions[one], power + powers[one])
                 source, target = source + 1, target + 1
     return nonzeros
 
 
 @inline
 def _pack(
-    fractions: np.ndarray,
-    powers: np.ndarray,
-    ends: np.ndarray,
-    shift: int,
-    packed: np.ndarray,
-    at: int,
-    scales: np.ndarray,
-    member: int,
+    entries: Parts, ends: np.ndarray, shift: int, scratch: Scratch, at: int, member: int
 ) -> None:
     """Scale 8 members' entries, which begin at `ends + shift`, into `packed` from `at` on."""
+    fractions, powers = entries
     scale = simd.splat(-math.inf)
     for step in range(len(ends)):
         scale = larger(simd.load(powers, ends[step] + shift), scale)
     scale = simd.subtract(scale, simd.splat(_CEILING))
-    simd.store(scales, member, scale)
+    simd.store(scratch.scales, member, scale)
     for step in range(len(ends)):
         power = simd.subtract(simd.load(powers, ends[step] + shift), scale)
         factor = power_of_two(larger(power, simd.splat(_FLOOR)))
         scaled = simd.multiply(simd.load(fractions, ends[step] + shift), factor)
-        simd.store(packed, at + LANES * step, scaled)
+        simd.store(scratch.packed, at + LANES * step, scaled)
 
 
 @inline
@@ -193,9 +184,8 @@ def _unscale(scratch: Scratch, sums: int, scales: int, scale: float, begin: int,
     untrusted = simd.splat(0.0)
     for j in range(begin, end, LANES):
         lanes = simd.load(scratch.strip, sums + j)
-        untrusted = simd.add(
-            untrusted, simd.subtract(lanes, simd.zero_below(lanes, simd.splat(_TRUSTED)))
-        )
+        small = simd.subtract(lanes, simd.zero_below(lanes, simd.splat(_TRUSTED)))
+        untrusted = simd.add(untrusted, small)
         shifts = simd.add(simd.load(scratch.scales, scales + j), simd.splat(scale))
         lanes, shifts = normal(lanes, shifts)
         simd.store(scratch.terms, j, lanes)
@@ -204,10 +194,9 @@ def _unscale(scratch: Scratch, sums: int, scales: int, scale: float, begin: int,
 
 
 @inline
-def _wide_sum(
-    fractions: np.ndarray, powers: np.ndarray, ends: np.ndarray, left: int, right: int
-) -> tuple[float, float]:
+def _wide_sum(entries: Parts, ends: np.ndarray, left: int, right: int) -> tuple[float, float]:
     """Sum the products of the entries at `ends + left` and `ends + right`."""
+    fractions, powers = entries
     term, power = 0.0, -math.inf
     for step in range(len(ends)):
         a, b = np.uint64(ends[step] + left), np.uint64(ends[step] + right)
@@ -216,46 +205,38 @@ def _wide_sum(
 
 
 @inline
-def _scatter(
-    fractions: np.ndarray, powers: np.ndarray, row_end: int, scratch: Scratch, j: int, end: int
-) -> None:
+def _scatter(entries: Parts, row_end: int, scratch: Scratch, j: int, end: int) -> None:
     """Add the terms from j on to a row of a later supernode."""
     places, terms, term_powers = scratch.places, scratch.terms, scratch.term_powers
     while j < end:
         place = places[np.uint64(j)]
         if j + LANES <= end and places[np.uint64(j + LANES - 1)] == place + LANES - 1:
             lanes, shifts = simd.load(terms, j), simd.load(term_powers, j)
-            _add_lanes(fractions, powers, row_end + place, lanes, shifts)
+            _add_lanes(entries, row_end + place, lanes, shifts)
             j += LANES
         else:
             at = np.uint64(j)
-            add_to(fractions, powers, row_end + place, terms[at], term_powers[at])
+            add_to(entries, row_end + place, terms[at], term_powers[at])
             j += 1
 
 
 @kernel
 def eliminate(
-    nodes: Supernodes,
-    fractions: np.ndarray,
-    powers: np.ndarray,
-    pivots: np.ndarray,
-    scratch: Scratch,
-    first_node: int,
-    last_node: int,
+    nodes: Supernodes, entries: Parts, pivots: np.ndarray, scratch: Scratch, begin: int, end: int
 ) -> int:
     """Eliminate a range of supernodes, and return their nonzero inward entries."""
     firsts, owners, offsets, members, starts = nodes
     packed, scales, strip, terms, term_powers, places = scratch
     inward, nonzeros = starts[-1], 0
-    for node in range(first_node, last_node):
+    for node in range(begin, end):
         first, last = firsts[node], firsts[node + 1]
-        nonzeros += _factor_panel(starts, fractions, powers, pivots, first, last)
+        nonzeros += _factor_panel(starts, entries, pivots, first, last)
         width, ends, target = last - first, starts[first + 1 : last + 1], -1
         later, count = offsets[node] + width, starts[last] - starts[last - 1]
         stride, scaled = (count + LANES - 1) & -LANES, width * count > _SMALL_BLOCK
         for tile in range(0, 2 * stride * scaled, LANES):
             shift = tile - count + (tile >= stride) * (inward - stride)
-            _pack(fractions, powers, ends, shift, packed, tile * width, scales, tile)
+            _pack(entries, ends, shift, scratch, tile * width, tile)
         for turn in range(2 * count - 2):  # each later member but the sink, on each side
             i, side = turn >> 1, turn & 1
             step, own, other = members[later + i], side * stride, (1 - side) * stride
@@ -269,6 +250,6 @@ def eliminate(
                 for j in range(i + 1, count):
                     if not scaled or 0 < strip[sums + j] < _TRUSTED:
                         left, right = inward - base - count + i, base - count + j
-                        terms[j], term_powers[j] = _wide_sum(fractions, powers, ends, left, right)
-            _scatter(fractions, powers, base + starts[step + 1], scratch, i + 1, count)
+                        terms[j], term_powers[j] = _wide_sum(entries, ends, left, right)
+            _scatter(entries, base + starts[step + 1], scratch, i + 1, count)
     return nonzeros

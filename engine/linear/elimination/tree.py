@@ -44,28 +44,22 @@ def elimination_tree(graph: Adjacency, order: np.ndarray) -> Tree:
     size = graph.size
     position, parents, sizes, renamed, ancestors = np.ones((5, size + 1), np.int64)
     position[order] = np.arange(size)
-    _find_parents(*graph, order, position, parents, sizes, renamed, ancestors)
+    _find_parents(graph, order, position, (parents, sizes, renamed, ancestors))
     position = renamed[position[:size]]
     old = np.empty(size, np.int64)
     old[renamed[:size]] = np.arange(size)
-    order, parents, sizes = order[old], renamed[parents[old]], sizes[old]
-    counts, last_leaves = np.zeros(size + 1, np.int64), np.full(size, -1)
-    _count(*graph, order, position, parents, sizes, last_leaves, np.arange(size + 1), counts)
-    return Tree(order, position, parents, counts[:size] - 1)
+    tree = Tree(order[old], position, renamed[parents[old]], np.zeros(size + 1, np.int64))
+    _count(graph, tree, sizes[old], np.full(size, -1), np.arange(size + 1))
+    return tree._replace(counts=tree.counts[:size] - 1)
 
 
 @kernel
 def _find_parents(
-    starts: np.ndarray,
-    neighbours: np.ndarray,
-    order: np.ndarray,
-    position: np.ndarray,
-    parents: np.ndarray,
-    sizes: np.ndarray,
-    postorder: np.ndarray,
-    ancestors: np.ndarray,
+    graph: Adjacency, order: np.ndarray, position: np.ndarray, arrays: tuple[np.ndarray, ...]
 ) -> None:
     """Liu's algorithm. Then each subtree takes the last free places before its parent."""
+    starts, neighbours = graph
+    parents, sizes, postorder, ancestors = arrays
     sink = len(order)
     for step in range(sink):
         parents[step] = ancestors[step] = sink
@@ -86,21 +80,15 @@ def _find_parents(
 
 @kernel
 def _count(
-    starts: np.ndarray,
-    neighbours: np.ndarray,
-    order: np.ndarray,
-    position: np.ndarray,
-    parents: np.ndarray,
-    sizes: np.ndarray,
-    last_leaves: np.ndarray,
-    ancestors: np.ndarray,
-    counts: np.ndarray,
+    graph: Adjacency, tree: Tree, sizes: np.ndarray, last_leaves: np.ndarray, ancestors: np.ndarray
 ) -> None:
     """Gilbert, Ng and Peyton's column counts, the diagonal included.
 
     A row's subtree adds 1 at each of its leaves, and takes 1 where two of them meet and above its
     root. A count is the sum over all descendants.
     """
+    starts, neighbours = graph
+    order, position, parents, counts = tree
     for step in range(len(order)):
         counts[step] += sizes[step] == 1
         for edge in range(starts[order[step]], starts[order[step] + 1]):
@@ -143,24 +131,19 @@ def supernodes(graph: Adjacency, tree: Tree, firsts: np.ndarray) -> Supernodes:
     owners = np.repeat(np.arange(len(widths) + 1), np.append(widths, 1))
     offsets = offsets_of(widths + tree.counts[lasts] + 1)
     members = np.full(offsets[-1], graph.size, np.int32)
-    above, cursors = owners[tree.parents[lasts]], offsets.copy()
-    _list_members(*graph, tree.order, tree.position, owners, above, cursors, members)
     lengths = np.repeat(tree.counts[lasts] + lasts + 1, widths) - np.arange(firsts[-1])
-    return Supernodes(firsts, owners, offsets, members, offsets_of(lengths))
+    nodes = Supernodes(firsts, owners, offsets, members, offsets_of(lengths))
+    _list_members(graph, tree, nodes, owners[tree.parents[lasts]], offsets.copy())
+    return nodes
 
 
 @kernel
 def _list_members(
-    starts: np.ndarray,
-    neighbours: np.ndarray,
-    order: np.ndarray,
-    position: np.ndarray,
-    owners: np.ndarray,
-    above: np.ndarray,
-    cursors: np.ndarray,
-    members: np.ndarray,
+    graph: Adjacency, tree: Tree, nodes: Supernodes, above: np.ndarray, cursors: np.ndarray
 ) -> None:
     """A step is a member of each supernode on the way up from an earlier neighbour to its own."""
+    starts, neighbours = graph
+    order, position, owners, members = tree.order, tree.position, nodes.owners, nodes.members
     for step in range(len(order)):
         own = owners[step]
         members[cursors[own]] = step

@@ -26,6 +26,9 @@ _WHOLE = 2.0**_FRACTION_BITS
 _PAST_DOUBLES = 2200
 """A shift by so many bits takes any double to 0 or to infinity."""
 
+type Parts = tuple[np.ndarray, np.ndarray]
+"""An array of wide numbers as kernels take it: the fractions, and the powers."""
+
 
 @dataclass(frozen=True, eq=False)
 class Wide:
@@ -135,15 +138,17 @@ def normal(_context: Any, fraction: Any, power: Any) -> Any:
 
 
 @inline
-def add_to(fractions: np.ndarray, powers: np.ndarray, at: int, term: float, power: float) -> None:
+def add_to(numbers: Parts, at: int, term: float, power: float) -> None:
     """Add term * 2^power to the wide number at `at`."""
+    fractions, powers = numbers
     index = np.uint64(at)
     fractions[index], powers[index] = plus(fractions[index], powers[index], term, power)
 
 
 @inline
-def total(fractions: np.ndarray, powers: np.ndarray, begin: int, end: int) -> tuple[float, float]:
+def total(numbers: Parts, begin: int, end: int) -> tuple[float, float]:
     """Return the normal sum of a range, compensated so that it rounds once."""
+    fractions, powers = numbers
     top, high, low = -math.inf, 0.0, 0.0
     for at in range(np.uint64(begin), np.uint64(end)):
         top = larger(powers[at], top)

@@ -8,7 +8,7 @@ from sojourn.cluster.halo import Halo
 from sojourn.core.jit import kernel
 from sojourn.engine.operators.arcs.transposition import transposed
 from sojourn.engine.operators.operator import TRANSIENT
-from sojourn.statespace.arcs import Arcs
+from sojourn.statespace.arcs import Arcs, Arrays
 
 SWEEPS = 12
 """The most passes over all states, in their order, before a search takes over."""
@@ -49,7 +49,7 @@ def widest_paths(arcs: Arcs, times: np.ndarray, widths: np.ndarray, ends: np.nda
     halo, down = arcs.halo, True
     times, widths, pending = map(halo.extended, (times, widths, ends))
     while arcs.comm.any(pending[: arcs.rows].any()):
-        _widen(arcs.starts, arcs.sources, arcs.codes, arcs.rates, times, widths, pending, down)
+        _widen(arcs.arrays, times, widths, pending, down)
         pending[_raised_by_ghosts(halo, widths)], down = True, not down
     return widths[: arcs.rows]
 
@@ -68,11 +68,11 @@ def _spread(arcs: Arcs, labels: np.ndarray, through: np.ndarray | None = None) -
     stack, sweeps = np.empty(rows + 1, np.int32), SWEEPS if rows > WORTH_SWEEPING else 0
     for turn in itertools.count():
         if turn < sweeps:  # they read memory in order, and usually leave little for the search
-            _sweep(*graph, labels, pending, turn % 2 == 0)
+            _sweep(graph, labels, pending, turn % 2 == 0)
         else:
             if turn == sweeps:
                 seeds = np.flatnonzero(pending[:rows])
-            _search(*graph, labels, seeds[np.argsort(labels[seeds])[::-1]], stack)
+            _search(graph, labels, seeds[np.argsort(labels[seeds])[::-1]], stack)
         seeds = _raised_by_ghosts(halo, labels)
         pending[seeds] = True
         if not arcs.comm.any(pending[:rows].any() if turn < sweeps else len(seeds)):
@@ -106,10 +106,9 @@ def _pull(
 
 
 @kernel
-def _sweep(
-    starts: np.ndarray, neighbours: np.ndarray, labels: np.ndarray, pending: np.ndarray, down: bool
-) -> None:
+def _sweep(graph: Arrays, labels: np.ndarray, pending: np.ndarray, down: bool) -> None:
     """Pass the label of each `pending` row to its neighbours with lower ones, in turn."""
+    starts, neighbours = graph
     rows = len(starts) - 1
     for step in range(rows):
         row = rows - 1 - step if down else step
@@ -123,16 +122,10 @@ def _sweep(
 
 @kernel
 def _widen(
-    starts: np.ndarray,
-    sources: np.ndarray,
-    codes: np.ndarray,
-    rates: np.ndarray,
-    times: np.ndarray,
-    widths: np.ndarray,
-    pending: np.ndarray,
-    down: bool,
+    arcs: Arrays, times: np.ndarray, widths: np.ndarray, pending: np.ndarray, down: bool
 ) -> None:
     """Set width[i] = min(flow from i to j, width[j]) for pending j, where that doubles it."""
+    starts, sources, codes, rates = arcs
     rows = len(starts) - 1
     for step in range(rows):
         row = rows - 1 - step if down else step
@@ -146,14 +139,9 @@ def _widen(
 
 
 @kernel
-def _search(
-    starts: np.ndarray,
-    neighbours: np.ndarray,
-    labels: np.ndarray,
-    seeds: np.ndarray,
-    stack: np.ndarray,
-) -> None:
+def _search(graph: Arrays, labels: np.ndarray, seeds: np.ndarray, stack: np.ndarray) -> None:
     """Depth first from seeds in falling order of label, so that no state is raised twice."""
+    starts, neighbours = graph
     for seed in seeds:
         stack[0], depth, label = seed, 1, labels[seed]
         while depth:

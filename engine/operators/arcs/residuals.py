@@ -6,7 +6,7 @@ from sojourn.core.jit import kernel
 from sojourn.core.precision import ROUNDING
 from sojourn.engine.operators.double_double import add_at, add_exactly, add_product
 from sojourn.engine.operators.operator import Diagonal
-from sojourn.statespace.arcs import Arcs
+from sojourn.statespace.arcs import Arcs, Arrays
 from sojourn.statespace.chain import Weights
 
 _NONE = np.zeros(0)
@@ -18,7 +18,7 @@ def diagonal(arcs: Arcs, leak: Weights) -> Diagonal:
     """Sum each state's leak and its rates to other states."""
     halo = arcs.halo
     high, low = np.zeros(halo.extent), np.zeros(halo.extent)
-    _add_exits(arcs.starts, arcs.sources, arcs.codes, arcs.rates, high, low)
+    _add_exits(arcs.arrays, high, low)
     add_at(leak.indices.astype(np.int64), leak.values, high, low)
     for part in (high, low):
         add_at(halo.shared, halo.collect(part[halo.owned :]), high, low)
@@ -30,29 +30,17 @@ def residual(
     arcs: Arcs, exits: Diagonal, x: np.ndarray, inflow: np.ndarray | None, scale: np.ndarray | None
 ) -> tuple[np.ndarray, float]:
     """Return inflow - x (D - R), and this rank's largest bound on its error over `scale`."""
-    found = np.empty(len(x))
-    uncertainty = _residual(
-        (arcs.starts, arcs.sources, arcs.codes, arcs.rates),
-        *exits,
-        arcs.halo.extended(x) if arcs.comm.size > 1 else x,
-        _NONE if inflow is None else inflow,
-        _NONE if scale is None else scale,
-        _DIAGONAL_ERROR + arcs.rate_error,
-        found,
-    )
+    found, rate_error = np.empty(len(x)), _DIAGONAL_ERROR + arcs.rate_error
+    x = arcs.halo.extended(x) if arcs.comm.size > 1 else x
+    vectors = x, _NONE if inflow is None else inflow, _NONE if scale is None else scale
+    uncertainty = _residual(arcs.arrays, tuple(exits), vectors, rate_error, found)
     return found, uncertainty
 
 
 @kernel
-def _add_exits(
-    starts: np.ndarray,
-    sources: np.ndarray,
-    codes: np.ndarray,
-    rates: np.ndarray,
-    high: np.ndarray,
-    low: np.ndarray,
-) -> None:
+def _add_exits(arcs: Arrays, high: np.ndarray, low: np.ndarray) -> None:
     """Add each arc's rate to high + low at its source, self-loops aside."""
+    starts, sources, codes, rates = arcs
     for row in range(len(starts) - 1):
         for arc in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             if sources[arc] != row:
@@ -62,19 +50,14 @@ def _add_exits(
 
 @kernel
 def _residual(
-    arcs: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    exits: np.ndarray,
-    remainders: np.ndarray,
-    x: np.ndarray,
-    inflow: np.ndarray,
-    scale: np.ndarray,
-    rate_error: float,
-    residual: np.ndarray,
+    arcs: Arrays, diagonal: Arrays, vectors: Arrays, rate_error: float, residual: np.ndarray
 ) -> float:
     """Set residual = inflow + x R - x D. Return the largest of its errors over `scale`.
 
     With k terms, a row is off by at most u |residual| + (2 k u)^2 * the sum of their sizes.
     """
+    exits, remainders = diagonal
+    x, inflow, scale = vectors
     starts, sources, codes, rates = arcs
     worst = 0.0
     for row in range(len(residual)):

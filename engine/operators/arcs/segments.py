@@ -23,7 +23,7 @@ from sojourn.cluster.vectors import PAD, Layout
 from sojourn.core import hints, simd
 from sojourn.core.jit import inline, kernel
 from sojourn.core.simd import LANES
-from sojourn.statespace.arcs import Arcs
+from sojourn.statespace.arcs import Arcs, Arrays
 from sojourn.statespace.codebook import Codebook
 from sojourn.statespace.rowset import RowSet, include, new_row_set
 
@@ -64,30 +64,18 @@ def segments_of(arcs: Arcs, part: int, layout: Layout | None = None) -> Segments
     starts = mapped_zeros(slices + 1, np.int64)
     arrays = [mapped_zeros(room, kind) for kind in (np.uint32, np.uint8, arcs.codes.dtype)]
     if room:
-        _merge(arcs.starts, arcs.sources, arcs.codes, part, first, places, starts, *arrays)
+        _merge(arcs.arrays, part, first, places, (starts, *arrays))
     return Segments(starts, *(array[: starts[-1]] for array in arrays))
 
 
 @kernel
-def _merge(
-    row_starts: np.ndarray,
-    sources: np.ndarray,
-    row_codes: np.ndarray,
-    part: int,
-    first: int,
-    places: np.ndarray,
-    starts: np.ndarray,
-    columns: np.ndarray,
-    masks: np.ndarray,
-    codes: np.ndarray,
-) -> None:
+def _merge(arcs: Arrays, part: int, first: int, places: np.ndarray, merged: Arrays) -> None:
     """Merge each slice's 8 sorted rows. A lane's head is its next (diagonal, code), in one word."""
+    row_starts, sources, row_codes, _ = arcs
+    starts, columns, masks, codes = merged
     rows = len(row_starts) - 1
-    cursors, ends, heads = (
-        np.empty(LANES, np.uint64),
-        np.empty(LANES, np.uint64),
-        np.empty(LANES, np.int64),
-    )
+    cursors, ends = np.empty(LANES, np.uint64), np.empty(LANES, np.uint64)
+    heads = np.empty(LANES, np.int64)
     one, count = np.uint64(1), 0
     for piece in range(len(starts) - 1):
         top = piece * LANES
@@ -138,9 +126,8 @@ def folded(matrix: Segments, rates: np.ndarray) -> tuple[Segments, np.ndarray] |
     columns, codes = mapped_zeros(room, np.uint32), mapped_zeros(room, np.uint16)
     known = new_row_set(min(room, _MOST_PATTERNS) + 2, 1)
     assert matrix.masks is not None
-    if not _fold(
-        matrix.starts, matrix.columns, matrix.masks, matrix.codes, known, starts, columns, codes
-    ):
+    old = matrix.starts, matrix.columns, matrix.masks, matrix.codes
+    if not _fold(old, known, starts, columns, codes):
         return None
     keys = known.rows[: known.size[0], 0]
     parents, masks = (keys >> 40) - 1, (keys >> 32).astype(np.uint8)
@@ -156,20 +143,14 @@ def folded(matrix: Segments, rates: np.ndarray) -> tuple[Segments, np.ndarray] |
 
 @kernel
 def _fold(
-    old_starts: np.ndarray,
-    old_columns: np.ndarray,
-    masks: np.ndarray,
-    old_codes: np.ndarray,
-    known: RowSet,
-    starts: np.ndarray,
-    columns: np.ndarray,
-    codes: np.ndarray,
+    old: Arrays, known: RowSet, starts: np.ndarray, columns: np.ndarray, codes: np.ndarray
 ) -> bool:
     """Join the segments of each diagonal, and return whether their patterns are few enough.
 
     A pattern is known by one word: 1 + the pattern that it extends, or 0, then the mask and the
     code that it adds. Parallel arcs stay apart, so that no rate is rounded.
     """
+    old_starts, old_columns, masks, old_codes = old
     key, count = np.empty((1, 1), np.int64), 0
     for piece in range(len(starts) - 1):
         column, pattern, used = -1, -1, 0

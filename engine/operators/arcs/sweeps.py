@@ -24,7 +24,7 @@ from sojourn.engine.operators.arcs.segments import (
     slice_patterns,
 )
 from sojourn.engine.operators.sweeps import weights_at
-from sojourn.statespace.arcs import Arcs
+from sojourn.statespace.arcs import Arcs, Arrays
 from sojourn.statespace.codebook import Codebook
 
 
@@ -67,7 +67,7 @@ class ArcSweeps:
         self.solve_upper(v, out)
         out.scatter()
         vectors = out.padded_ghosts, v.padded, out.padded, self._scratch.padded
-        return np.array(_finish(self._lower, self._remote, *vectors, other, weights))
+        return np.array(_finish(self._lower, self._remote, vectors, other, weights))
 
 
 @inline
@@ -81,9 +81,8 @@ def _solve_slice(
     first, last = triangle.near_starts[np.uint64(piece)], triangle.near_starts[np.uint64(piece + 1)]
     for at in range(np.uint64(first), np.uint64(last)):
         row, source = triangle.near_lanes[at] >> 3, triangle.near_lanes[at] & 7
-        chance = (
-            triangle.rates[triangle.near_codes[at]] * triangle.patterns[np.uint64(pattern + row)]
-        )
+        rate = triangle.rates[triangle.near_codes[at]]
+        chance = rate * triangle.patterns[np.uint64(pattern + row)]
         x[np.uint64(top + row)] += chance * x[np.uint64(top + source)]
 
 
@@ -98,16 +97,10 @@ def _solve(triangle: _Triangle, v: np.ndarray, t: np.ndarray, upwards: bool) -> 
 
 @kernel
 def _finish(
-    lower: _Triangle,
-    remote: Segments,
-    ghosts: np.ndarray,
-    v: np.ndarray,
-    t: np.ndarray,
-    u: np.ndarray,
-    other: np.ndarray,
-    weights: np.ndarray,
+    lower: _Triangle, remote: Segments, vectors: Arrays, other: np.ndarray, weights: np.ndarray
 ) -> tuple[float, float, float]:
     """Solve (I - L) u = t - v + G t, and replace t by t - u."""
+    ghosts, v, t, u = vectors
     with_v = with_itself = with_other = simd.splat(0.0)
     place = 0
     for piece in range(len(lower.holding_times)):
@@ -131,21 +124,15 @@ def _near(arcs: Arcs, part: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     cuts = np.zeros(slice_count(arcs.rows) + 1, np.int64)
     # Room for the worst case costs nothing until it is touched.
     lanes, codes = (mapped_zeros(len(arcs.codes), kind) for kind in (np.uint8, arcs.codes.dtype))
-    _list_near(arcs.starts, arcs.sources, arcs.codes, part == BELOW, cuts, lanes, codes)
+    _list_near(arcs.arrays, part == BELOW, (cuts, lanes, codes))
     return cuts, lanes[: cuts[-1]], codes[: cuts[-1]]
 
 
 @kernel
-def _list_near(
-    starts: np.ndarray,
-    sources: np.ndarray,
-    codes: np.ndarray,
-    is_below: bool,
-    cuts: np.ndarray,
-    lanes: np.ndarray,
-    near_codes: np.ndarray,
-) -> None:
+def _list_near(arcs: Arrays, is_below: bool, near: Arrays) -> None:
     """Fill the `near_` arrays of a `_Triangle`."""
+    starts, sources, codes, _ = arcs
+    cuts, lanes, near_codes = near
     rows, count = len(starts) - 1, 0
     for piece in range(len(cuts) - 1):
         top, end = piece * LANES, min((piece + 1) * LANES, rows)

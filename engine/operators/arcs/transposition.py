@@ -6,7 +6,7 @@ from sojourn.cluster.comm import offsets_of
 from sojourn.cluster.halo import Halo
 from sojourn.cluster.memory import mapped_zeros
 from sojourn.core.jit import kernel
-from sojourn.statespace.arcs import Arcs
+from sojourn.statespace.arcs import Arcs, Arrays
 
 
 def transposed(arcs: Arcs, twin_rate: float = 0.0) -> Arcs:
@@ -34,7 +34,7 @@ def transposed(arcs: Arcs, twin_rate: float = 0.0) -> Arcs:
     starts = offsets_of(np.append(arcs.degrees() + bool(twin_rate), np.zeros(twins, np.int64)))
     kind = np.promote_types(arcs.codes.dtype, np.min_scalar_type(len(table)))
     placed = mapped_zeros(starts[-1], np.int32), mapped_zeros(starts[-1], kind)
-    _place_by_source(arcs.starts, arcs.sources, arcs.codes, *others, starts[:rows].copy(), *placed)
+    _place_by_source(arcs.arrays, others, starts[:rows].copy(), *placed)
     delays, numbers = np.zeros(len(table), np.int32), None if twin_rate else arcs.numbers
     halo = Halo(arcs.comm, rows + twins, ghosts)
     return Arcs(halo, starts, *placed, table, delays, numbers, arcs.rate_error)
@@ -42,17 +42,11 @@ def transposed(arcs: Arcs, twin_rate: float = 0.0) -> Arcs:
 
 @kernel
 def _place_by_source(
-    starts: np.ndarray,
-    sources: np.ndarray,
-    codes: np.ndarray,
-    other_sources: np.ndarray,
-    other_ends: np.ndarray,
-    other_codes: np.ndarray,
-    cursors: np.ndarray,
-    ends: np.ndarray,
-    placed_codes: np.ndarray,
+    arcs: Arrays, others: Arrays, cursors: np.ndarray, ends: np.ndarray, placed_codes: np.ndarray
 ) -> None:
     """Place each arc from an owned state, then the others, at the cursor of its source."""
+    starts, sources, codes, _ = arcs
+    other_sources, other_ends, other_codes = others
     for row in range(len(cursors)):
         for arc in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             source = np.uint32(sources[arc])

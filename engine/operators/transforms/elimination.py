@@ -25,6 +25,7 @@ from sojourn.engine.operators.transforms.sweeps import (
     skip_starts,
 )
 from sojourn.engine.operators.transforms.system import TransformSystem
+from sojourn.statespace.arcs import Arrays
 
 
 class Plan(NamedTuple):
@@ -71,7 +72,7 @@ class Elimination:
         """Find y at the loaded s-points, given 1 - the transform by kind and lane."""
         system, packed = self.system, np.ascontiguousarray(lanes.packed(complements))
         system.work.sums[:] = 0
-        _eliminate(system.matrix, system.work, self._plan, packed, *self._scratch)
+        _eliminate(system.matrix, system.work, self._plan, (packed, *self._scratch))
 
 
 def _plan(
@@ -108,16 +109,10 @@ def _increase(array: np.ndarray, row: int, a: tuple, b: tuple) -> None:
 
 @inline
 def _fill(
-    matrix: OrderedMatrix,
-    work: Workspace,
-    plan: Plan,
-    complements: np.ndarray,
-    factors: np.ndarray,
-    leaks: np.ndarray,
-    first: int,
-    last: int,
+    matrix: OrderedMatrix, work: Workspace, plan: Plan, arrays: Arrays, first: int, last: int
 ) -> None:
     """Set a component's entries, and what each of its steps loses to other components and to s."""
+    complements, factors, leaks = arrays
     base, one = 2 * plan.columns[first], lanes.real(1.0)
     for slot in range(2 * plan.columns[last] - base):
         lanes.store(factors, slot, lanes.real(0.0))
@@ -186,25 +181,19 @@ def _substitute(
 
 
 @kernel
-def _eliminate(
-    matrix: OrderedMatrix,
-    work: Workspace,
-    plan: Plan,
-    complements: np.ndarray,
-    factors: np.ndarray,
-    leaks: np.ndarray,
-) -> None:
+def _eliminate(matrix: OrderedMatrix, work: Workspace, plan: Plan, arrays: Arrays) -> None:
     """Solve y = a + y U(s) by elimination, one component after another.
 
-    `complements` is 1 - `work.table`. `factors` and `leaks` are scratch.
+    The `arrays` are 1 - `work.table`, then scratch space for the factors and for the leaks.
     """
+    _, factors, leaks = arrays
     start = 0
     for component in range(len(matrix.bounds) - 1):
         first, last = matrix.bounds[component], matrix.bounds[component + 1]
         start = skip_starts(matrix, start, first)
         matters, entered = enter(matrix, work, first, last, start)
         if matters:
-            _fill(matrix, work, plan, complements, factors, leaks, first, last)
+            _fill(matrix, work, plan, arrays, first, last)
             _factorise(plan, factors, leaks, first, last)
             _substitute(work, plan, factors, leaks, first, last)
             lanes.tally(work.sums, FLOW, entered)

@@ -15,7 +15,7 @@ from sojourn.cluster.comm import Comm
 from sojourn.cluster.gathering import Columns, merged_table
 from sojourn.core.jit import kernel
 from sojourn.engine.operators.transforms.chain import TimedChain, stored_arcs
-from sojourn.statespace.arcs import Arcs
+from sojourn.statespace.arcs import Arcs, Arrays
 from sojourn.statespace.codebook import Codebook
 from sojourn.statespace.delays.laws import DelayLaws
 
@@ -202,7 +202,7 @@ def _least_times(chain: TimedChain, least: np.ndarray) -> np.ndarray:
     np.minimum.at(to_go, final.sources, least[final.delays])
     seeds = np.unique(final.sources)
     while arcs.comm.any(len(seeds)):
-        _dijkstra(arcs.starts, arcs.sources, arcs.codes, least[arcs.delays], seeds, to_go)
+        _dijkstra(arcs.arrays, least[arcs.delays], seeds, to_go)
         before = to_go[halo.shared]
         halo.reverse(to_go, np.minimum)
         seeds = np.unique(halo.shared[to_go[halo.shared] < before])
@@ -211,20 +211,14 @@ def _least_times(chain: TimedChain, least: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _dijkstra(
-    starts: np.ndarray,
-    sources: np.ndarray,
-    codes: np.ndarray,
-    lengths: np.ndarray,
-    seeds: np.ndarray,
-    to_go: np.ndarray,
-) -> None:
+def _dijkstra(arcs: Arrays, lengths: np.ndarray, seeds: np.ndarray, to_go: np.ndarray) -> None:
     """Lower `to_go` until h_i <= length + h_j on every arc from i to j, starting from the seeds.
 
     State j's arcs are `starts[j]:starts[j + 1]`, of the lengths `lengths[codes[arc]]`. Those of
     length 0 bypass the heap. SciPy's `dijkstra` cannot resume from the distances so far, as each
     exchange of ghosts requires, and would need a copy with a length for each arc.
     """
+    starts, sources, codes, _ = arcs
     heap = [(to_go[seed], np.int64(seed)) for seed in seeds]
     heapq.heapify(heap)
     level = np.empty(len(starts), np.int64)

@@ -6,6 +6,7 @@ import numpy as np
 
 from sojourn.cluster.comm import offsets_of
 from sojourn.core.jit import kernel
+from sojourn.statespace.arcs import Arrays
 
 
 class OrderedMatrix(NamedTuple):
@@ -58,11 +59,12 @@ def ordered_arcs(
     starts = offsets_of(counts)
     component = components(starts, local)
     bounds = offsets_of(np.bincount(component))
-    row_of = _rows(starts, local, codes, weights, component, bounds)
+    arcs = starts, local, codes, weights
+    row_of = _rows(arcs, component, bounds)
     state_of = by_row(row_of, np.arange(rows, dtype=np.uint32))
     columns = np.append(row_of, np.arange(rows, rows + len(ghosts), dtype=np.uint32))
-    arcs = _reorder(starts, local, codes, bounds, state_of, columns)
-    return row_of, ghosts.astype(np.int64), bounds, *arcs, weights
+    reordered = _reorder(arcs, bounds, state_of, columns)
+    return row_of, ghosts.astype(np.int64), bounds, *reordered, weights
 
 
 def by_row(row_of: np.ndarray, by_state: np.ndarray) -> np.ndarray:
@@ -122,19 +124,13 @@ def components(starts: np.ndarray, sources: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _rows(
-    starts: np.ndarray,
-    sources: np.ndarray,
-    codes: np.ndarray,
-    weights: np.ndarray,
-    component: np.ndarray,
-    bounds: np.ndarray,
-) -> np.ndarray:
+def _rows(arcs: Arrays, component: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """Return each state's row: component c gets the rows `bounds[c]:bounds[c + 1]`.
 
     The states' order in a component is kept if the sum of weight * sign(end - source) over its arcs
     is at least 0, and else reversed, so that a sweep follows most of the flow.
     """
+    starts, sources, codes, weights = arcs
     rows, drift = len(component), np.zeros(len(bounds) - 1)
     for state in range(rows):
         own, total = component[state], 0.0
@@ -153,18 +149,12 @@ def _rows(
 
 
 @kernel
-def _reorder(
-    old_starts: np.ndarray,
-    old_sources: np.ndarray,
-    old_codes: np.ndarray,
-    bounds: np.ndarray,
-    state_of: np.ndarray,
-    columns: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _reorder(arcs: Arrays, bounds: np.ndarray, state_of: np.ndarray, columns: np.ndarray) -> Arrays:
     """Return the `starts`, `sources` and `codes` of an `OrderedMatrix`, from arcs by state.
 
     Row r is the state `state_of[r]`, and the old source i becomes `columns[i]`.
     """
+    old_starts, old_sources, old_codes, _ = arcs
     starts = np.zeros(2 * len(state_of) + 1, np.int64)
     sources, codes = np.empty_like(old_sources), np.empty_like(old_codes)
     for own in range(len(bounds) - 1):

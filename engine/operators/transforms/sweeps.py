@@ -62,9 +62,8 @@ def _add_inflow(matrix: OrderedMatrix, work: Workspace, first: Any, last: Any, t
 def _may_receive(matrix: OrderedMatrix, work: Workspace, first: int, last: int) -> bool:
     """Whether an arc from outside enters the rows `first:last` from a row whose y is not 0."""
     for row in range(np.uint64(2 * first), np.uint64(2 * last), np.uint64(2)):
-        for arc in range(
-            np.uint64(matrix.starts[row]), np.uint64(matrix.starts[row + np.uint64(1)])
-        ):
+        begin, end = matrix.starts[row], matrix.starts[row + np.uint64(1)]
+        for arc in range(np.uint64(begin), np.uint64(end)):
             if work.nonzero[matrix.sources[arc]]:
                 return True
     return False
@@ -243,9 +242,8 @@ def arrivals(matrix: OrderedMatrix, work: Workspace) -> np.ndarray:
     """Return this rank's share of L(s), the sum of y[source] U(s)[arc] over the final arcs."""
     total, result = lanes.real(0.0), np.empty(lanes.WIDTH)
     for at in range(len(matrix.final_rows)):
-        last = lanes.scaled(
-            lanes.load(work.table, matrix.final_kinds[at]), matrix.final_weights[at]
-        )
+        delay = lanes.load(work.table, matrix.final_kinds[at])
+        last = lanes.scaled(delay, matrix.final_weights[at])
         total = lanes.multiply_add(last, lanes.load(work.y, matrix.final_rows[at]), total)
     lanes.store(result, 0, total)
     return result

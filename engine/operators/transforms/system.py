@@ -182,9 +182,8 @@ class TransformSystem:
         The `table` is packed, and `y` is the solution unless another is given.
         """
         work = self.work._replace(table=table, y=self.work.y if y is None else y)
-        return lanes.unpacked(
-            sweeps.on_arcs(self.matrix, work) + sweeps.arrivals(self.matrix, work)
-        )
+        total = sweeps.on_arcs(self.matrix, work) + sweeps.arrivals(self.matrix, work)
+        return lanes.unpacked(total)
 
     def on_start(self, table: np.ndarray) -> np.ndarray:
         """Sum weight * table[kind] over the start, for a packed `table`."""

@@ -16,7 +16,7 @@ from sojourn.core.jit import inline, kernel
 from sojourn.core.progress import Progress
 from sojourn.engine.operators.arcs.lumping.blocks import Blocks
 from sojourn.engine.operators.arcs.lumping.residues import PRIMES, residues_of
-from sojourn.statespace.arcs import Arcs
+from sojourn.statespace.arcs import Arcs, Arrays
 from sojourn.statespace.chain import Weights
 from sojourn.statespace.keys import mixed
 
@@ -103,7 +103,7 @@ class Refinement:
         if not self.is_ordinary:
             arcs.halo.forward(signatures)
         matrix = arcs.starts, arcs.sources, arcs.codes, self._residues
-        _add_products(*matrix, signatures, self._totals, self.is_ordinary)
+        _add_products(matrix, signatures, self._totals, self.is_ordinary)
         if self.is_ordinary:
             arcs.halo.reverse(self._totals)
 
@@ -141,15 +141,10 @@ def _rounds_to_reach_all(reached: list[float]) -> float:
 
 @kernel
 def _add_products(
-    starts: np.ndarray,
-    sources: np.ndarray,
-    codes: np.ndarray,
-    residues: np.ndarray,
-    signatures: np.ndarray,
-    totals: np.ndarray,
-    backwards: bool,
+    arcs: Arrays, signatures: np.ndarray, totals: np.ndarray, backwards: bool
 ) -> None:
     """Add R h to `totals` if `backwards`, and else h R. No sum of 8,000 terms overflows."""
+    starts, sources, codes, residues = arcs
     for row in range(len(starts) - 1):
         first, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
         if not backwards:

@@ -12,7 +12,7 @@ from sojourn.cluster.memory import mapped_zeros
 from sojourn.core.jit import kernel
 from sojourn.engine.operators.arcs.lumping.blocks import Blocks
 from sojourn.engine.operators.double_double import add_exactly
-from sojourn.statespace.arcs import Arcs, ArcsBuilder
+from sojourn.statespace.arcs import Arcs, ArcsBuilder, Arrays
 from sojourn.statespace.rowset import numbered
 
 
@@ -91,9 +91,9 @@ def _first_rows(
     # Room for the worst case costs nothing until it is touched.
     which, ends = mapped_zeros((2, len(rows.ends)), np.int32)
     sums = mapped_zeros((len(rows.ends), 2), np.float64)
-    scratch = np.zeros((len(rows.names), 2)), np.empty(len(rows.names) + 1, np.uint32)
-    spans = np.full((count, 2), -1)
-    used, difference = _compare(*rows[:4], groups, skips_own, *scratch, spans, which, ends, sums)
+    totals, touched = np.zeros((len(rows.names), 2)), np.empty(len(rows.names) + 1, np.uint32)
+    scratch = totals, touched, np.full((count, 2), -1)
+    used, difference = _compare(rows, groups, skips_own, scratch, (which, ends, sums))
     return which[:used], ends[:used], sums[:used], difference
 
 
@@ -107,23 +107,15 @@ def _rename(starts: np.ndarray, sources: np.ndarray, names: np.ndarray, ends: np
 
 @kernel
 def _compare(
-    starts: np.ndarray,
-    ends: np.ndarray,
-    codes: np.ndarray,
-    rates: np.ndarray,
-    groups: np.ndarray,
-    skips_own: bool,
-    totals: np.ndarray,
-    touched: np.ndarray,
-    spans: np.ndarray,
-    kept_groups: np.ndarray,
-    kept_ends: np.ndarray,
-    kept_sums: np.ndarray,
+    rows: Rows, groups: np.ndarray, skips_own: bool, scratch: Arrays, kept: Arrays
 ) -> tuple[int, float]:
     """Sum each row by end. Keep the first of each group, and compare the others with it.
 
     Return the entries kept, and the largest relative difference.
     """
+    starts, ends, codes, rates, _ = rows
+    totals, touched, spans = scratch
+    kept_groups, kept_ends, kept_sums = kept
     used, worst = 0, 0.0
     for row in range(len(groups)):
         group, count = np.uint32(groups[row]), 0
