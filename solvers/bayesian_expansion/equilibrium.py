@@ -9,11 +9,7 @@ from sojourn.distributions.roots import bisect
 from sojourn.statespace.networks.birth_death import log_weights
 from sojourn.statespace.networks.coverage import has_product_form
 from sojourn.statespace.networks.network import Network, Timing
-from sojourn.statespace.networks.product_form import (
-    flows,
-    log_constants,
-    seen_on_arrival,
-)
+from sojourn.statespace.networks.product_form import flows, log_constants, seen_on_arrival
 from sojourn.statespace.networks.traffic import require_routing
 
 _LARGEST_POPULATION = 10_000
@@ -65,9 +61,8 @@ class Equilibrium:
         left, right = (np.arange(min(n, self.jobs) + 1) for n in longest)
         rest = self.jobs - left[:, None] - right
         constants = self._without(*sorted((first, second)))[rest.clip(0)] * (rest >= 0)
-        return _normalised(
-            np.outer(self._factors[first, left], self._factors[second, right]) * constants
-        )
+        factors = np.outer(self._factors[first, left], self._factors[second, right])
+        return _normalised(factors * constants)
 
     def share_of_rest(self, station: int, pair: tuple[int, int], longest: int) -> np.ndarray:
         """Return at [n, r] the probability that a station has n of the r jobs outside a pair."""

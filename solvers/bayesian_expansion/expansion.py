@@ -1,23 +1,16 @@
 """The aggregated processes of a Bayesian tree (Casale, definition 1), and where they start."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from sojourn.core.errors import LimitError
 from sojourn.solvers.bayesian_expansion import generator
 from sojourn.solvers.bayesian_expansion.equilibrium import Equilibrium, service_rates
-from sojourn.solvers.bayesian_expansion.generator import (
-    ALONE,
-    CHAINED,
-    DIRECT,
-    REVERSED,
-    BlockScratch,
-    Conditionals,
-    Structure,
-)
+from sojourn.solvers.bayesian_expansion.generator import Conditionals, Product, Structure
 from sojourn.solvers.bayesian_expansion.population import restoring_rates
 from sojourn.statespace.networks.network import Network, Timing
+
+_MOST_STATES = 5_000_000
+"""The limit on the states of all processes together."""
 
 
 class Expansion:
@@ -27,11 +20,9 @@ class Expansion:
         self,
         network: Network,
         timing: Timing,
-        parents: Sequence[int],
+        parents: list[int],
         longest: np.ndarray,
-        *,
         balanced: bool,
-        max_states: int = 5_000_000,
     ) -> None:
         self.timed = network.index(timing.station)
         self.tagged = timing.kind != "interdeparture"
@@ -44,10 +35,10 @@ class Expansion:
         self.shapes = [(len(structure.marks), longest[u] + 1, longest[v] + 1) for u, v in pairs]
         self.sizes = np.prod(self.shapes, axis=1)
         self.states = int(self.sizes.sum())
-        if self.states > max_states:
+        if self.states > _MOST_STATES:
             raise LimitError(
                 f"Bayesian expansion would need {self.states:,} states, and its limit is "
-                f"{max_states:,}; use `method='simulation'`"
+                f"{_MOST_STATES:,}; use `method='simulation'`"
             )
         # The process of the timed station; for the root, that of its first child.
         holding = [i for i, pair in enumerate(pairs) if self.timed in pair]
@@ -57,7 +48,7 @@ class Expansion:
         self._known = Conditionals(np.zeros(self.states), *np.zeros((4, entries)))
         self._restoring = np.zeros(self.states)
         self._top = int(np.argmax([parents[u] == u for u, _ in pairs]))
-        self._work = BlockScratch(*np.zeros((3, self.sizes.max() // len(structure.marks))))
+        self._scratch = tuple(np.zeros((3, self.sizes.max() // len(structure.marks))))
 
     def multiply(self, state: np.ndarray, *, define: bool) -> tuple[np.ndarray, float]:
         """Return a vector times the subgenerators, and a bound on their exit rates.
@@ -68,13 +59,12 @@ class Expansion:
         if define:
             np.maximum(state, 0.0, out=known.state)
             generator.condition(structure, known)
-        fastest = generator.apply(structure, known, self._work, state, change)
+        work = Product(known, state, change, *self._scratch)
+        fastest = generator.apply(structure, work)
         if self.tagged or not structure.balanced:  # a tagged job always moves on
             return change, fastest
         if define:
-            restoring_rates(
-                structure.pairs, structure.longest, self._top, known.state, change, self._restoring
-            )
+            restoring_rates(structure, work, self._top, self._restoring)
         change += self._restoring * state
         return change, fastest - min(self._restoring.min(), 0.0)
 
@@ -138,13 +128,8 @@ def _structure(
     routing, ending = network.routing_matrix(), np.zeros(size)
     tag_routing = routing * (timing.kind == "cycle")
     tag_routing[:, timed] = 0.0
-    places = np.array(
-        [
-            min(s.servers, network.jobs + 1) if s.discipline == "fcfs" else network.jobs + 1
-            for s in network.stations
-        ],
-        np.int64,
-    )
+    servers = [s.servers if s.discipline == "fcfs" else np.inf for s in network.stations]
+    places = np.minimum(servers, network.jobs + 1).astype(np.int64)
     marks, first_mark = [], np.full(size, -1)
     if timing.kind == "interdeparture":
         routing[timed], ending[timed] = 0.0, 1.0
@@ -205,17 +190,14 @@ def _tables(
     def table(anchor: int, station: int, previous: dict[int, int]) -> int:
         if (anchor, station) not in numbers:
             if station not in previous:
-                recipe = ALONE, 0, 0
+                recipe = generator.ALONE, 0, 0
             elif (between := previous[station]) != anchor:
-                recipe = (
-                    CHAINED,
-                    table(anchor, between, previous),
-                    table(between, station, previous),
-                )
+                sources = table(anchor, between, previous), table(between, station, previous)
+                recipe = generator.CHAINED, *sources
             elif (anchor, station) in pairs:
-                recipe = DIRECT, pairs.index((anchor, station)), 0
+                recipe = generator.DIRECT, pairs.index((anchor, station)), 0
             else:
-                recipe = REVERSED, pairs.index((station, anchor)), 0
+                recipe = generator.REVERSED, pairs.index((station, anchor)), 0
             numbers[anchor, station] = len(rows)
             rows.append((anchor, station, 0, *recipe))
         return numbers[anchor, station]

@@ -66,10 +66,14 @@ class Conditionals(NamedTuple):
     tag_rate: np.ndarray
 
 
-class BlockScratch(NamedTuple):
-    """Room for `apply`, each as long as the largest `Block`."""
+class Product(NamedTuple):
+    """One multiplication: `out` gains `vector` times the subgenerators that `known` defines."""
 
+    known: Conditionals
+    vector: np.ndarray
+    out: np.ndarray
     exits: np.ndarray
+    """This and the next two are scratch space, each as long as the largest `Block`."""
     rate: np.ndarray
     flow: np.ndarray
 
@@ -176,15 +180,9 @@ def _block(structure: Structure, process: int, mark: int) -> Block:
 
 
 @inline
-def _estimate(
-    structure: Structure,
-    known: Conditionals,
-    work: BlockScratch,
-    block: Block,
-    station: int,
-    kind: int,
-) -> None:
+def _estimate(structure: Structure, work: Product, block: Block, station: int, kind: int) -> None:
     """Set `work.rate` to the rate of a station outside the pair, by eq. 14."""
+    known = work.known
     table, last = structure.table_of[block.process, station], structure.longest[station]
     means = known.tag_rate if kind == OWN else known.rate
     first = _row(structure, table, block.mark, 0)
@@ -212,14 +210,7 @@ def _estimate(
 
 @inline
 def _complete(
-    structure: Structure,
-    known: Conditionals,
-    work: BlockScratch,
-    state: np.ndarray,
-    block: Block,
-    station: int,
-    kind: int,
-    seen: float,
+    structure: Structure, work: Product, block: Block, station: int, kind: int, seen: float
 ) -> None:
     """Set `work.flow` to a station's completions, of which the share `seen` leave their state."""
     if station in (block.u, block.v):
@@ -228,8 +219,8 @@ def _complete(
             for b in range(block.least_b, min(block.width, block.room - a + 1)):
                 work.rate[_at(a * block.width + b)] = rates[_at(a if by_a else b)]
     else:
-        _estimate(structure, known, work, block, station, kind)
-    state = state[block.start :]
+        _estimate(structure, work, block, station, kind)
+    state = work.vector[block.start :]
     for i in range(block.height * block.width):
         work.exits[i] += work.rate[i] * seen
         work.flow[i] = state[i] * work.rate[i] if abs(state[i]) > _NEGLIGIBLE else 0.0
@@ -247,15 +238,7 @@ def _add(
 
 
 @inline
-def _move_untagged(
-    structure: Structure,
-    known: Conditionals,
-    work: BlockScratch,
-    state: np.ndarray,
-    out: np.ndarray,
-    block: Block,
-    station: int,
-) -> None:
+def _move_untagged(structure: Structure, work: Product, block: Block, station: int) -> None:
     """Add one station's untagged completions. A job too many for a queue joins the remainder."""
     kind = _kind(structure, block.mark, station)
     to_a, to_b = structure.routing[station, block.u], structure.routing[station, block.v]
@@ -265,8 +248,8 @@ def _move_untagged(
         to_rest, seen = 1 - seen, 1.0
     if seen == 0:
         return
-    _complete(structure, known, work, state, block, station, kind, seen)
-    size, flow = block.height * block.width, work.flow
+    _complete(structure, work, block, station, kind, seen)
+    size, flow, out = block.height * block.width, work.flow, work.out
     first = block.width if station == block.u else int(station == block.v)
     shift = block.start - first - (kind == WAITING) * size
     full = size if station == block.u else size - block.width
@@ -281,15 +264,9 @@ def _move_untagged(
 
 
 @inline
-def _join(
-    structure: Structure,
-    known: Conditionals,
-    work: BlockScratch,
-    out: np.ndarray,
-    block: Block,
-    station: int,
-) -> None:
+def _join(structure: Structure, work: Product, block: Block, station: int) -> None:
     """Move the tagged job to `station`, behind the jobs that it finds there (section 5.2)."""
+    known, out = work.known, work.out
     tag, places = structure.marks[block.mark, 0], structure.places[station]
     share, last = structure.tag_routing[tag, station], structure.longest[station]
     table, size = structure.table_of[block.process, station], block.height * block.width
@@ -317,14 +294,9 @@ def _join(
 
 
 @kernel
-def apply(
-    structure: Structure,
-    known: Conditionals,
-    work: BlockScratch,
-    state: np.ndarray,
-    out: np.ndarray,
-) -> float:
-    """Add the state times the subgenerators to `out`, and return their largest exit rate."""
+def apply(structure: Structure, work: Product) -> float:
+    """Carry out a multiplication, and return the subgenerators' largest exit rate."""
+    state, out = work.vector, work.out
     fastest = 0.0
     for process in range(len(structure.pairs)):
         for mark in range(len(structure.marks)):
@@ -332,12 +304,12 @@ def apply(
             for i in range(block.height * block.width):
                 work.rate[i] = work.exits[i] = 0.0
             for station in range(len(structure.longest)):
-                _move_untagged(structure, known, work, state, out, block, station)
+                _move_untagged(structure, work, block, station)
             if tag >= 0 and structure.marks[mark, 1] == 0:  # in service (section 5.1)
-                _complete(structure, known, work, state, block, tag, OWN, 1.0)
+                _complete(structure, work, block, tag, OWN, 1.0)
                 for station in range(len(structure.longest)):
                     if structure.tag_routing[tag, station] > 0:
-                        _join(structure, known, work, out, block, station)
+                        _join(structure, work, block, station)
             for i in range(block.height * block.width):
                 here = _at(block.start + i)
                 out[here] -= state[here] * work.exits[i] if abs(state[here]) > _NEGLIGIBLE else 0.0

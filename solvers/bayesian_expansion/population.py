@@ -8,21 +8,17 @@ at the rate -(d/dt of the sum of the means) / (the sum of the conditional varian
 import numpy as np
 
 from sojourn.core.jit import kernel
+from sojourn.solvers.bayesian_expansion.generator import Product, Structure
 
 
 @kernel
-def restoring_rates(
-    pairs: np.ndarray,
-    longest: np.ndarray,
-    top: int,
-    state: np.ndarray,
-    change: np.ndarray,
-    rates: np.ndarray,
-) -> None:
-    """Find each state's rate of growth that cancels what `change` does to the sum of the means.
+def restoring_rates(structure: Structure, work: Product, top: int, rates: np.ndarray) -> None:
+    """Find each state's rate of growth that cancels what `work.out` does to the sum of the means.
 
-    `pairs` and `longest` are those of a `Structure`. The parent in process `top` is the root.
+    The parent in process `top` is the root.
     """
+    pairs, longest = structure.pairs, structure.longest
+    state, change = work.known.state, work.out
     drift = variance = 0.0
     for process in range(len(pairs)):
         height, width = longest[pairs[process, 0]] + 1, longest[pairs[process, 1]] + 1

@@ -129,9 +129,8 @@ class Integrator:
                 term = self.state * math.exp(-jumps)
                 total = term.copy()
                 for count in range(1, poisson.far_count(jumps, 8, 12)):
-                    term = (term + self._multiply(term, define=False)[0] / rate).clip(0) * (
-                        jumps / count
-                    )
+                    change, _ = self._multiply(term, define=False)
+                    term = (term + change / rate).clip(0) * (jumps / count)
                     total += term
                 self._accept(total, define=part == parts - 1)
                 yield step / parts
