@@ -12,7 +12,7 @@ from sojourn.core.errors import LimitError, NotApplicable
 from sojourn.core.progress import Progress
 from sojourn.solvers.mean_values import minors, mom
 from sojourn.solvers.mean_values.integers import Constants, Scaling
-from sojourn.solvers.mean_values.model import ClassMeans, ClosedModel, lattice_points
+from sojourn.solvers.mean_values.model import ClassMeans, ClosedModel
 
 
 class Method(StrEnum):
@@ -48,9 +48,7 @@ def solve_closed(
 ) -> tuple[Algorithm, ClassMeans]:
     """Run the cheapest algorithm of a method, or of all methods for AUTO."""
     baselines = _baselines(model, exact)
-    forms, never_singular = (
-        ([], []) if model.load_dependent else _moment_algorithms(model, branching)
-    )
+    forms, never_singular = _moment_algorithms(model, branching)
     asked = [a for a in forms + baselines if method in (Method.AUTO, a.method)]
     if model.load_dependent and not asked:
         name = "the Method of Moments" if method is Method.MOM else "MVA with several classes"
@@ -59,9 +57,8 @@ def solve_closed(
             f"'{model.load_dependent[0].name}' depends on its load; use `method='convolution'`"
         )
     any_form_will_do = method is Method.MOM and branching == "auto"
-    if method is Method.AUTO or (
-        any_form_will_do and not any(_fits(a, max_seconds) for a in asked)
-    ):
+    none_fits = not any(_fits(algorithm, max_seconds) for algorithm in asked)
+    if method is Method.AUTO or (any_form_will_do and none_fits):
         asked += never_singular
     try:
         algorithm = _cheapest(asked, forms + never_singular + baselines, max_seconds)
@@ -86,10 +83,9 @@ def _fits(algorithm: Algorithm, max_seconds: float) -> bool:
 def _cheapest(
     algorithms: list[Algorithm], alternatives: list[Algorithm], max_seconds: float
 ) -> Algorithm:
-    best = min(
-        algorithms, key=lambda algorithm: (not _fits(algorithm, max_seconds), algorithm.seconds)
-    )
-    if _fits(best, max_seconds):
+    fitting = [algorithm for algorithm in algorithms if _fits(algorithm, max_seconds)]
+    best = min(fitting or algorithms, key=lambda algorithm: algorithm.seconds)
+    if fitting:
         return best
     need = f"about {best.seconds:.2g} s, past the limit of {max_seconds:g} s"
     if best.seconds <= max_seconds:
@@ -106,6 +102,8 @@ def _moment_algorithms(
     model: ClosedModel, branching: int | str
 ) -> tuple[list[Algorithm], list[Algorithm]]:
     """Return the forms of the Method of Moments, and the recursion that is never singular."""
+    if model.load_dependent:
+        return [], []
     scaling = Scaling(model)
     integers = scaling.integers
     queues, classes = len(integers.copies), len(model.classes)
@@ -113,14 +111,13 @@ def _moment_algorithms(
     def run(recursion: Callable[..., Constants], progress: Progress, **options: int) -> ClassMeans:
         return scaling.solution(recursion(integers, progress=progress, **options))
 
+    bases = math.comb(queues + classes, classes)
     by_minors = Algorithm(
         Method.MOM,
         "a recursion on the minors of the demands",
         functools.partial(run, minors.minor_recursion),
         _finite(minors.estimated_seconds, integers),
-        _finite(
-            lambda: math.comb(queues + classes, classes) * (3e3 + 24 * integers.words(classes))
-        ),
+        _finite(lambda: bases * (3e3 + 24 * integers.words(classes))),
         {"form": "minors"},
     )
     if not queues:
@@ -162,7 +159,7 @@ def _baselines(model: ClosedModel, exact: bool) -> list[Algorithm]:
 
         return convolution(model, progress, exact=exact)
 
-    points, classes = _finite(lattice_points, model), len(model.classes)
+    points, classes = _finite(lambda: model.points), len(model.classes)
     queues, dependent = len(model.queues), model.load_dependent
     passes = sum(q.copies + 1 for q in model.queues if q not in dependent) + 1
     passes += sum((len(dependent) * q.copies + 2) * q.levels(model.jobs) for q in dependent)
@@ -172,19 +169,18 @@ def _baselines(model: ClosedModel, exact: bool) -> list[Algorithm]:
         words = model.jobs * (math.log2(model.jobs + 1) + bits / classes) / 64
         seconds = passes * points * classes * (1e-6 + 2e-8 * words**1.3)
         memory = 4 * points * (100 + 8 * words)
-        return [
-            Algorithm(Method.CONVOLUTION, "exact convolution", run_convolution, seconds, memory)
-        ]
-    seconds = passes * (1e-5 + points * (classes + 1) * 8e-9)
-    memory = points * (96 if dependent else 56)
-    by_convolution = Algorithm(Method.CONVOLUTION, "convolution", run_convolution, seconds, memory)
-    if not dependent:
-        seconds = points * classes * (queues + 3) * 1e-9
-        memory = 8 * queues * points / (max(model.population) + 1)
-    elif classes == 1:
+    else:
+        seconds = passes * (1e-5 + points * (classes + 1) * 8e-9)
+        memory = points * (96 if dependent else 56)
+    name = "exact convolution" if exact else "convolution"
+    by_convolution = Algorithm(Method.CONVOLUTION, name, run_convolution, seconds, memory)
+    if exact or (dependent and classes > 1):
+        return [by_convolution]
+    if dependent:
         seconds, memory = curve_seconds(model), 16 * points * (queues + 4)
     else:
-        return [by_convolution]
+        seconds = points * classes * (queues + 3) * 1e-9
+        memory = 8 * queues * points / (max(model.population) + 1)
     return [by_convolution, Algorithm(Method.MVA, "MVA", run_mva, seconds, memory)]
 
 

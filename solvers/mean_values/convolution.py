@@ -16,13 +16,7 @@ from flint import fmpq
 
 from sojourn.core.jit import kernel
 from sojourn.core.progress import Progress
-from sojourn.solvers.mean_values.model import (
-    Centre,
-    ClassMeans,
-    ClosedModel,
-    fraction,
-    lattice_points,
-)
+from sojourn.solvers.mean_values.model import Centre, ClassMeans, ClosedModel, fraction
 
 _ZERO_EXPONENT = -(2.0**60)
 
@@ -99,7 +93,7 @@ class _Lattice:
     """The population vectors in C order."""
 
     def __init__(self, model: ClosedModel) -> None:
-        self.delay, self.points = model.delay, lattice_points(model)
+        self.delay = model.delay
         self.sizes = [jobs + 1 for jobs in model.population]
         self.strides = [math.prod(self.sizes[r + 1 :]) for r in range(len(self.sizes))]
 

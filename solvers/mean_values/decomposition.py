@@ -12,7 +12,6 @@ import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -75,14 +74,19 @@ def decomposition_bounds(
 
     def evaluate(levels: Iterable[int]) -> None:
         for level in sorted({level for level in levels if 1 <= level <= limit} - points.keys()):
-            points[level] = _checked_rate(inner(level), level)
+            rate = inner(level)
+            if not (isinstance(rate, numbers.Real) and 0 < float(rate) < math.inf):
+                raise InputError(
+                    f"the inner model gave {rate!r} for {level} jobs, not a rate above 0"
+                )
+            points[level] = float(rate)
 
     # The level below the limit shows whether u still rises there: the bound u(M) presumes it.
     evaluate([*np.linspace(1, limit, 6).round().astype(int).tolist(), limit - 1])
     jobs = np.arange(population + 1)
     admitted = np.minimum(jobs[1:], limit) - 1
     previous, iterations = np.full(2, math.inf), 0
-    while (convex_at := first_convexity(points)) is None:
+    while (convex_at := _first_convexity(points)) is None:
         iterations += 1
         lower, upper = _envelope(points)
         fast, slow = outer(upper), outer(lower)
@@ -102,22 +106,30 @@ def decomposition_bounds(
         evaluate([unknown[0] - spread, unknown[0], unknown[0] + spread])
     evaluate(range(1, limit + 1))
     curve = np.array([points[level] for level in range(1, limit + 1)])
-    return full_decomposition(curve, population, float(think_time), convex_at)
+    return _in_full(curve, population, float(think_time), convex_at)
 
 
-def full_decomposition(
-    curve: np.ndarray, population: int, think_time: float, convex_at: int
-) -> Decomposition:
+def of_curve(curve: np.ndarray, jobs: int, think_time: float, tolerance: float) -> Decomposition:
+    """Decompose where all of u(1), .., u(M) is known, so that concavity is checked throughout."""
+    rates = dict(enumerate(curve.tolist(), 1))
+    if convex_at := _first_convexity(rates):
+        return _in_full(curve, jobs, think_time, convex_at)
+    return decomposition_bounds(
+        rates.__getitem__, jobs, think_time, admission_limit=len(rates), tolerance=tolerance
+    )
+
+
+def _in_full(curve: np.ndarray, jobs: int, think_time: float, convex_at: int) -> Decomposition:
     """Solve the outer model from all of u, which is not concave at the level `convex_at`."""
     warning = (
         f"the subnetwork's throughput is not concave near {convex_at} jobs, so there are no "
         f"bounds; this is the full decomposition, from all {len(curve)} levels"
     )
-    points, found = dict(enumerate(curve.tolist(), 1)), _outer_model(population, think_time, curve)
+    points, found = dict(enumerate(curve.tolist(), 1)), _outer_model(jobs, think_time, curve)
     return Decomposition(*_measures(found, think_time), None, points, 0, found, (warning,))
 
 
-def first_convexity(points: Mapping[int, float]) -> int | None:
+def _first_convexity(points: Mapping[int, float]) -> int | None:
     """Return the first level at which u lies below the chord of its two neighbours."""
     x, u = np.array(sorted(points.items())).T
     chords = u[:-2] + (u[2:] - u[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
@@ -134,12 +146,6 @@ def checked_limit(population: int, admission_limit: int | None) -> int:
     if population > _LARGEST_POPULATION:
         raise LimitError(f"decomposition takes at most {_LARGEST_POPULATION:,} jobs")
     return int(min(limit, population))
-
-
-def _checked_rate(rate: Any, level: int) -> float:
-    if not (isinstance(rate, numbers.Real) and 0 < float(rate) < math.inf):
-        raise InputError(f"the inner model gave {rate!r} for {level} jobs, not a rate above 0")
-    return float(rate)
 
 
 def _envelope(points: Mapping[int, float]) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from sojourn.core.errors import LimitError
-from sojourn.solvers.mean_values.model import Centre, ClosedModel, lattice_points
+from sojourn.solvers.mean_values.model import Centre, ClosedModel
 from sojourn.statespace.networks.birth_death import log_weights
 
 
@@ -18,7 +18,7 @@ def length_weights(model: ClosedModel, centre: Centre, most_work: float) -> np.n
     Row r is for the model with one job fewer of class r, and the last row for the whole.
     """
     rest = replace(model, centres=tuple(other for other in model.centres if other is not centre))
-    size = lattice_points(model) * len(model.classes) + 1000
+    size = model.points * len(model.classes) + 1000
     if size * model.jobs * (len(rest.queues) + 1) > most_work:
         raise LimitError(
             f"the classes have too many jobs to find the queue lengths at '{centre.name}'; use "

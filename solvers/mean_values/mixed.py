@@ -42,10 +42,8 @@ def open_lengths(
             speeds = _speeds(centre, work[centre.name], model.jobs + 1)
             mean = (1 + float(sum(solution.queue_length[centre.name]))) / speeds[0]
             if len(speeds) > 1:
-                logs, counts = (
-                    length_weights(slowed, as_slowed, _MOST_WORK)[-1],
-                    np.arange(model.jobs + 1),
-                )
+                logs = length_weights(slowed, as_slowed, _MOST_WORK)[-1]
+                counts = np.arange(model.jobs + 1)
                 shares = np.exp(logs - np.logaddexp.reduce(logs))
                 mean = shares @ ((counts + 1) / speeds[counts.clip(max=len(speeds) - 1)])
             lengths[centre.name] = work[centre.name] * float(mean)

@@ -1,7 +1,7 @@
-"""A closed product-form model in exact numbers, and what a solver returns for it."""
+"""A closed product-form model in exact numbers, and the mean values of its solution."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 from flint import fmpq, fmpq_mat
 
 from sojourn.distributions.laws import Gamma, Law
+from sojourn.solvers.mean_values.result import BY_STATION
 from sojourn.statespace.networks.network import Network
 from sojourn.statespace.networks.product_form import law_at
 
@@ -65,6 +66,11 @@ class ClosedModel:
     @property
     def jobs(self) -> int:
         return sum(self.population)
+
+    @property
+    def points(self) -> int:
+        """The number of population vectors from none up to the model's."""
+        return math.prod(jobs + 1 for jobs in self.population)
 
     @property
     def queues(self) -> list[Centre]:
@@ -128,6 +134,28 @@ def closed_model(network: Network) -> ClosedModel:
     )
 
 
+def figures_of(
+    network: Network, model: ClosedModel, solution: ClassMeans, number: Callable[[Any], Any]
+) -> dict[str, Any]:
+    """Complete a solution by Little's law and the utilization law. Empty classes get zeros."""
+
+    def by_class(values: Any) -> dict[str, Any]:
+        known = dict(zip(model.classes, values, strict=True))
+        return {name: number(known.get(name, 0)) for name in network.population}
+
+    rates = solution.throughput
+    figures: dict[str, Any] = {"throughput": by_class(rates)} | {key: {} for key in BY_STATION}
+    for centre in model.centres:
+        working = [centre.copies * d * x for d, x in zip(centre.demands, rates, strict=True)]
+        lengths = solution.queue_length.get(centre.name, working)
+        busy = solution.busy_servers.get(centre.name, working) if centre.rate_varies else working
+        servers = 1 if centre.servers == math.inf else centre.copies * int(centre.servers)
+        rows = lengths, [b / servers for b in busy], map(lambda q, x: q / x, lengths, rates)
+        for key, row in zip(BY_STATION, rows, strict=True):
+            figures[key][centre.name] = by_class(row)
+    return figures
+
+
 def _exact_mean(law: Law) -> Fraction:
     return decimal(law.shape) / decimal(law.rate) if isinstance(law, Gamma) else decimal(law.mean)
 
@@ -146,8 +174,3 @@ def _exact_visits(network: Network, job_class: str) -> dict[str, Fraction]:
         balance[0, i] = int(i == 0)
     visits = balance.solve(fmpq_mat(size, 1, [1] + [0] * (size - 1)))
     return dict(zip(names, map(fraction, visits.entries()), strict=True))
-
-
-def lattice_points(model: ClosedModel) -> int:
-    """Count the population vectors from none up to the model's."""
-    return math.prod(jobs + 1 for jobs in model.population)

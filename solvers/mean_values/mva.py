@@ -8,7 +8,7 @@ import numpy as np
 
 from sojourn.core.jit import kernel
 from sojourn.core.progress import Progress
-from sojourn.solvers.mean_values.model import Centre, ClassMeans, ClosedModel, lattice_points
+from sojourn.solvers.mean_values.model import Centre, ClassMeans, ClosedModel
 
 _POINTS_PER_CALL = 1 << 21
 """The population vectors between two reports of progress."""
@@ -27,11 +27,10 @@ def mean_value_analysis(model: ClosedModel, progress: Progress) -> ClassMeans:
     strides = np.cumprod([1, *population[:-1] + 1])
     lengths = np.zeros((strides[-1] + 1, len(queues)))
     jobs, rates, by_class = np.zeros_like(population), np.zeros(classes), np.zeros_like(demands)
-    arrays = (population, strides, demands, copies, delay, lengths, jobs, rates, by_class)
-    points = lattice_points(model)
-    for first in range(1, points, _POINTS_PER_CALL):
-        _sweep(first, min(first + _POINTS_PER_CALL, points), *arrays)
-        progress.advance(first, points)
+    given, found = (population, strides, demands, copies, delay), (lengths, jobs, rates, by_class)
+    for first in range(1, model.points, _POINTS_PER_CALL):
+        _sweep(first, min(first + _POINTS_PER_CALL, model.points), given, found)
+        progress.advance(first, model.points)
     back = np.argsort(order)
     return ClassMeans(
         rates[back].tolist(),
@@ -40,23 +39,13 @@ def mean_value_analysis(model: ClosedModel, progress: Progress) -> ClassMeans:
 
 
 @kernel
-def _sweep(
-    first: int,
-    end: int,
-    population: np.ndarray,
-    strides: np.ndarray,
-    demands: np.ndarray,
-    copies: np.ndarray,
-    delay: np.ndarray,
-    lengths: np.ndarray,
-    jobs: np.ndarray,
-    throughput: np.ndarray,
-    by_class: np.ndarray,
-) -> None:
+def _sweep(first: int, end: int, given: tuple, found: tuple) -> None:
     """Apply R_kr(n) = D_kr (1 + Q_k(n - 1_r)) and Little's law to population vectors in turn.
 
     `lengths[point % rows, k]` is one copy's Q_k, and `jobs` the vector before point `first`.
     """
+    population, strides, demands, copies, delay = given
+    lengths, jobs, throughput, by_class = found
     rows, queues = lengths.shape
     row = (first - 1) % rows
     for _ in range(first, end):

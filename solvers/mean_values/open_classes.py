@@ -99,11 +99,8 @@ class OpenClasses:
 
     def _mg1_response(self, station: Station, job_class: str) -> float:
         """By Cobham's formula, of which Pollaczek and Khinchine's is the case of one priority."""
-        flows, loads, rank = (
-            self.flows[station.name],
-            self.loads[station.name],
-            self.network.priorities,
-        )
+        flows, loads = self.flows[station.name], self.loads[station.name]
+        rank = self.network.priorities
         lead = {c: (rank[c] - rank[job_class]) * (station.discipline != "fcfs") for c in flows}
         is_preemptive = station.discipline == "preemptive"
         seen = [c for c in flows if lead[c] >= 0 or not is_preemptive]

@@ -6,9 +6,9 @@ import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import Any
+from typing import Any, NoReturn
 
-from sojourn.core.errors import InputError, suggestion
+from sojourn.core.errors import InputError, NotApplicable, suggestion
 from sojourn.statespace.networks.network import Network
 
 __all__ = ["ExactMeans", "Means"]
@@ -83,6 +83,11 @@ class Means:
         if self.is_estimate:
             result["bounds"] = self.bounds and {k: list(pair) for k, pair in self.bounds.items()}
         return result | {"warnings": list(self.warnings), "details": dict(self.details)}
+
+
+def refuse(why: str, *_asked: object) -> NoReturn:
+    """Stand in for a way to find exact figures or probabilities, where there is none."""
+    raise NotApplicable(why)
 
 
 def read_state(state: State, network: Network, classes: list[str]) -> dict[str, dict[str, int]]:

@@ -1,20 +1,26 @@
 """Mean values of a queueing network, by the method asked for or the cheapest."""
 
 import math
-from collections.abc import Callable
 from fractions import Fraction
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 from sojourn.core.errors import ConvergenceError, InputError, NotApplicable, suggestion
 from sojourn.core.progress import Progress
 from sojourn.solvers.mean_values.algorithms import Method, solve_closed
 from sojourn.solvers.mean_values.mixed import open_lengths, slowed_model
-from sojourn.solvers.mean_values.model import ClassMeans, ClosedModel, closed_model
+from sojourn.solvers.mean_values.model import ClassMeans, ClosedModel, closed_model, figures_of
 from sojourn.solvers.mean_values.open_classes import OpenClasses, check_coverage
 from sojourn.solvers.mean_values.probabilities import state_weight
-from sojourn.solvers.mean_values.result import BY_STATION, ExactMeans, Means, State, read_state
-from sojourn.statespace.networks.coverage import Feature, is_exponential, require, require_poisson
+from sojourn.solvers.mean_values.result import (
+    BY_STATION,
+    ExactMeans,
+    Means,
+    State,
+    read_state,
+    refuse,
+)
+from sojourn.statespace.networks.coverage import is_exponential, require_poisson
 from sojourn.statespace.networks.network import Network
 
 __all__ = ["solve_means"]
@@ -64,7 +70,9 @@ def solve_means(
         return _solve_open(network)
     progress = progress or Progress()
     if chosen is Method.DECOMPOSITION:
-        return _decompose(network, delay, admission_limit, tolerance, max_seconds, progress)
+        from sojourn.solvers.mean_values.subnetwork import decompose
+
+        return decompose(network, delay, admission_limit, tolerance, max_seconds, progress)
     return _solve_closed_or_mixed(network, chosen, branching, max_seconds, progress)
 
 
@@ -93,7 +101,7 @@ def _solve_closed_or_mixed(
         algorithm, solution = solve_closed(
             slowed, method, progress, branching=branching, max_seconds=max_seconds
         )
-    fields = _figures(network, model, solution, float)
+    fields = figures_of(network, model, solution, float)
     _check_population(network, fields, algorithm.name)
     if others:
         of_open = others.figures(open_lengths(model, slowed, solution, others.work))
@@ -101,9 +109,9 @@ def _solve_closed_or_mixed(
         for key in BY_STATION:
             for station, row in fields[key].items():
                 row |= of_open[key][station]
-        fields["_find_exact"] = partial(_refuse, _ONLY_CLOSED)
+        fields["_find_exact"] = partial(refuse, _ONLY_CLOSED)
         fields["_find_probability"] = partial(
-            _refuse, "a mixed network's states need `sojourn steady`"
+            refuse, "a mixed network's states need `sojourn steady`"
         )
     else:
         fields["_find_exact"] = partial(_exact_means, network, model, solution, max_seconds)
@@ -114,28 +122,6 @@ def _solve_closed_or_mixed(
         warnings=progress.warnings[earlier:],
         details={"exact_arithmetic": is_exact} | algorithm.details,
     )
-
-
-def _figures(
-    network: Network, model: ClosedModel, solution: ClassMeans, number: Callable[[Any], Any]
-) -> dict[str, Any]:
-    """Complete a solution by Little's law and the utilization law. Empty classes get zeros."""
-
-    def by_class(values: Any) -> dict[str, Any]:
-        known = dict(zip(model.classes, values, strict=True))
-        return {name: number(known.get(name, 0)) for name in network.population}
-
-    rates = solution.throughput
-    figures: dict[str, Any] = {"throughput": by_class(rates)} | {key: {} for key in BY_STATION}
-    for centre in model.centres:
-        working = [centre.copies * d * x for d, x in zip(centre.demands, rates, strict=True)]
-        lengths = solution.queue_length.get(centre.name, working)
-        busy = solution.busy_servers.get(centre.name, working) if centre.rate_varies else working
-        servers = 1 if centre.servers == math.inf else centre.copies * int(centre.servers)
-        rows = lengths, [b / servers for b in busy], map(lambda q, x: q / x, lengths, rates)
-        for key, row in zip(BY_STATION, rows, strict=True):
-            figures[key][centre.name] = by_class(row)
-    return figures
 
 
 def _check_population(network: Network, figures: dict[str, Any], solver: str) -> None:
@@ -154,7 +140,7 @@ def _exact_means(
 ) -> ExactMeans:
     exact: Any = _solve_exactly(model, max_seconds) if solution.constant is None else solution
     return ExactMeans(
-        **_figures(network, model, exact, Fraction),
+        **figures_of(network, model, exact, Fraction),
         normalizing_constant=exact.constant,
         probability=partial(_closed_probability, network, model, exact.constant, max_seconds),
     )
@@ -168,54 +154,8 @@ def _closed_probability(
     network: Network, model: ClosedModel, constant: Fraction, max_seconds: float, state: State
 ) -> Fraction:
     jobs = read_state(state, network, list(network.population))
-    return (
-        state_weight(model, jobs, lambda rest: _solve_exactly(rest, max_seconds).constant)
-        / constant
-    )
-
-
-def _refuse(why: str, *_asked: object) -> NoReturn:
-    raise NotApplicable(why)
-
-
-def _decompose(
-    network: Network,
-    delay: str | None,
-    admission_limit: int | None,
-    tolerance: float,
-    max_seconds: float,
-    progress: Progress,
-) -> Means:
-    from sojourn.solvers.mean_values.subnetwork import decompose
-
-    if network.open_classes:
-        require(network, "decomposition", Feature.GENERAL_SERVICE, Feature.CLASSES)
-    model = closed_model(network)
-    if delay is not None:
-        network.index(delay)
-    with progress.stage("solve"):
-        found, solution, delay = decompose(model, delay, admission_limit, tolerance, max_seconds)
-    for warning in found.warnings:
-        progress.warn(warning)
-    limit = max(found.points)
-    waiting = found.probabilities[limit:] @ range(model.jobs + 1 - limit)
-    return Means(
-        Method.DECOMPOSITION.value,
-        **_figures(network, model, solution, float),
-        _find_exact=partial(_refuse, "decomposition gives only estimates; use `method='auto'`"),
-        is_estimate=True,
-        bounds=found.bounds,
-        warnings=list(found.warnings),
-        details={
-            "delay": delay or "think_time",
-            "admission_limit": limit,
-            "jobs": found.jobs,
-            "response_time": found.response_time,
-            "waiting_for_admission": float(waiting),
-            "points": len(found.points),
-            "iterations": found.iterations,
-        },
-    )
+    weight = state_weight(model, jobs, lambda rest: _solve_exactly(rest, max_seconds).constant)
+    return weight / constant
 
 
 def _solve_open(network: Network) -> Means:
@@ -223,7 +163,7 @@ def _solve_open(network: Network) -> Means:
     return Means(
         "jackson" if is_exponential(network) else "bcmp",
         **classes.figures({}),
-        _find_exact=partial(_refuse, _ONLY_CLOSED),
+        _find_exact=partial(refuse, _ONLY_CLOSED),
         _find_probability=classes.probability,
         details={"exact_arithmetic": False},
     )
