@@ -7,7 +7,6 @@ All that remains of the others is the rate at which they send jobs in, given the
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -15,17 +14,6 @@ from scipy import sparse
 from sojourn.solvers.quasi_product_form.dag import Dag, Stations
 from sojourn.solvers.quasi_product_form.inference import Eliminations, Factor, sum_onto
 from sojourn.statespace.networks.network import Network
-
-
-@dataclass(frozen=True)
-class _Feed:
-    """A station outside a marginal, and the (axis, routing probability) of those it feeds."""
-
-    marginal: Stations
-    source: int
-    numerator: Factor
-    denominator: Factor
-    targets: list[tuple[int, float]]
 
 
 class MarginalEquations:
@@ -39,9 +27,7 @@ class MarginalEquations:
         self.dag, self.sizes = dag, list(sizes)
         self.shapes = {marginal: tuple(sizes[i] for i in marginal) for marginal in dag.marginals}
         ends = [0, *itertools.accumulate(map(math.prod, self.shapes.values()))]
-        self._slices = dict(
-            zip(self.shapes, itertools.starmap(slice, itertools.pairwise(ends)), strict=True)
-        )
+        self._slices = {m: slice(ends[k], ends[k + 1]) for k, m in enumerate(self.shapes)}
         self.count = ends[-1]
         self._homes = [dag.home(dag.node_of[i]) for i in range(len(sizes))]
         self.truncated = [
@@ -54,14 +40,15 @@ class MarginalEquations:
         self._routing = network.routing_matrix()
         self._arrivals = np.array([station.arrivals for station in network.stations])
         self._inside = self._generator()
-        self._sums, self._feeds = Eliminations(dag, sizes), []
+        self._sums = Eliminations(dag, sizes)
+        self._feeds: dict[tuple[Stations, int], tuple[Factor, Factor]] = {}
+        """By marginal and outside station that feeds it, that station's mean rate as a ratio."""
         for marginal in dag.marginals:
             for source, shares in enumerate(self._routing[:, marginal]):
                 if source not in marginal and shares.any():
                     rate = Factor(("rate", source), (source,))
                     ratio = self._sums.conditional_expectation(rate, marginal)
-                    targets = [(axis, share) for axis, share in enumerate(shares) if share]
-                    self._feeds.append(_Feed(marginal, source, *ratio, targets))
+                    self._feeds[marginal, source] = ratio
 
     def split(self, unknowns: np.ndarray) -> dict[Stations, np.ndarray]:
         """Return a view of each marginal, with an axis for each of its stations."""
@@ -91,22 +78,22 @@ class MarginalEquations:
         change = self._inside @ unknowns
         marginals, changes = self.split(unknowns), self.split(change)
         arrays = self._sums.run(marginals, self._rates)
-        for feed in self._feeds:
-            rate = arrays[feed.numerator.key] / np.maximum(arrays[feed.denominator.key], 1e-300)
-            shape = [self.sizes[i] if i in feed.numerator.scope else 1 for i in feed.marginal]
-            flow = marginals[feed.marginal] * rate.reshape(shape)
+        for (marginal, source), (numerator, denominator) in self._feeds.items():
+            rate = arrays[numerator.key] / np.maximum(arrays[denominator.key], 1e-300)
+            shape = [self.sizes[i] if i in numerator.scope else 1 for i in marginal]
+            flow = marginals[marginal] * rate.reshape(shape)
             if not self.dag.is_decomposable and (total := flow.sum()) > 1e-300:
                 # The marginals no longer agree in full, but jobs must arrive as fast as they leave.
-                sent = self.distribution(marginals, feed.source) @ self._rates["rate", feed.source]
+                sent = self.distribution(marginals, source) @ self._rates["rate", source]
                 flow *= sent / total
-            for axis, share in feed.targets:
-                moved, into = (
-                    share * flow.swapaxes(0, axis),
-                    changes[feed.marginal].swapaxes(0, axis),
-                )
+            for axis, i in enumerate(marginal):
+                if not (share := self._routing[source, i]):
+                    continue
+                moved = share * flow.swapaxes(0, axis)
+                into = changes[marginal].swapaxes(0, axis)
                 into[:-1] -= moved[:-1]
                 into[1:] += moved[:-1]
-                if self._counts_losses(feed.marginal, feed.marginal[axis]):
+                if self._counts_losses(marginal, i):
                     change[-1] += moved[-1].sum()
         return change
 

@@ -120,9 +120,8 @@ class QpfTransient:
     def _values(self, term: Expr, holder: Stations) -> np.ndarray:
         """Evaluate a term in the states of a marginal that have any probability."""
         reached = self._joints[holder].max(axis=0) > 0
-        columns = {
-            self._network.names[i]: n for i, n in zip(holder, reached.nonzero(), strict=True)
-        }
+        names = [self._network.names[i] for i in holder]
+        columns = dict(zip(names, reached.nonzero(), strict=True))
         values = np.zeros(reached.shape)
         try:
             values[reached] = evaluate(term, columns)

@@ -133,10 +133,8 @@ class _Integration:
                 self._add_levels()
                 self._step()
                 progress.advance(self._solver.t, self._times[-1])
-            overshot = self._solver.t > time
-            yield self.equations.split(
-                self._solver.dense_output()(time) if overshot else self._solver.y
-            )
+            solver = self._solver
+            yield self.equations.split(solver.dense_output()(time) if solver.t > time else solver.y)
 
     def _step(self) -> None:
         if self.steps >= self._max_steps:
