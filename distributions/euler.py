@@ -115,13 +115,11 @@ class FourierSeries:
         # The modulus of a complex change has no chance zeros, as its real part would.
         errors = np.column_stack([self._tail * growth, _SAFETY * np.abs(sums[:, 6:])])
         rows, best = np.arange(len(times)), errors.argmin(axis=1)
-        coarseness = np.maximum(
-            _RESOLVED * self.half_period / self.points * (self.horizon / times), 1
-        )
+        coarseness = _RESOLVED * self.half_period / self.points * (self.horizon / times)
         return Estimate(
             sums[rows, best].real / self.horizon,
             sums[rows, 3 + best].real,
-            errors[rows, best] * coarseness,
+            errors[rows, best] * np.maximum(coarseness, 1),
             self._noise * growth,
         )
 

@@ -22,7 +22,7 @@ from sojourn.distributions.digits import Digits
 from sojourn.distributions.distribution import Distribution, beyond_doubles
 from sojourn.distributions.euler import NO_POINTS, Estimate, Sampler
 from sojourn.distributions.roots import bracket, first_crossing
-from sojourn.distributions.steps import MOST_STEPS, SAME_TIME, Steps
+from sojourn.distributions.steps import MOST_STEPS, SAME_TIME, Steps, snapped, sums_around
 from sojourn.distributions.tails import Tail, TailTransforms, tail_quantile
 
 FAR_POINTS = np.array([1e20, 1e40, 1e60]) * (1 + 1j)
@@ -68,14 +68,12 @@ def invert(
     times: ArrayLike = (),
     accuracy: float = 1e-15,
     most_points: int = 1 << 14,
-    tails: TailTransforms | None = None,
 ) -> Distribution:
     """Invert E[exp(-s (T - known.shift))], a function of 1-d complex arrays with Re s > 0.
 
     `scale` is a typical value of T - shift, and `accuracy` the transform's relative error. The
     result computes what it is asked for, with up to `most_points` in a band. Its `error_bound` and
-    `warnings` cover `times`, shift + scale, and whatever it has been asked since. Small values keep
-    their digits only if `tails` are given.
+    `warnings` cover `times`, shift + scale, and whatever it has been asked since.
     """
 
     def sample(s: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -83,8 +81,7 @@ def invert(
         return values, accuracy * np.abs(values)
 
     known = known or KnownParts()
-    inversion = Inversion(sample, scale, known, method, tolerance, most_points, tails=tails)
-    result = inversion.distribution
+    result = Inversion(sample, scale, known, method, tolerance, most_points).distribution
     result.cdf(np.append(times, known.shift + scale))
     return result
 
@@ -122,9 +119,9 @@ class Inversion:
         self.known, self._atoms, self._smooth_mass = known, atoms, rest
         elapsed, masses = atoms.times - known.shift, atoms.heights
         self._shifted_atoms = Steps(np.where(elapsed < SAME_TIME * known.shift, 0, elapsed), masses)
-        self._atom_cdf = np.append(0.0, np.cumsum(masses))
+        self._atom_cdf, later = sums_around(masses)
         loss = 1 - known.mass if known.loss is None else known.loss
-        self._atom_survival = loss + np.append(np.cumsum(masses[::-1])[::-1], 0.0)
+        self._atom_survival = loss + later
         self.bands = Bands(
             self._without_atoms, rest, method, self.tolerance, most_points, oscillations
         )
@@ -211,8 +208,7 @@ class Inversion:
 
         def at(elapsed: float) -> tuple[float, float, float]:
             found = self._both_ends(np.array([shift + elapsed]), may_solve=True)[is_late]
-            pdf, value, truncation, noise = np.array(found)[:, 0].tolist()
-            return pdf, value, truncation + noise
+            return found.pdf.item(), found.cdf.item(), found.error.item()
 
         if (share, is_late) not in self._tail_quantiles:
             if self.frozen and share < 1e3 * self.tolerance * self.known.mass:
@@ -224,7 +220,7 @@ class Inversion:
                 return None
             has_reached = at(0.0)[1] <= share if is_late else at(0.0)[1] >= share
             elapsed = 0.0 if has_reached else tail_quantile(at, share, self.scale, is_late)
-            self._tail_quantiles[share, is_late] = self._snapped(shift + elapsed)
+            self._tail_quantiles[share, is_late] = snapped(shift + elapsed, self._atoms.times)
         return self._tail_quantiles[share, is_late]
 
     def locate(self, share: float) -> float:
@@ -242,11 +238,7 @@ class Inversion:
         if pdf[0] * (time - shift) <= 1e-5 * min(share, mass - share):
             # On a plateau, the quantile is where it begins.
             time = self._crossing(max(share - noise[0] - truncation[0] - 1e-14 * mass, share / 2))
-        return self._snapped(time)
-
-    def _snapped(self, time: float) -> float:
-        atoms = self._atoms.times
-        return float(next(iter(atoms[np.abs(atoms - time) <= 4 * SAME_TIME * time]), time))
+        return snapped(time, self._atoms.times)
 
     def _crossing(self, share: float) -> float:
         """Bracket the time, search the bands as they are, refine them there, and repeat."""

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sojourn.distributions.roots import bisect, first_integer
+from sojourn.distributions.roots import first_integer
 
 
 def tail_bound(mean: float, steps: int) -> float:
@@ -26,11 +26,6 @@ def steps_needed(mean: float, tail: float) -> float:
         return mean
     last = far_count(mean, 40, 400)
     return first_integer(lambda steps: tail_bound(mean, steps) <= tail, int(mean), last)
-
-
-def largest_mean(steps: int, tail: float) -> float:
-    """Return the largest mean whose tail bound at `steps` is within `tail`."""
-    return bisect(lambda mean: tail_bound(mean, steps) > tail, 0.0, float(steps), 60)[0]
 
 
 def chernoff_cut(mean: float, tail: float) -> tuple[int, float]:

@@ -45,3 +45,13 @@ class Steps(NamedTuple):
         count = len(self.times)
         for at in np.array_split(np.arange(count), count * len(s) // _MOST_EXPONENTS + 1):
             yield -np.outer(s, self.times[at]), self.heights[at]
+
+
+def snapped(time: float, jumps: np.ndarray) -> float:
+    """Return the jump that a quantile was found beside, or else the quantile itself."""
+    return float(next(iter(jumps[np.abs(jumps - time) <= 4 * SAME_TIME * time]), time))
+
+
+def sums_around(masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mass before each index and the mass from it on, up to the index past the last."""
+    return np.append(0.0, masses.cumsum()), np.append(masses[::-1].cumsum()[::-1], 0.0)

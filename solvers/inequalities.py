@@ -15,10 +15,7 @@ from sojourn.solvers.bayesian_expansion.equilibrium import exact_mean
 from sojourn.statespace.networks.birth_death import OpenQueue
 from sojourn.statespace.networks.coverage import has_product_form, require_exponential
 from sojourn.statespace.networks.network import Network, Timing
-from sojourn.statespace.networks.product_form import (
-    behind_buffers,
-    flows,
-)
+from sojourn.statespace.networks.product_form import behind_buffers, flows
 from sojourn.statespace.networks.stability import stable_traffic
 from sojourn.statespace.networks.traffic import timed_classes
 
@@ -44,7 +41,8 @@ def markov_bound(
     exact all the same.
     """
     (mean,) = _checked(moments, 1)
-    return _power_law("markov", moments, warnings, exact, shift=0.0, width=mean, power=1)
+    given = Moments(list(map(float, moments)), list(warnings), exact)
+    return _power_law("markov", given, shift=0.0, width=mean, power=1)
 
 
 def chebyshev_bound(
@@ -63,7 +61,8 @@ def chebyshev_bound(
             "moments, not the variance"
         )
     deviation = math.inf if math.isinf(second) else math.sqrt(max(second - mean * mean, 0.0))
-    return _power_law("chebyshev", moments, warnings, exact, shift=mean, width=deviation, power=2)
+    given = Moments(list(map(float, moments)), list(warnings), exact)
+    return _power_law("chebyshev", given, shift=mean, width=deviation, power=2)
 
 
 def network_moments(network: Network, timing: Timing, count: int) -> Moments:
@@ -119,16 +118,7 @@ def _checked(moments: Sequence[float], count: int) -> list[float]:
     return [float(moment) for moment in moments[:count]]
 
 
-def _power_law(
-    method: str,
-    moments: Sequence[float],
-    caveats: Sequence[str],
-    exact: int,
-    *,
-    shift: float,
-    width: float,
-    power: int,
-) -> Distribution:
+def _power_law(method: str, given: Moments, shift: float, width: float, power: int) -> Distribution:
     """Return the bound whose survival function is (width / (t - shift))^power, where below 1."""
 
     def curves(times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -138,9 +128,9 @@ def _power_law(
         pdf[beyond] = power * survival[beyond] / (times[beyond] - shift)
         return pdf, 1 - survival, survival
 
-    is_bound = not caveats or exact >= power
+    is_bound = not given.warnings or given.exact >= power
     consequence = "" if is_bound else ", so this curve is an estimate and not a bound"
-    warnings = [caveat + consequence for caveat in caveats]
+    warnings = [caveat + consequence for caveat in given.warnings]
     if math.isinf(width):
         warnings.append("a moment is infinite, so the bound says nothing")
     return Distribution(
@@ -148,7 +138,7 @@ def _power_law(
         curves,
         error_bound=None,
         arrival_probability=0.0 if math.isinf(width) else 1.0,
-        moments=[float(moment) for moment in moments],
+        moments=given.values,
         find_quantile=lambda p, _: shift + width / (1 - p) ** (1 / power) if p < 1 else math.inf,
         is_bound=is_bound,
         warnings=warnings,

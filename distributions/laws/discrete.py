@@ -26,6 +26,7 @@ class Deterministic(Law):
     """The law of a delay that always takes the same `time`."""
 
     name = "deterministic"
+    abscissa = -math.inf
     noise = "none"
     time: float
 
@@ -45,10 +46,6 @@ class Deterministic(Law):
 
     def moment_series(self, length: int) -> np.ndarray:
         return running_products(self.time / np.arange(1, length))
-
-    @property
-    def abscissa(self) -> float:
-        return -math.inf
 
     def transforms(self, s: np.ndarray) -> Pair:
         return 1 + 0 * s, 0 * s
@@ -70,6 +67,7 @@ class Samples(Law):
     """The law under which each of the measured `times`, which are sorted, is equally likely."""
 
     name = "measured"
+    abscissa = -math.inf
     digest: str
     times: np.ndarray = field(compare=False, repr=False)
 
@@ -93,10 +91,6 @@ class Samples(Law):
 
     def moment(self, order: int) -> float:
         return float(np.mean(self.times**order))
-
-    @property
-    def abscissa(self) -> float:
-        return -math.inf
 
     def transforms(self, s: np.ndarray) -> Pair:
         return _transforms_of(self)(s)

@@ -5,7 +5,6 @@ chosen, its survival function is linear in the chances of each entry, so least s
 """
 
 import functools
-import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -85,9 +84,8 @@ def _on_lattice(law: Law, phases: int) -> Fit:
     kept = math.sqrt(max(1 - 1 / (phases * law.squared_cv), 0.0)) if law.squared_cv else 0.0
     chances = np.eye(1, phases, phases - 1)[0]
     if kept:
-        count = min(
-            math.ceil(phases * (1 + kept * (_time_beyond(law, 1e-7) / law.mean - 1))), 3 * phases
-        )
+        reach = 1 + kept * (_time_beyond(law, 1e-7) / law.mean - 1)
+        count = min(math.ceil(phases * reach), 3 * phases)
         edges = law.mean * (1 + ((np.arange(1, count) + 0.5) / phases - 1) / kept)
         chances = -np.diff([1.0, *law.sf(np.maximum(edges, 0.0)), 0.0])
     # As far as a deterministic time is from its fit, or less.
@@ -123,9 +121,8 @@ def _by_least_squares(law: Law, phases: int) -> Fit:
     reaches = np.geomspace(max(moments[1], 1.05), max(last / 2, 2 * moments[1]), 7)
     spread = max(last / first, 10.0)
     growths = [1.0, *np.geomspace(3, spread, 7)]
-    _, entries, stays, basis = min(
-        itertools.starmap(attempt, itertools.product(reaches, growths)), key=lambda found: found[0]
-    )
+    attempts = (attempt(reach, growth) for reach in reaches for growth in growths)
+    _, entries, stays, basis = min(attempts, key=lambda found: found[0])
     misfit = np.trapezoid(np.abs(basis @ entries - survival)[order], times[order])
     return replace(Fit.of(entries, stays, unit), misfit=float(misfit))
 

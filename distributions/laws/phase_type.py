@@ -30,9 +30,8 @@ class PhaseType(Law):
     def phases(self) -> Phases:
         moves = np.array(self.moves, float)
         origins, ends = np.nonzero(moves)
-        return Phases(
-            np.array(self.initial), origins, ends, moves[origins, ends], np.array(self.exits)
-        )
+        rates = moves[origins, ends]
+        return Phases(np.array(self.initial), origins, ends, rates, np.array(self.exits))
 
     def sf(self, times: np.ndarray) -> np.ndarray:
         from scipy.linalg import expm
@@ -54,10 +53,8 @@ class PhaseType(Law):
     def transforms(self, s: np.ndarray) -> Pair:
         generator, count = self.phases.generator(), self.phase_count
         ends = np.column_stack([self.exits, np.ones(count)])
-        found, inside = (
-            np.full((len(s), 2), complex(np.nan)),
-            np.flatnonzero(s.real > self.abscissa),
-        )
+        found = np.full((len(s), 2), complex(np.nan))
+        inside = np.flatnonzero(s.real > self.abscissa)
         for at in np.array_split(inside, len(inside) * count**2 // _MOST_ENTRIES + 1):
             systems = s[at, None, None] * np.eye(count) - generator
             found[at] = self.phases.initial @ np.linalg.solve(systems, ends[None])

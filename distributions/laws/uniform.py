@@ -17,6 +17,7 @@ class Uniform(Law):
     """The law whose density is constant from `low` to `high`."""
 
     name = "uniform"
+    abscissa = -math.inf
     low: float
     high: float
 
@@ -41,10 +42,6 @@ class Uniform(Law):
         for k in range(1, length):  # the sum of `moment`, by Horner's rule
             terms[..., [k]] = (self.high * terms[..., [k - 1]] + terms[..., [k]]) / (k + 1)
         return terms
-
-    @property
-    def abscissa(self) -> float:
-        return -math.inf
 
     def transform(self, s: np.ndarray) -> np.ndarray:
         z = (self.high - self.low) * s

@@ -7,7 +7,7 @@ from flint import arb, ctx
 
 from sojourn.distributions import poisson
 from sojourn.distributions.distribution import Curves
-from sojourn.solvers.closed_forms.parts import sums_around
+from sojourn.distributions.steps import sums_around
 
 _ASYMPTOTIC = 80
 """From this many services on, the tail of the FCFS wait is one exponential, to 1e-50."""

@@ -183,10 +183,9 @@ def _blocks(queue: _Queue, jobs: int) -> tuple[np.ndarray, np.ndarray, np.ndarra
 
     busy, waiting = min(jobs, servers), jobs > servers
     step(up, 1, queue.arrival, queue.arrival_batch)
-    step(down if jobs else level, 2, busy * queue.service, queue.service_batch * waiting)
-    step(
-        down if jobs else level, 3, busy / servers * queue.negative, queue.negative_batch * waiting
-    )
+    fewer = down if jobs else level
+    step(fewer, 2, busy * queue.service, queue.service_batch * waiting)
+    step(fewer, 3, busy / servers * queue.negative, queue.negative_batch * waiting)
     level[0, :, 0] += queue.generator
     down, level, up = (block.reshape(4 * count, -1) for block in (down, level, up))
     return down, level - np.diag((down + level + up).sum(axis=1)), up

@@ -16,8 +16,7 @@ from sojourn.distributions.distribution import Distribution
 from sojourn.distributions.inversion import Inversion, KnownParts
 from sojourn.distributions.laws import Deterministic, Law
 from sojourn.solvers.closed_forms import constant_service
-from sojourn.solvers.closed_forms.parts import ComplexFunction, summed_moments
-from sojourn.solvers.closed_forms.series import series_moments
+from sojourn.solvers.closed_forms.parts import ComplexFunction, series_moments, summed_moments
 from sojourn.solvers.closed_forms.service import (
     ScipyLaw,
     TransformLaw,
@@ -181,9 +180,8 @@ class _Time:
         idle, least = 1 - self.load, self.service.least
         if not self.with_service:
             density = self.arrivals * (idle if self.discipline == "fcfs" else 1)
-            return KnownParts(
-                atom_times=np.zeros(1), atom_masses=np.array([idle]), initial_density=density
-            )
+            times, masses = np.zeros(1), np.array([idle])
+            return KnownParts(atom_times=times, atom_masses=masses, initial_density=density)
         if not isinstance(self.service, ScipyLaw):
             return KnownParts()
         alone = math.exp(-self.arrivals * least) if self.discipline == _BUSY else idle
@@ -202,11 +200,7 @@ class _Time:
             begun = services >= shift
             return pdf * begun / unit, cdf * begun, np.where(begun, survival, 1.0)
 
+        end = horizon * unit
         return Distribution(
-            "exact",
-            curves,
-            error,
-            scale=self.scale,
-            horizon=horizon * unit,
-            find_moments=self.moments,
+            "exact", curves, error, scale=self.scale, horizon=end, find_moments=self.moments
         )

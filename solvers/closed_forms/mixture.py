@@ -7,7 +7,7 @@ import numpy as np
 
 from sojourn.distributions.atom import Atom
 from sojourn.distributions.distribution import Distribution, FewDigits
-from sojourn.distributions.steps import SAME_TIME
+from sojourn.distributions.steps import snapped
 from sojourn.distributions.tails import tail_quantile
 from sojourn.solvers.closed_forms.parts import Case, RawMoments, Sum
 from sojourn.solvers.closed_forms.pieces import atoms_of_case, pieces_of
@@ -47,7 +47,7 @@ class _Mixture:
     ) -> None:
         self.lost, self.rounding, mean = lost, rounding, moments(1)[0]
         self.pieces = [(share * (1 - lost), piece) for share, piece in pieces_of(cases, mean)]
-        self.tolerance = max(piece.details.get("tolerance", 0.0) for _, piece in self.pieces)
+        self.tolerance = max(piece.tolerance for _, piece in self.pieces)
         steps = [atoms_of_case(case)[0] for case in cases if all(p.atoms for p in case.parts)]
         self.jumps = np.concatenate([np.zeros(0), *steps])
         self._warnings: dict[str, str] = {}
@@ -79,7 +79,7 @@ class _Mixture:
         """Return the errors of CDF and survival function. A formula's shrink with its values."""
         total = np.zeros((2, len(times)))
         for share, piece in self.pieces:
-            bound = self.rounding + (0.0 if piece.errors else piece.error_bound or 0.0)
+            bound = self.rounding + piece.bound
             values = np.array(piece.curves(times)[1:])
             total += share * bound * values * (1 - np.log(np.clip(values, 1e-320, 1)))
             total += share * np.array(piece.errors(times)) if piece.errors else 0.0
@@ -98,9 +98,7 @@ class _Mixture:
         else:  # a share on a plateau is reached where that begins, however it was rounded
             nudge = 1e-13 * (len(self.jumps) > 0)
             time = self._unrecorded.quantile(below * (1 - nudge), above * (1 + nudge))
-        time = float(
-            next(iter(self.jumps[np.abs(self.jumps - time) <= 4 * SAME_TIME * time]), time)
-        )
+        time = snapped(time, self.jumps)
         if time < math.inf:
             self.curves(np.array([time]), checks_digits=False)
         return time
@@ -120,9 +118,8 @@ class _Mixture:
                 f"a corner in the distribution, or a load near 1, limits the CDF's accuracy to "
                 f"about {worst:.0e} near t = {times[errors[0].argmax()]:.6g}"
             )
-        for name, found, error in zip(
-            ("CDF", "survival function"), values[1:], errors, strict=True
-        ):
+        names = "CDF", "survival function"
+        for name, found, error in zip(names, values[1:], errors, strict=True):
             poor = (found < _SMALL) & (error > _DIGITS * found) & (found + error > 1e-30)
             if checks_digits and len(times) <= _FEW_TIMES and poor.any():
                 at = np.flatnonzero(poor)[found[poor].argmax()]

@@ -22,16 +22,7 @@ from sojourn.solvers.closed_forms.routes import (
     visit_terms,
 )
 from sojourn.solvers.closed_forms.waiting_line import queue_weights, with_refusals
-from sojourn.statespace.networks.coverage import (
-    features,
-    has_poisson_input,
-    has_product_form,
-    is_exponential,
-    is_exponential_timing,
-    is_quasi_reversible,
-    require,
-    require_poisson,
-)
+from sojourn.statespace.networks import coverage
 from sojourn.statespace.networks.network import Network, Timing
 from sojourn.statespace.networks.product_form import (
     behind_buffers,
@@ -56,15 +47,15 @@ def exact_passage(network: Network, timing: Timing) -> Distribution:
 
     `LimitError` and `ConvergenceError` mean that it has one, but that another method is needed.
     """
-    if is_exponential_timing(network, timing):
+    if coverage.is_exponential_timing(network, timing):
         return _exponential_time(network, timing)
     require_routing(network)
-    require_poisson(network, "`method='exact'`")
+    coverage.require_poisson(network, "`method='exact'`")
     classes = timed_classes(network, timing)
     check_loads(network)
     if timing.kind == "between" and timing.station == timing.until:
         timing = replace(timing, kind="response", until="")
-    if not is_exponential(network):
+    if not coverage.is_exponential(network):
         return _general_time(network, timing, classes)
     if timing.kind in ("cycle", "response") or (
         timing.kind == "interdeparture" and classes == network.classes
@@ -90,11 +81,14 @@ def _general_time(network: Network, timing: Timing, classes: list[str]) -> Distr
     station = network.stations[network.index(timing.station)]
     if timing.kind in ("waiting", "response"):
         return visits.visit_time(network, station, classes, timing.kind == "response")
-    is_poisson = is_quasi_reversible(network, station) and has_poisson_input(network, station)
-    if timing.kind == "interdeparture" and is_poisson:
+    if (
+        timing.kind == "interdeparture"
+        and coverage.is_quasi_reversible(network, station)
+        and coverage.has_poisson_input(network, station)
+    ):
         rates = class_flows(network, station)
         return path_distribution([Term.of_delays(1.0, math.fsum(rates[name] for name in classes))])
-    beyond = next(iter(features(network).values()), "`job_class`")
+    beyond = next(iter(coverage.features(network).values()), "`job_class`")
     raise no_closed_form(f"the formulas for `{timing.kind}` do not cover {beyond}")
 
 
@@ -127,7 +121,7 @@ def path_time(network: Network, path: Sequence[str], *, last_service: Any = None
     """
     if isinstance(path, str) or not len(path):
         raise InputError("a path is a list of station names, such as ['q1', 'q2']")
-    require(network, "`path_time`")
+    coverage.require(network, "`path_time`")
     timed_classes(network, Timing("response", path[0]))
     _check_queues(network)
     for origin, to in pairwise(network.stations[network.index(name)] for name in path):
@@ -169,7 +163,7 @@ def _check_queues(network: Network) -> None:
 
 
 def _require_product_form(network: Network, names: Sequence[str]) -> None:
-    if network.is_closed and not has_product_form(network):
+    if network.is_closed and not coverage.has_product_form(network):
         raise no_closed_form("full buffers block jobs")
     if not network.is_closed and behind_buffers(network)[[*map(network.index, names)]].any():
         raise no_closed_form("full buffers lose jobs")
@@ -188,7 +182,8 @@ def _distribution(network: Network, terms: Sequence[Term], mass: float = 1.0) ->
 def _response_time(network: Network, at: int) -> Distribution:
     """Return the time of one visit to an exponential queue."""
     station = network.stations[at]
-    if never_queues(network, station) and (not network.is_closed or has_product_form(network)):
+    may_block = network.is_closed and not coverage.has_product_form(network)
+    if never_queues(network, station) and not may_block:
         return path_distribution([Term.of_delays(1.0, station.rates[0])])
     lone = len(network.stations) == 1 and not network.is_closed
     is_mm1 = lone and station.is_fixed_rate and not station.routing and station.capacity is None
@@ -237,10 +232,8 @@ def _interdeparture_terms(network: Network, at: int) -> list[Term]:
 
 def _ring_terms(network: Network, name: str) -> list[Term]:
     """Return the terms in a ring, where the job that leaves next heads the nearest busy queue."""
-    by_name = dict(
-        zip(network.names, zip(network.stations, flows(network), strict=True), strict=True)
-    )
-    ring = [by_name[other] for other in next(cycles(network, name))[0]]
+    pairs = list(zip(network.stations, flows(network), strict=True))
+    ring = [pairs[network.index(other)] for other in next(cycles(network, name))[0]]
     ring = [ring[0], *ring[:0:-1]]  # the job that has just left is at the last of these
     others, terms = network.jobs - 1, []
     whole = log_constants(ring, others)[-1]

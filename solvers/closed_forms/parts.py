@@ -1,4 +1,4 @@
-"""Times that are, in each of several cases, a sum of independent parts."""
+"""Times that are, in each of several cases, a sum of independent parts; and their moments."""
 
 import functools
 import math
@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from flint import arb_series, ctx
 
-from sojourn.core.errors import LimitError
+from sojourn.core.errors import ConvergenceError, LimitError
 from sojourn.distributions.distribution import Curves
 from sojourn.distributions.laws import Law, Pair, PhaseType
 from sojourn.distributions.laws.discrete import discrete_transforms
+from sojourn.distributions.steps import sums_around
 
 ComplexFunction = Callable[[np.ndarray], np.ndarray]
 RawMoments = Callable[[int], list[float]]
@@ -99,6 +101,20 @@ def summed_moments(first: Sequence[float], second: Sequence[float]) -> list[floa
     ]
 
 
+def series_moments(transform: Callable[[arb_series, int], arb_series], count: int) -> list[float]:
+    """Return raw moments from `transform(s, count)`, a series about 0 that may lose one term."""
+    outer, ctx.cap = ctx.cap, count + 2
+    try:
+        with ctx.workprec(512 + 128 * count):
+            series = transform(arb_series([0, 1], prec=count + 2), count)
+            moments = [series[k] * (-1) ** k * math.factorial(k) for k in range(1, count + 1)]
+    finally:
+        ctx.cap = outer
+    if not all(moment.rel_accuracy_bits() > 60 for moment in moments):
+        raise ConvergenceError("the moments lost their precision; choose a nearer unit of time")
+    return [float(moment) for moment in moments]
+
+
 def own_service(law: Law) -> Sum:
     """Return the time of one service with this law."""
     return Sum.of(part_of(law), lambda count: [law.moment(k) for k in range(1, count + 1)])
@@ -133,24 +149,18 @@ def discrete_part(values: np.ndarray, masses: np.ndarray) -> Part:
     """Return the part that takes these rising values with these probabilities."""
     transforms, gaps = discrete_transforms(values - values[0], masses), np.diff(values, prepend=0)
     gap = float(gaps.min(where=gaps > 0, initial=math.inf))
-    return Part(
-        lambda s: transforms(s)[0],
-        float(values[0]),
-        atoms=(values, masses),
-        gap=gap,
-        corners=len(values),
-    )
+    least, atoms = float(values[0]), (values, masses)
+    return Part(lambda s: transforms(s)[0], least, atoms=atoms, gap=gap, corners=len(values))
 
 
 def residual_part(law: Law) -> Part:
     """Return what is left of a service at a random moment. Its density is P(X > t) / mean."""
     own, mean = part_of(law), law.mean
-    part = Part(
-        lambda s: law.transform_and_tail(s)[1] / mean,
-        widths=(mean,),
-        gap=own.gap,
-        corners=own.corners,
-    )
+
+    def transform(s: np.ndarray) -> np.ndarray:
+        return law.transform_and_tail(s)[1] / mean
+
+    part = Part(transform, widths=(mean,), gap=own.gap, corners=own.corners)
     if own.atoms is None:
         return part
     knots, heights = np.append(0.0, own.atoms[0]), sums_around(own.atoms[1])[1] / mean
@@ -161,8 +171,3 @@ def residual_part(law: Law) -> Part:
         return density, np.interp(times, knots, below), np.interp(times, knots, above)
 
     return replace(part, curves=curves)
-
-
-def sums_around(masses: np.ndarray) -> Pair:
-    """Return the mass before each index and the mass from it on, up to the index past the last."""
-    return np.append(0.0, masses.cumsum()), np.append(masses[::-1].cumsum()[::-1], 0.0)

@@ -2,17 +2,19 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from sojourn.core.errors import LimitError
-from sojourn.distributions.distribution import Curves, Distribution
+from sojourn.distributions.distribution import Curves
 from sojourn.distributions.inversion import Inversion, KnownParts
-from sojourn.distributions.steps import SAME_TIME
+from sojourn.distributions.laws import Pair
+from sojourn.distributions.steps import SAME_TIME, sums_around
 from sojourn.distributions.tails import TailTransforms
-from sojourn.solvers.closed_forms.parts import Case, Part, sums_around
+from sojourn.solvers.closed_forms.parts import Case, Part
 from sojourn.solvers.closed_forms.paths import Term, path_distribution
 
 _ACCURACY = 4e-15
@@ -37,8 +39,18 @@ _MOST_ENTRIES = 1 << 20
 """How many shifted times are held at once."""
 
 
-def pieces_of(cases: Sequence[Case], scale: float) -> Iterator[tuple[float, Distribution]]:
-    """Yield distributions, with their probabilities. `scale` is a typical time."""
+class Piece(NamedTuple):
+    """Some cases' curves: a formula with an error `bound`, or an inversion to a `tolerance`."""
+
+    curves: Curves
+    bound: float = 0.0
+    tolerance: float = 0.0
+    errors: Callable[[np.ndarray], Pair] | None = None
+    """An inversion's errors of the CDF and of the survival function."""
+
+
+def pieces_of(cases: Sequence[Case], scale: float) -> Iterator[tuple[float, Piece]]:
+    """Yield the pieces of a mixture, with their probabilities. `scale` is a typical time."""
     stages: dict[float, list[Case]] = defaultdict(list)
     inverted: dict[float, list[Case]] = defaultdict(list)
     for case in cases:
@@ -48,7 +60,7 @@ def pieces_of(cases: Sequence[Case], scale: float) -> Iterator[tuple[float, Dist
             yield case.probability, _steps(*atoms_of_case(case))
         elif len(smooth) == 1 and smooth[0].curves and copies <= _MOST_COPIES:
             copied = partial(_copies, smooth[0].curves, *atoms_of_case(case))
-            yield case.probability, Distribution("exact", copied, 1e-14 + 1e-16 * copies)
+            yield case.probability, Piece(copied, 1e-14 + 1e-16 * copies)
         elif copies == 1 and all(part.rate for part in smooth):
             stages[least].append(case)
         else:
@@ -65,7 +77,7 @@ def _atom_count(case: Case) -> int:
     return math.prod(len(part.atoms[0]) for part in case.parts if part.atoms)
 
 
-def atoms_of_case(case: Case) -> tuple[np.ndarray, np.ndarray]:
+def atoms_of_case(case: Case) -> Pair:
     """Return the values, in rising order, and the masses of the sum of its discrete parts."""
     if _atom_count(case) > _MOST_ATOMS:
         raise LimitError(f"the sum of the measured times has more than {_MOST_ATOMS:,} values")
@@ -77,7 +89,7 @@ def atoms_of_case(case: Case) -> tuple[np.ndarray, np.ndarray]:
     return values, masses
 
 
-def _steps(values: np.ndarray, masses: np.ndarray) -> Distribution:
+def _steps(values: np.ndarray, masses: np.ndarray) -> Piece:
     """Return the distribution that takes these rising values with these probabilities."""
     below, above = sums_around(masses)
 
@@ -85,7 +97,7 @@ def _steps(values: np.ndarray, masses: np.ndarray) -> Distribution:
         passed = np.searchsorted(values, times * (1 + SAME_TIME), "right")
         return np.zeros(len(times)), below[passed], above[passed]
 
-    return Distribution("exact", curves, 2e-16 * len(values))
+    return Piece(curves, 2e-16 * len(values))
 
 
 def _copies(
@@ -102,15 +114,15 @@ def _copies(
     return pdf, cdf, survival
 
 
-def _of_stages(least: float, cases: Sequence[Case]) -> Distribution:
+def _of_stages(least: float, cases: Sequence[Case]) -> Piece:
     """Return the mixture of cases that are exponential stages after one fixed delay."""
     terms = [Term.of_delays(share, *(p.rate for p in parts if p.rate)) for share, parts in cases]
     found = path_distribution(terms)
     curves = partial(_copies, found.curves, np.array([least]), np.ones(1))
-    return Distribution("exact", curves, found.error_bound)
+    return Piece(curves, found.error_bound or 0.0)
 
 
-def _inverted(scale: float, least: float, cases: Sequence[Case]) -> Distribution:
+def _inverted(scale: float, least: float, cases: Sequence[Case]) -> Piece:
     """Return the mixture of cases that have one least time, by inverting its transform."""
     parts = list(dict.fromkeys(part for case in cases for part in case.parts))
     slack, width = min(p.slack for p in parts), min(w for p in parts for w in p.widths)
@@ -120,9 +132,7 @@ def _inverted(scale: float, least: float, cases: Sequence[Case]) -> Distribution
         values = {part: part.transform(s) for part in parts}
         return np.sum([p * np.prod([values[x] for x in xs], axis=0) for p, xs in cases], axis=0)
 
-    def sample(
-        s: np.ndarray, _: np.ndarray, is_late: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def sample(s: np.ndarray, _: np.ndarray, is_late: bool = False) -> Pair:
         """Return values and their errors: a share of L(Re s), and near a pole a larger one."""
         reals, which = np.unique(s.real, return_inverse=True)
         with np.errstate(all="ignore"):
@@ -143,11 +153,9 @@ def _inverted(scale: float, least: float, cases: Sequence[Case]) -> Distribution
     if rough:
         is_smoother = all(len(_widths(case.parts)) > 1 for case in rough)
         tolerance, tails = _ROUGH_TOLERANCES[is_smoother], None
-    inversion = Inversion(
-        sample, scale, known, "euler", tolerance, most_points, _Lattices(cases), tails, 0
-    )
-    inversion.distribution.details["tolerance"] = tolerance
-    return inversion.distribution
+    lattices = _Lattices(cases)
+    inversion = Inversion(sample, scale, known, "euler", tolerance, most_points, lattices, tails, 0)
+    return Piece(inversion.curves, tolerance=tolerance, errors=inversion.errors)
 
 
 def _widths(parts: Sequence[Part]) -> list[float]:

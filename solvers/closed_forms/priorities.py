@@ -23,9 +23,9 @@ from sojourn.solvers.closed_forms.parts import (
     own_service,
     part_of,
     residual_part,
+    series_moments,
 )
 from sojourn.solvers.closed_forms.routes import no_closed_form
-from sojourn.solvers.closed_forms.series import series_moments
 from sojourn.solvers.closed_forms.workload import Workload
 from sojourn.statespace.networks.network import Network, Station
 from sojourn.statespace.networks.product_form import class_flows, law_at

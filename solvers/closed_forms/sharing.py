@@ -14,7 +14,7 @@ from flint import arb, arb_series
 
 from sojourn.distributions.distribution import Distribution
 from sojourn.distributions.inversion import KnownParts, invert
-from sojourn.solvers.closed_forms.series import series_moments
+from sojourn.solvers.closed_forms.parts import series_moments
 from sojourn.solvers.closed_forms.service import positive, require_stable
 
 __all__ = ["mm1_ps_response_time"]
@@ -56,13 +56,8 @@ def mm1_ps_response_time(
         found = np.arange(min(math.ceil(40 / fall), 10_000))
         masses = (1 - load) * np.exp(-load * work - fall * found)
         known = KnownParts(shift=size, atom_times=(found + 1.0) * size, atom_masses=masses)
-    result = invert(
-        transform,
-        work / rate / (1 - load),
-        known,
-        tolerance=positive("tolerance", tolerance),
-        accuracy=2e-15,
-    )
+    mean, tolerance = work / rate / (1 - load), positive("tolerance", tolerance)
+    result = invert(transform, mean, known, tolerance=tolerance, accuracy=2e-15)
     result.method, result.find_moments = "exact", lambda count: series_moments(series, count)
     return result
 

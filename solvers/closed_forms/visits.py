@@ -63,9 +63,8 @@ def visit_time(
         if station.discipline == "fcfs" and isinstance(law, Deterministic):
             from sojourn.solvers.closed_forms import mg1
 
-            return (mg1.mg1_response_time if with_service else mg1.mg1_queueing_time)(
-                total, law.time
-            )
+            formula = mg1.mg1_response_time if with_service else mg1.mg1_queueing_time
+            return formula(total, law.time)
     options = [(flows[c], open_visit(network, station, c, with_service)) for c in classes]
     if len({law_at(station, name) for name in classes}) > 1:
         require_known_flows(network, station, classes)

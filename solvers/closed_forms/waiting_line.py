@@ -12,7 +12,7 @@ import numpy as np
 from sojourn.core.errors import LimitError
 from sojourn.distributions.atom import Atom
 from sojourn.distributions.distribution import Distribution
-from sojourn.solvers.closed_forms.parts import sums_around
+from sojourn.distributions.steps import sums_around
 from sojourn.statespace.networks.birth_death import log_weights
 from sojourn.statespace.networks.network import Station
 

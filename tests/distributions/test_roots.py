@@ -44,6 +44,5 @@ def test_poisson_tails_are_bounded_from_above(mean, tail):
     law, steps = stats.poisson(mean), poisson.steps_needed(mean, tail)
     assert law.sf(steps - 1) <= poisson.tail_bound(mean, steps) <= tail
     assert law.sf(steps - 3 - 0.05 * math.sqrt(mean)) > tail
-    assert mean <= poisson.largest_mean(steps, tail) < mean + 1
     count, bound = poisson.chernoff_cut(mean, tail)
     assert law.sf(count) <= bound <= tail
