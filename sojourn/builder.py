@@ -9,7 +9,7 @@ import numpy as np
 
 from sojourn.api.arguments import whole_number
 from sojourn.core.errors import InputError
-from sojourn.statespace.languages.syntax.names import checked_name, label_name
+from sojourn.statespace.languages.syntax.options import checked_name, label_name
 from sojourn.statespace.languages.text import clean
 from sojourn.statespace.load import read_source
 from sojourn.statespace.model import Model, Source

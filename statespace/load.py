@@ -23,9 +23,12 @@ def load_file(
 ) -> Model | Network:
     """Read a model of the kind that its extension names, or else that its contents show."""
     name = os.fspath(path)
-    candidates = _by_suffix(name) or _by_magic(name)
+    suffix = Path(name).suffix.lower()
+    candidates = [reader for reader in READERS if suffix in reader.suffixes] or _by_magic(name)
     if not candidates or candidates[0].language:
-        text = _text_of(name, candidates)
+        data, asked = read_bytes(name), {reader.is_xml for reader in candidates}
+        is_xml = asked.pop() if len(asked) == 1 else looks_like_xml(data, name)
+        text = decode_xml(data, name) if is_xml else decode_text(data, name)
         reader = candidates[0] if len(candidates) == 1 else _by_pattern(name, text, candidates)
         return read_source(Source(reader.language, name, text, dict(constants)))
     reader = candidates[0]
@@ -49,25 +52,12 @@ def read_source(source: Source) -> Model | Network:
     return subject
 
 
-def _by_suffix(name: str) -> list[Reader]:
-    suffix = Path(name).suffix.lower()
-    return [reader for reader in READERS if suffix in reader.suffixes]
-
-
 def _by_magic(name: str) -> list[Reader]:
     opening = b""
     if os.path.isfile(name):  # a pipe can be read only once
         with suppress(OSError), open(name, "rb") as file:
             opening = file.read(max(len(reader.magic) for reader in READERS))
     return [reader for reader in READERS if reader.magic and opening.startswith(reader.magic)]
-
-
-def _text_of(name: str, candidates: list[Reader]) -> str:
-    """Decode a file as its possible readers ask, or else as its first character suggests."""
-    data = read_bytes(name)
-    asked = {reader.is_xml for reader in candidates}
-    is_xml = asked.pop() if len(asked) == 1 else looks_like_xml(data, name)
-    return decode_xml(data, name) if is_xml else decode_text(data, name)
 
 
 def _by_pattern(name: str, text: str, candidates: list[Reader]) -> Reader:

@@ -60,40 +60,28 @@ def _solutions(
     free = [index for index, v in enumerate(variables) if _size(ranges[v.name]) > 1]
     left = _remaining(rest, pinned)
     groups = {} if left is None else {left: np.zeros((1, 0), np.int64)}
-    for index in free:
-        v = variables[index]
-        groups = _extend(document, at, groups, v, ranges[v.name])
+    for v in (variables[index] for index in free):
+        values, leaf = ranges[v.name], variable(v.name, v.kind)
+        terms = sum(1 + len([*walk(*left)]) for left in groups)
+        document.expand(_size(values) * terms, at, _SEARCH)
+        blocks, count = defaultdict(list), 0
+        for left, rows in groups.items():
+            for value in values:
+                if (after := _remaining(left, {leaf: _value(v, value)})) is not None:
+                    count += len(rows)
+                    cause = "this condition leaves too many initial states open"
+                    document.limit(count, limits.INITIAL_STATES, at, cause)
+                    blocks[after].append(np.column_stack([rows, np.full(len(rows), value)]))
+        groups = {left: np.concatenate(parts) for left, parts in blocks.items()}
     if any(groups):
         raise document.error(at, "this condition overflows or divides by zero in some state")
     if not groups:
         raise document.error(at, "no state within the variables' ranges satisfies this condition")
     document.expand(len(groups[()]) * len(variables) // 100, at, _SEARCH)
-    states = np.tile(
-        np.array([ranges[v.name][0] for v in variables], np.int64), (len(groups[()]), 1)
-    )
+    lowest = np.array([ranges[v.name][0] for v in variables], np.int64)
+    states = np.tile(lowest, (len(groups[()]), 1))
     states[:, free] = groups[()]
     return states
-
-
-def _extend(
-    document: Document,
-    at: int,
-    groups: dict[tuple[Expr, ...], np.ndarray],
-    v: Variable,
-    values: range,
-) -> dict[tuple[Expr, ...], np.ndarray]:
-    """Add a column for `v` to each group of partial states."""
-    blocks, count, leaf = defaultdict(list), 0, variable(v.name, v.kind)
-    document.expand(_size(values) * sum(1 + len([*walk(*left)]) for left in groups), at, _SEARCH)
-    for left, rows in groups.items():
-        for value in values:
-            after = _remaining(left, {leaf: _value(v, value)})
-            if after is not None:
-                count += len(rows)
-                cause = "this condition leaves too many initial states open"
-                document.limit(count, limits.INITIAL_STATES, at, cause)
-                blocks[after].append(np.column_stack([rows, np.full(len(rows), value)]))
-    return {left: np.concatenate(parts) for left, parts in blocks.items()}
 
 
 def _size(values: range) -> int:

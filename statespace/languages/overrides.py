@@ -6,7 +6,7 @@ from numbers import Integral, Real
 
 from sojourn.core.errors import BadConstant, UnknownConstant
 from sojourn.statespace.expressions import Expr, Kind, constant, convert
-from sojourn.statespace.languages.syntax.operators import KIND_NAMES
+from sojourn.statespace.languages.syntax.grammar import KIND_NAMES
 from sojourn.statespace.languages.syntax.tokens import quote, similar
 from sojourn.statespace.languages.text import clean
 from sojourn.statespace.model import Source

@@ -28,7 +28,6 @@ _SPACES = "[\u00a0\u1680\u2000-\u200a\u202f\u205f\u3000]"
 _INVISIBLE = "[\u00ad\u200b\u200e\u200f\u2060\ufeff]"
 _COMMENT_OR_UNDECODED = rf"(?://|[%#])[^\n]*|/\*(?s:.*?)(?:\*/|\Z)|({UNDECODED})"
 _SAMPLE = 4096
-_CHUNK = 1 << 24
 
 
 def read_text(path: str | os.PathLike[str], largest: int = FILE_BYTES) -> str:
@@ -43,12 +42,23 @@ def read_text(path: str | os.PathLike[str], largest: int = FILE_BYTES) -> str:
 
 def decode_text(data: bytes, name: str) -> str:
     """Decode the contents of a text file, by the rules of `read_text`."""
-    text = clean(_decode(data, name)).rstrip("\x1a")  # DOS's end of file
+    text = data.decode(encoding_of(data, name), "replace").rstrip("\0")
+    if "\0" in text:
+        raise InputError(f"{name} is a binary file, not text")
+    text = clean(text).rstrip("\x1a")  # DOS's end of file
     if not text or text.isspace():
         raise InputError(f"{name} is empty")
     if UNDECODED in text:
-        _refuse_undecoded(text, name)
+        for match in re.finditer(_COMMENT_OR_UNDECODED, text):
+            if match[1]:
+                raise place_in(text, name, match.start()).error(UNDECODED_CAUSE)
     return text if text.endswith("\n") else text + "\n"
+
+
+def place_in(text: str, name: str, at: int) -> Place:
+    """Return the line and the column of an offset into a file's text."""
+    start = text.rfind("\n", 0, at) + 1
+    return Place(name, text.count("\n", 0, at) + 1, at - start + 1, text[start:].partition("\n")[0])
 
 
 def clean(text: str) -> str:
@@ -62,24 +72,20 @@ def clean(text: str) -> str:
 
 def read_bytes(name: str, largest: int = FILE_BYTES) -> bytes:
     """Return the contents of a file or a pipe, and refuse more than `largest` bytes."""
-    too_large = LimitError(f"{name} is too large; the limit for such a file is {largest:,} bytes")
     with opened(name) as file:
-        if os.fstat(file.fileno()).st_size > largest:
-            raise too_large
-        chunks, size = [], 0
-        while chunk := file.read(_CHUNK):  # a pipe does not tell its size
-            chunks.append(chunk)
-            size += len(chunk)
-            if size > largest:
-                raise too_large
-        return b"".join(chunks)
+        data = file.read(largest + 1)
+    if len(data) > largest:
+        raise LimitError(f"{name} is too large; the limit for such a file is {largest:,} bytes")
+    return data
 
 
 @contextmanager
 def opened(name: str) -> Iterator[BinaryIO]:
     """Open a user's file, and explain any failure to read it."""
+    # Accents may be stored composed, or decomposed as macOS does.
+    spellings = (name, unicodedata.normalize("NFC", name), unicodedata.normalize("NFD", name))
     try:
-        with open(_existing_spelling(name), "rb") as file:
+        with open(next(filter(os.path.exists, spellings), name), "rb") as file:
             yield file
     except InputError:
         raise
@@ -89,12 +95,6 @@ def opened(name: str) -> Iterator[BinaryIO]:
         raise InputError(f"{name} is a folder, not a file") from None
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {name}: {getattr(error, 'strerror', error)}") from None
-
-
-def _existing_spelling(name: str) -> str:
-    """Find a file whose accents are stored composed, or decomposed as macOS does."""
-    spellings = (name, unicodedata.normalize("NFC", name), unicodedata.normalize("NFD", name))
-    return next(filter(os.path.exists, spellings), name)
 
 
 def _similar_file(name: str) -> str:
@@ -109,20 +109,11 @@ def encoding_of(data: bytes, name: str) -> str:
     """Tell the encoding from a file's first bytes."""
     if data.startswith(_ARCHIVES):
         raise InputError(f"{name} is compressed, not text; unpack it, or save it as plain text")
-    marked = (encoding for mark, encoding in _MARKS if data.startswith(mark))
-    return next(marked, None) or _unmarked_encoding(data[:_SAMPLE])
-
-
-def _decode(data: bytes, name: str) -> str:
-    text = data.decode(encoding_of(data, name), "replace").rstrip("\0")
-    if "\0" in text:
-        raise InputError(f"{name} is a binary file, not text")
-    return text
-
-
-def _unmarked_encoding(sample: bytes) -> str:
-    """Tell wide encodings by where their zero bytes stand: every format here is mostly ASCII."""
-    sample = sample.rstrip(b"\0")
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Wide encodings show by where their zero bytes stand: every format here is mostly ASCII.
+    sample = data[:_SAMPLE].rstrip(b"\0")
     zeros = [sample[i::4].count(0) / max(1, len(sample[i::4])) for i in range(4)]
     if min(zeros[2:]) > 0.9 and zeros[0] < 0.5:
         return "utf-32-le"
@@ -132,13 +123,3 @@ def _unmarked_encoding(sample: bytes) -> str:
     if abs(odd - even) > 0.4:
         return "utf-16-le" if odd > even else "utf-16-be"
     return "utf-8"
-
-
-def _refuse_undecoded(text: str, name: str) -> None:
-    for match in re.finditer(_COMMENT_OR_UNDECODED, text):
-        if match[1]:
-            at = match.start()
-            start = text.rfind("\n", 0, at) + 1
-            line = text[start:].partition("\n")[0]
-            place = Place(name, text.count("\n", 0, at) + 1, at - start + 1, line)
-            raise place.error(UNDECODED_CAUSE)

@@ -12,11 +12,9 @@ from sojourn.statespace.languages.text import clean, encoding_of
 from sojourn.statespace.limits import check_depth
 from sojourn.statespace.model import Source
 
-__all__ = ["XmlElement", "decode_xml", "looks_like_xml", "parse_xml"]
-
 _OPENING = 4096
 _DECLARED_ENCODING = rb"\s*<\?xml[^>]*?encoding\s*=\s*[\"']([\w.-]+)"
-_DECLARATION = r"\s*<\?xml\s[^<>]*\?>"
+_DECLARATION = r"\A\s*<\?xml\s[^<>]*\?>"
 # Without this, an undefined entity would be dropped in silence if the file names an outer DTD.
 _STANDALONE = '<?xml version="1.0" standalone="yes"?>'
 
@@ -30,6 +28,10 @@ class XmlElement:
     place: Place
     text: str = ""
     children: list[XmlElement] = field(default_factory=list)
+
+    def error(self, cause: str) -> InputError:
+        """Return an error that shows this element's line."""
+        return self.place.error(cause)
 
     def all(self, path: str) -> list[XmlElement]:
         """Return the elements at a path of tags below this one, such as "name/value"."""
@@ -45,13 +47,13 @@ class XmlElement:
         """Return the first element at a path, which must exist."""
         found = self.first(path)
         if found is None:
-            raise self.place.error(f"<{self.tag}> has no <{path}>")
+            raise self.error(f"<{self.tag}> has no <{path}>")
         return found
 
     def attribute(self, name: str) -> str:
         """Return an attribute that must exist."""
         if name not in self.attributes:
-            raise self.place.error(f"<{self.tag}> has no attribute '{name}'")
+            raise self.error(f"<{self.tag}> has no attribute '{name}'")
         return self.attributes[name]
 
     def descendants(self) -> Iterator[XmlElement]:
@@ -84,20 +86,16 @@ def _decode(data: bytes, name: str) -> str:
     if unicode != "utf-8":
         return data.decode(unicode, "replace")
     data = data.removeprefix(codecs.BOM_UTF8)
-    for encoding in ("utf-8", *_declared_code_page(data), "cp1252"):
+    declared = []
+    if match := re.match(_DECLARED_ENCODING, data[:_OPENING]):
+        with suppress(ValueError, LookupError):
+            page = codecs.lookup(match[1].decode()).name
+            if match[0].decode(page) == match[0].decode("latin-1"):  # the declaration can be in it
+                declared.append("cp1252" if page == "iso8859-1" else page)  # as browsers do
+    for encoding in ("utf-8", *declared, "cp1252"):
         with suppress(ValueError, LookupError):
             return data.decode(encoding)
     return data.decode("latin-1")
-
-
-def _declared_code_page(data: bytes) -> list[str]:
-    """Return the declared encoding, if the declaration itself can be in it."""
-    if match := re.match(_DECLARED_ENCODING, data[:_OPENING]):
-        with suppress(ValueError, LookupError):
-            encoding = codecs.lookup(match[1].decode()).name
-            if match[0].decode(encoding) == match[0].decode("latin-1"):
-                return ["cp1252" if encoding == "iso8859-1" else encoding]  # as browsers do
-    return []
 
 
 def parse_xml(source: Source) -> XmlElement:
@@ -129,8 +127,10 @@ def parse_xml(source: Source) -> XmlElement:
     parser.EndElementHandler = end
     parser.CharacterDataHandler = lambda piece: open_elements[-1][1].append(piece)
     parser.StartDoctypeDeclHandler = doctype
+    # The declaration's encoding does not apply to decoded text. Lines keep their numbers.
+    text = re.sub(_DECLARATION, lambda old: "\n" * old[0].count("\n"), source.text)
     try:
-        parser.Parse(_redeclared(source.text).encode(errors="replace"), True)
+        parser.Parse((_STANDALONE + text).encode(errors="replace"), True)
     except expat.ExpatError as error:
         cause = expat.ErrorString(error.code)
         if error.code == expat.errors.codes[expat.errors.XML_ERROR_NO_ELEMENTS]:
@@ -140,10 +140,3 @@ def parse_xml(source: Source) -> XmlElement:
             cause += f", inside the <{inner.tag}> of line {inner.place.line}"
         raise Place(source.name, error.lineno).error(f"this is not valid XML: {cause}") from None
     return document.children[0]
-
-
-def _redeclared(text: str) -> str:
-    """Replace the declaration, whose encoding no longer applies. Lines keep their numbers."""
-    old = re.match(_DECLARATION, text)
-    end = old.end() if old else 0
-    return _STANDALONE + "\n" * text.count("\n", 0, end) + text[end:]

@@ -17,8 +17,7 @@ from sojourn.statespace.expressions import (
 from sojourn.statespace.languages.overrides import given_constants, overridden
 from sojourn.statespace.languages.races import races_as_delays
 from sojourn.statespace.languages.syntax import c_operators
-from sojourn.statespace.languages.syntax.grammar import parse_alone
-from sojourn.statespace.languages.syntax.operators import KIND_NAMES
+from sojourn.statespace.languages.syntax.grammar import KIND_NAMES, parse_alone
 from sojourn.statespace.languages.syntax.options import (
     TRUTHS,
     built_in_labels,

@@ -96,15 +96,11 @@ def read_blocks(cursor: Cursor) -> Block:
     return Block(cursor.document, "", cursor.at, [], _read_inside(cursor, Form(0, _FILE), END))
 
 
-def _is_keyword(word: str) -> bool:
-    return len(word) > 1 and word[0] == "\\"
-
-
 def _read_inside(cursor: Cursor, owner: Form, closer: str) -> dict[str, list[Block]]:
     document, forms = cursor.document, owner.inside or {}
     blocks: dict[str, list[Block]] = {}
     while cursor.word != closer:
-        keyword = cursor.word[1:] if _is_keyword(cursor.word) else ""
+        keyword = cursor.word[1:] if cursor.word.startswith("\\") else ""
         if keyword not in forms:
             known = [f"\\{name}" for name in forms]
             if not (keyword and owner.is_open) or keyword in _FILE:

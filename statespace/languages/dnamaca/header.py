@@ -1,10 +1,11 @@
-"""Sorts a `\\header` into macros, functions, named values, and C++ that must stay unused."""
+"""Sorts a `\\header` into macros, functions, named values and unused C++, and expands macros."""
 
 import re
 from typing import NamedTuple
 
 from sojourn.core.errors import InputError, Place
-from sojourn.statespace.languages.syntax.tokens import Cursor, Word, is_name
+from sojourn.statespace import limits
+from sojourn.statespace.languages.syntax.tokens import Cursor, Document, Word, is_name
 
 _LINE_END = re.compile(r"(?<!\\)\n|\Z")
 _FOREIGN = (
@@ -18,6 +19,8 @@ _FOREIGN = (
     "using",
     "extern",
 )
+_Token = tuple[str, int, frozenset[str]]
+"""A word, its offset, and the macros that it came out of, which it cannot call again."""
 
 
 class Macro(NamedTuple):
@@ -52,6 +55,36 @@ class Header:
                 if self._holds is not False:
                     self._declaration(cursor.excerpt(start, cursor.index))
                 start = cursor.index
+
+    def expand(self, cursor: Cursor) -> Cursor:
+        """Return a fresh cursor over the expanded words. A macro's body stands where it is used."""
+        document = cursor.document
+        if self.macros.keys().isdisjoint(cursor.words):
+            return cursor.excerpt(0, -1)
+        tokens = zip(cursor.words, cursor.offsets, strict=True)
+        pending: list[_Token] = [(word, at, frozenset()) for word, at in tokens]
+        pending.reverse()
+        words, offsets = [], []
+        while len(pending) > 1:
+            word, at, outer = pending.pop()
+            macro = self.macros.get(word)
+            is_called = macro and (macro.parameters is None or pending[-1][0] == "(")
+            if macro is None or not is_called or word in outer:
+                words.append(word)
+                offsets.append(at)
+                continue
+            if word in self.refused:
+                raise self.refusal(word, document.place(at))
+            inner = outer | {word}
+            document.limit(len(inner), limits.EXPRESSION_DEPTH, at, "macros are nested too deeply")
+            arguments = {}
+            if macro.parameters is not None:
+                arguments = _arguments(document, word, at, macro.parameters, pending)
+            pieces = [arguments.get(part, [(part, at, inner)]) for part in macro.body]
+            document.expand(sum(map(len, pieces)) + len(inner) // 16, at, f"the macro '{word}'")
+            for piece in reversed(pieces):
+                pending += reversed(piece)
+        return Cursor(document, words, offsets)
 
     def refusal(self, name: str, use: Place) -> InputError:
         what, place = self.refused.get(name) or self.mentioned[name]
@@ -133,3 +166,28 @@ def _rest_of_line(cursor: Cursor, last: int) -> Cursor:
     while cursor.index < last and cursor.at < match.start():
         cursor.index += 1
     return cursor.excerpt(start, cursor.index)
+
+
+def _arguments(
+    document: Document, name: str, at: int, parameters: list[str], pending: list[_Token]
+) -> dict[str, list[_Token]]:
+    """Take a call's bracketed arguments off the end of `pending`."""
+    pending.pop()
+    arguments: list[list[_Token]] = [[]]
+    depth = 0
+    while pending[-1][0] != ")" or depth:
+        token = pending.pop()
+        if not pending:
+            raise document.error(at, f"this call of the macro '{name}' is never closed with ')'")
+        depth += (token[0] == "(") - (token[0] == ")")
+        if token[0] == "," and not depth:
+            arguments.append([])
+        else:
+            arguments[-1].append(token)
+    pending.pop()
+    if arguments == [[]] and not parameters:
+        return {}
+    if len(arguments) != len(parameters):
+        cause = f"the macro '{name}' takes {len(parameters)} argument(s), not {len(arguments)}"
+        raise document.error(at, cause)
+    return dict(zip(parameters, arguments, strict=True))

@@ -47,7 +47,11 @@ def tokenize(document: Document) -> Cursor:
                 continue
             words.append(word)
             offsets.append(at)
-    _warn_of_lost_remainders(document, doubtful, words)
+    known = set(words) if doubtful else set()
+    for at in doubtful:
+        operand = _ARITHMETIC.match(text, at + 1)
+        if operand and (operand[1].isdigit() or operand[1] in known):
+            document.warn(at, "this % starts a comment; if it is C's remainder, write \\%")
     return Cursor(document, words, offsets)
 
 
@@ -66,11 +70,3 @@ def _closer(text: str, at: int) -> int:
         if depth < 0 or (depth == 0 and match[0] == ";"):
             return match.start()
     return -1
-
-
-def _warn_of_lost_remainders(document: Document, comments: list[int], words: list[str]) -> None:
-    known = set(words) if comments else set()
-    for at in comments:
-        match = _ARITHMETIC.match(document.text, at + 1)
-        if match and (match[1].isdigit() or match[1] in known):
-            document.warn(at, "this % starts a comment; if it is C's remainder, write \\%")

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 from sojourn.statespace.expressions import TRUE
 from sojourn.statespace.languages.dnamaca.blocks import Block
-from sojourn.statespace.languages.dnamaca.contents import BlockScope
+from sojourn.statespace.languages.dnamaca.scope import Scope
 from sojourn.statespace.languages.syntax.tokens import Word
 from sojourn.statespace.model import CountMeasure, Question, Settings, StateMeasure
 
 _ESTIMATORS = ("mean", "variance", "stddev", "distribution")
 
 
-def read_question(scope: BlockScope, file: Block, keyword: str) -> Question:
+def read_question(scope: Scope, file: Block, keyword: str) -> Question:
     """Read the first block of this keyword: passage, moment or transient."""
     blocks = file.every(keyword)
     for block in blocks[1:]:
@@ -29,7 +29,7 @@ def read_question(scope: BlockScope, file: Block, keyword: str) -> Question:
     )
 
 
-def read_passage(scope: BlockScope, file: Block) -> Question:
+def read_passage(scope: Scope, file: Block) -> Question:
     """Join `\\passage` and `\\moment`, if they are about the same passage."""
     passage, moment = (read_question(scope, file, keyword) for keyword in ("passage", "moment"))
     if not file.find("passage"):
@@ -45,7 +45,7 @@ def read_passage(scope: BlockScope, file: Block) -> Question:
     return passage
 
 
-def _times(scope: BlockScope, block: Block) -> tuple[float, float, float] | None:
+def _times(scope: Scope, block: Block) -> tuple[float, float, float] | None:
     if not any(map(block.find, ("t_start", "t_stop", "t_step"))):
         return None
     first = block.find("t_start")
@@ -54,7 +54,7 @@ def _times(scope: BlockScope, block: Block) -> tuple[float, float, float] | None
     return start, stop, scope.positive(block.require("t_step"))
 
 
-def read_settings(scope: BlockScope, file: Block) -> Settings:
+def read_settings(scope: Scope, file: Block) -> Settings:
     """Read what the file asks of the solvers and of the generator."""
     accuracy, states = file.find("solution", "accuracy"), file.find("generation", "maxstates")
     iterations = file.find("solution", "maxiterations")
@@ -67,7 +67,7 @@ def read_settings(scope: BlockScope, file: Block) -> Settings:
 
 
 def read_measures(
-    scope: BlockScope, file: Block, transitions: Collection[str]
+    scope: Scope, file: Block, transitions: Collection[str]
 ) -> Iterator[StateMeasure | CountMeasure]:
     """Yield the long-run measures, in the order of the file."""
     blocks = [b for p in file.every("performance") for group in p.inside.values() for b in group]
@@ -76,35 +76,26 @@ def read_measures(
         name = " ".join(block.texts[0].words[:-2]).strip() or "measure"
         names[name] = names.get(name, 0) + 1
         name += f" ({names[name]})" if names[name] > 1 else ""  # results are keyed by name
-        listed = block.find("estimator")
-        estimators = _known(listed, _words(listed), _ESTIMATORS) if listed else frozenset()
+        estimators = _listed(block.find("estimator"), _ESTIMATORS)
         if block.keyword == "statemeasure":
             expression = scope.expression(block.require("expression"))
             yield StateMeasure(name, expression, "distribution" in estimators)
         else:
             before = scope.condition(block.find("precondition")) or TRUE
             after = scope.condition(block.find("postcondition")) or TRUE
-            yield CountMeasure(name, _counted(block.find("transition"), transitions), before, after)
+            counted = _listed(block.find("transition"), transitions)
+            yield CountMeasure(name, counted or None, before, after)
 
 
-def _words(block: Block) -> list[Word]:
-    text = block.texts[0]
-    return [
-        Word(*pair) for pair in zip(text.words[:-2], text.offsets, strict=False) if pair[0] != ","
-    ]
-
-
-def _known(block: Block, words: list[Word], known: Collection[str]) -> frozenset[str]:
-    return frozenset(block.document.among(word, known, block.keyword) for word in words)
-
-
-def _counted(block: Block | None, transitions: Collection[str]) -> frozenset[str] | None:
-    """Read names that commas or spaces separate. None, or `all`, means every transition."""
+def _listed(block: Block | None, known: Collection[str]) -> frozenset[str]:
+    """Read `known` names that commas or spaces separate. Transitions may be left open as `all`."""
     if block is None:
-        return None
-    words = _words(block)
-    if not words or ([word.text for word in words] == ["all"] and "all" not in transitions):
-        return None
-    if not all(word.text.isidentifier() for word in words):
-        words = [*block.items()]
-    return _known(block, words, transitions)
+        return frozenset()
+    text = block.texts[0]
+    words = [word for word in map(Word, text.words[:-2], text.offsets) if word.text != ","]
+    if block.keyword == "transition":
+        if [word.text for word in words] == ["all"] and "all" not in known:
+            return frozenset()
+        if not all(word.text.isidentifier() for word in words):
+            words = [*block.items()]
+    return frozenset(block.document.among(word, known, block.keyword) for word in words)

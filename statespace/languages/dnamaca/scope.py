@@ -1,20 +1,15 @@
 """What the names of a DNAmaca model mean. C is run symbolically: it leaves expression trees."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 from sojourn.core.errors import InputError
 from sojourn.statespace import limits
 from sojourn.statespace.expressions import FALSE, LAPLACE_VARIABLE, TRUE, Expr, Kind, apply, walk
 from sojourn.statespace.languages.dnamaca import syntax
+from sojourn.statespace.languages.dnamaca.blocks import Block
 from sojourn.statespace.languages.dnamaca.header import Header
-from sojourn.statespace.languages.dnamaca.macros import expand
-from sojourn.statespace.languages.dnamaca.syntax import (
-    Assignment,
-    Branching,
-    Declaration,
-    Return,
-    Statement,
-)
+from sojourn.statespace.languages.dnamaca.lexer import tokenize
 from sojourn.statespace.languages.overrides import overridden
 from sojourn.statespace.languages.syntax import c_operators
 from sojourn.statespace.languages.syntax.c_operators import cast, choose, fault
@@ -33,7 +28,10 @@ Exit = tuple[Expr, Expr | None]
 
 
 class Scope:
-    """The names that the whole model shares. Those of the header are read when first used."""
+    """The names that a model shares, in terms of which it reads a block's last pair of braces.
+
+    Those of the header are read when first used.
+    """
 
     def __init__(self, document: Document, header: Header) -> None:
         self.document, self.header = document, header
@@ -50,7 +48,7 @@ class Scope:
     def definition(self, name: str) -> tuple[Syntax, Kind | None]:
         """Return the expression that defines a value, and its declared type."""
         if name not in self.definitions:
-            cursor = expand(self.header, self.header.values[name])
+            cursor = self.header.expand(self.header.values[name])
             _, kind, value = syntax.read_declarations(cursor)[0]
             if value is None:
                 raise cursor.unexpected(f"a value for '{name}'")
@@ -61,7 +59,7 @@ class Scope:
     def function(self, name: str) -> syntax.Function:
         """Return a function of the header."""
         if name not in self.functions:
-            cursor = expand(self.header, self.header.functions[name])
+            cursor = self.header.expand(self.header.functions[name])
             self.functions[name] = syntax.read_function(cursor)
         return self.functions[name]
 
@@ -77,6 +75,61 @@ class Scope:
         for term in self.definition(name)[0].terms:
             if term.form == "name" and self.is_definition(term.text):
                 yield Word(term.text, term.at)
+
+    def parse(self, block: Block) -> Syntax:
+        """Parse a block that holds one expression."""
+        cursor = self.header.expand(block.texts[-1])
+        expression = syntax.read_expression(cursor)
+        cursor.accept(";")
+        if not cursor.accept("}"):
+            raise cursor.unexpected("an operator or '}'")
+        cursor.finish()
+        return expression
+
+    def statements(self, block: Block) -> list[syntax.Statement]:
+        """Parse a block of statements."""
+        cursor = self.header.expand(block.texts[-1])
+        statements = syntax.read_statements(cursor)
+        cursor.finish()
+        return statements
+
+    def expression(self, block: Block, kind: Kind | None = None) -> Expr:
+        """Read an expression, and convert it to `kind` as C would."""
+        return Frame(self).value(self.parse(block), kind)
+
+    def condition(self, block: Block | None) -> Expr | None:
+        """Read an optional condition. Empty braces are as good as none."""
+        return self.expression(block, Kind.BOOL) if block and block.texts[0].word != "}" else None
+
+    def number(self, block: Block, least: float = -math.inf) -> float:
+        """Read a constant number."""
+        expr = self.expression(block)
+        if not expr.is_constant or not math.isfinite(expr.value):
+            raise block.error("must be a finite number that does not depend on the state")
+        if expr.value < least:
+            raise block.error(f"must be at least {least:g}")
+        return expr.value
+
+    def positive(self, block: Block) -> float:
+        """Read a constant number above 0."""
+        if (value := float(self.number(block))) <= 0:
+            raise block.error(f"must be positive, not {value:g}")
+        return value
+
+    def integer(self, block: Block, least: float = -math.inf) -> int:
+        """Read a constant integer."""
+        value = self.number(block, least)
+        if value != int(value) or abs(value) >= 1 << 62:
+            raise block.error(f"must be an integer, not {value}")
+        return int(value)
+
+    def parse_option(self, text: str, option: str) -> Expr:
+        """Read an expression that comes from an option, and not from the file."""
+        document = Document(option, text, is_option=True)
+        cursor = self.header.expand(tokenize(document))
+        expression = syntax.read_expression(cursor)
+        cursor.finish()
+        return Frame(self, document).value(expression)
 
 
 class Frame:
@@ -115,22 +168,22 @@ class Frame:
             scope.values[needed] = overridden(value, scope.given.get(needed))
         return scope.values[name]
 
-    def result(self, statements: Sequence[Statement], kind: Kind, at: int) -> Expr:
+    def result(self, statements: Sequence[syntax.Statement], kind: Kind, at: int) -> Expr:
         """Run a body that must return a value."""
         always, value = self.run(statements, kind)
         if always is not TRUE or value is None:
             raise self.document.error(at, "this can end without 'return'")
         return value
 
-    def run(self, statements: Sequence[Statement], returns: Kind | None = None) -> Exit:
+    def run(self, statements: Sequence[syntax.Statement], returns: Kind | None = None) -> Exit:
         """Run statements, which may return a value only if its kind is given."""
         exits: list[Exit] = []
         for statement in statements:
-            if isinstance(statement, Assignment):
+            if isinstance(statement, syntax.Assignment):
                 self._assign(statement)
-            elif isinstance(statement, Declaration):
+            elif isinstance(statement, syntax.Declaration):
                 self._declare(statement)
-            elif isinstance(statement, Return):
+            elif isinstance(statement, syntax.Return):
                 if returns is None:
                     raise self.document.error(statement.value.at, "there is nothing to return here")
                 exits.append((TRUE, self.value(statement.value, returns)))
@@ -143,7 +196,7 @@ class Frame:
             outcome = _either(test, (TRUE, value), outcome)
         return outcome
 
-    def _branch(self, branching: Branching, returns: Kind | None) -> Exit:
+    def _branch(self, branching: syntax.Branching, returns: Kind | None) -> Exit:
         """Run each arm from the same values, then join their effects under their conditions."""
         limits.check_depth(self.depth, self.document.place(branching.at), "statements and calls")
         before, arms = self.locals, []
@@ -171,7 +224,7 @@ class Frame:
             outcome = _either(test, exit, outcome)
         return outcome
 
-    def _declare(self, declaration: Declaration) -> None:
+    def _declare(self, declaration: syntax.Declaration) -> None:
         (name, at), kind, value = declaration
         if name in self.locals:
             raise self.document.error(at, f"'{name}' is already declared; give this one a new name")
@@ -181,7 +234,7 @@ class Frame:
     def _current(self, name: str) -> Expr:
         return self.locals.get(name) or self.scope.variables[name.removeprefix(NEXT)]
 
-    def _assign(self, assignment: Assignment) -> None:
+    def _assign(self, assignment: syntax.Assignment) -> None:
         (name, at), element, expression = assignment
         first = f"{name}[0]" if element else name
         if first not in self.locals and not (self.is_action and name.startswith(NEXT)):
@@ -285,10 +338,8 @@ class Frame:
         if term.form == "index":
             return self._element(term.text, term.at, operands[0])
         key = (term.form, term.text, *operands)
-        result = self.scope.results.get(key)
-        if result is None:
-            result = self.scope.results[key] = self._compute(term, operands)
-        return result
+        results = self.scope.results
+        return results.get(key) or results.setdefault(key, self._compute(term, operands))
 
     def _compute(self, term: Term, operands: Sequence[Expr]) -> Expr:
         form, name, at, arity = term

@@ -66,8 +66,7 @@ class Function(NamedTuple):
 
 
 def kind_of(type_words: Collection[str]) -> Kind | None:
-    kinds = [_KINDS[word] for word in type_words if word in _KINDS]
-    return max(kinds) if kinds else None
+    return max((_KINDS[word] for word in type_words if word in _KINDS), default=None)
 
 
 def read_type(cursor: Cursor) -> list[str]:
@@ -88,7 +87,7 @@ def read_kind(cursor: Cursor) -> Kind:
 def read_expression(cursor: Cursor) -> Syntax:
     syntax = parse_expression(cursor, _GRAMMAR)
     if cursor.word == "=":
-        raise cursor.document.error(cursor.at, "'=' assigns; to compare, write '=='")
+        raise cursor.error("'=' assigns; to compare, write '=='")
     return syntax
 
 
@@ -108,7 +107,7 @@ def read_function(cursor: Cursor) -> Function:
         if is_constant:
             cursor.accept("&")
         if cursor.word in ("&", "*"):
-            raise cursor.document.error(cursor.at, "Sojourn does not read references or pointers")
+            raise cursor.error("Sojourn does not read references or pointers")
         return cursor.name("a parameter's name").text, kind
 
     cursor.expect("(")
@@ -131,9 +130,7 @@ def read_declarations(cursor: Cursor) -> list[Declaration]:
 def _refuse_unsupported(cursor: Cursor) -> None:
     if cursor.word in _UNSUPPORTED and cursor.peek(1) != "=":
         cause = f"Sojourn does not read C++'s '{cursor.word}'"
-        raise cursor.document.error(
-            cursor.at, f"{cause}: only declarations, assignments, 'if' and 'return'"
-        )
+        raise cursor.error(f"{cause}: only declarations, assignments, 'if' and 'return'")
 
 
 def _statement(cursor: Cursor, depth: int) -> list[Statement]:

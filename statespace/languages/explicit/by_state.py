@@ -32,23 +32,6 @@ def digest_of(array: np.ndarray) -> str:
     return digest.hexdigest()
 
 
-def _mask_of(given: Any, states: int, first: int, what: str) -> np.ndarray:
-    """Read a Boolean mask, or state numbers that count from `first`."""
-    array = as_array(given, what)
-    if array.dtype.kind == "b":
-        return _values_of(array, states, what)
-    if array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
-        raise InputError(f"{what} must be a flat list of states, or a Boolean mask")
-    array, last = array.ravel(), first + states - 1
-    if len(array) == states > 2 and np.isin(array, (0, 1)).all():
-        raise InputError(f"{what}: this looks like a mask of 0 and 1; give it as Booleans")
-    for wrong in array[~((array >= first) & (array <= last) & (array == np.floor(array)))][:1]:
-        raise InputError(f"{what}: {wrong} is not a state; they run from {first} to {last}")
-    mask = np.zeros(states, np.bool_)
-    mask[array.astype(np.int64) - first] = True
-    return mask
-
-
 def _values_of(given: Any, states: int, what: str) -> np.ndarray:
     """Copy one value per state, as Booleans, 64-bit integers or finite doubles."""
     array = as_array(given, what)
@@ -95,7 +78,20 @@ class States:
                 mask = np.zeros(self.count, np.bool_)
                 mask[self._positions(items, what)] = True
                 return mask
-        return _mask_of(given, self.count, self.first, what)
+        first, states = self.first, self.count
+        array = as_array(given, what)
+        if array.dtype.kind == "b":
+            return _values_of(array, states, what)
+        if array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
+            raise InputError(f"{what} must be a flat list of states, or a Boolean mask")
+        array, last = array.ravel(), first + states - 1
+        if len(array) == states > 2 and np.isin(array, (0, 1)).all():
+            raise InputError(f"{what}: this looks like a mask of 0 and 1; give it as Booleans")
+        for wrong in array[~((array >= first) & (array <= last) & (array == np.floor(array)))][:1]:
+            raise InputError(f"{what}: {wrong} is not a state; they run from {first} to {last}")
+        mask = np.zeros(states, np.bool_)
+        mask[array.astype(np.int64) - first] = True
+        return mask
 
     def values(self, given: Any, what: str) -> np.ndarray:
         """Read a value for each state. A dictionary or a series gives them by name, or else 0."""

@@ -21,7 +21,6 @@ from sojourn.statespace.languages.explicit.drn_outline import (
     Outline,
     Slot,
     labels_in,
-    outline_of,
 )
 from sojourn.statespace.languages.explicit.row_sums import PRINTING
 from sojourn.statespace.languages.explicit.scanning import Words
@@ -36,7 +35,7 @@ _INSTANT = (
 
 def read_drn(name: str) -> Model:
     """Describe the CTMC in a .drn file. Its states are parsed when the chain is loaded."""
-    outline = outline_of(name)
+    outline = Outline(name)
     return ready_model(
         name,
         partial(_load, outline),
@@ -150,10 +149,8 @@ class _Piece:
         """Return by state each reward's two rates. An action's is earned on every transition."""
         count, given = len(self.outline.rewards), self._has_rewards
         rates = np.zeros((len(self.states), count, 2))
-        firsts, actions = (
-            (self.states + 2 + self._has_exit_rate)[given],
-            self.actions[self._counts > 2],
-        )
+        firsts = (self.states + 2 + self._has_exit_rate)[given]
+        actions = self.actions[self._counts > 2]
         owners = self.owners(actions)
         for number in range(count):
             rates[given, number, 0] = self._numbers(firsts + number)

@@ -48,60 +48,41 @@ class Slot(NamedTuple):
     kind: Kind
 
 
-class Outline(NamedTuple):
+class Outline:
     """What must be known of a file before its states are parsed."""
 
-    body: Body
-    is_automaton: bool
-    states: int
-    placeholders: dict[int, float]
-    rewards: list[str]
-    of_actions: set[int]
-    """The rewards that some action earns."""
-    labels: list[str]
-    slots: list[Slot]
-
-    @property
-    def variables(self) -> dict[str, Kind]:
-        """The variables that are read, with their types."""
-        return {slot.name: slot.kind for slot in self.slots if slot.name}
-
-
-def outline_of(name: str) -> Outline:
-    """Read a file's header, and search its states for labels, variables and rewards."""
-    file = StateFile(name, "/")
-    sections, header = _sections(file)
-    is_automaton, size = _is_automaton(sections), sections["nr_states"][-1]
-    if not re.fullmatch(r"[0-9]{1,18}", count := _value(size)) or not int(count):
-        raise size.error("@nr_states must be followed by the number of states")
-    tails: set[bytes] = set()
-    reals: set[bytes] = set()
-    of_actions: set[int] = set()
-    states, width, slots = 0, 0, None
-    for piece in file.pieces():
-        if found := re.findall(STATE, piece):
-            _, rewards, labels = zip(*found, strict=True)
-            states, width = states + len(found), width or rewards[0].count(b",") + bool(rewards[0])
-            tails.update(labels)
-            reals.update(_REAL.findall(piece))
-            of_actions.update(_earned_by_actions(piece))
-            slots = _named(_slots(name, piece) if slots is None else slots, piece)
-    if states != int(count):
-        raise size.error(f"this announces {int(count):,} states, but there are {states:,}")
-    slots = [Slot("", Kind.REAL) if s.name.encode() in reals else s for s in slots or ()]
-    names = [slot.name for slot in slots if slot.name]
-    if len(set(names)) < len(names):
-        raise InputError(f"{name}: the states' valuations name a variable twice")
-    return Outline(
-        Body(file, header, ":[],!$"),
-        is_automaton,
-        states,
-        _placeholders(sections.get("placeholders", [])[1:]),
-        _reward_names(sections.get("reward_models", [header]), width),
-        of_actions,
-        _label_names(name, tails),
-        slots,
-    )
+    def __init__(self, name: str) -> None:
+        """Read the header, and search the states for labels, variables and rewards."""
+        file = StateFile(name, "/")
+        sections, header = _sections(file)
+        self.body = Body(file, header, ":[],!$")
+        self.is_automaton, size = _is_automaton(sections), sections["nr_states"][-1]
+        if not re.fullmatch(r"[0-9]{1,18}", count := _value(size)) or not int(count):
+            raise size.error("@nr_states must be followed by the number of states")
+        tails: set[bytes] = set()
+        reals: set[bytes] = set()
+        self.of_actions: set[int] = set()
+        """The rewards that some action earns."""
+        states, width, slots = 0, 0, None
+        for piece in file.pieces():
+            if found := re.findall(STATE, piece):
+                _, rewards, labels = zip(*found, strict=True)
+                states += len(found)
+                width = width or rewards[0].count(b",") + bool(rewards[0])
+                tails.update(labels)
+                reals.update(_REAL.findall(piece))
+                self.of_actions.update(_earned_by_actions(piece))
+                slots = _named(_slots(name, piece) if slots is None else slots, piece)
+        if states != int(count):
+            raise size.error(f"this announces {int(count):,} states, but there are {states:,}")
+        self.states = states
+        self.slots = [Slot("", Kind.REAL) if s.name.encode() in reals else s for s in slots or ()]
+        self.variables = {slot.name: slot.kind for slot in self.slots if slot.name}
+        if len(self.variables) < sum(bool(slot.name) for slot in self.slots):
+            raise InputError(f"{name}: the states' valuations name a variable twice")
+        self.placeholders = _placeholders(sections.get("placeholders", [])[1:])
+        self.rewards = _reward_names(sections.get("reward_models", [header]), width)
+        self.labels = _label_names(name, tails)
 
 
 def labels_in(tail: bytes) -> list[str]:

@@ -68,8 +68,10 @@ def _layout(grid: Grid) -> tuple[int, list[int]] | None:
             continue
         words = [_words(text) for text in grid.texts(row, slice(None))]
         columns = [_column(words, choices) for choices in _HEADINGS]
-        if len(set(columns) - {-1}) == 3 and not _are_states(grid, row, columns):
-            return row + 1, columns
+        if len(set(columns) - {-1}) == 3:
+            beside = grid.texts(slice(row + 1, None), 0)
+            if not set(grid.texts(row, columns)) <= set(beside):  # as a matrix's headings are
+                return row + 1, columns
     used = np.flatnonzero((grid.cells != "").any(axis=0))
     if len(used) != 3:
         return None
@@ -81,11 +83,6 @@ def _layout(grid: Grid) -> tuple[int, list[int]] | None:
     if is_text[top, 2] and _column([_words(grid.texts(top, used)[2])], _HEADINGS[2]) < 0:
         raise grid.place(top).error("if these are transitions, head the columns from, to and rate")
     return top + is_text[top, 2], used.tolist()
-
-
-def _are_states(grid: Grid, row: int, columns: list[int]) -> bool:
-    """Whether the headings also begin rows, as those of a matrix do."""
-    return set(grid.texts(row, columns)) <= set(grid.texts(slice(row + 1, None), 0))
 
 
 def _words(heading: str) -> list[str]:

@@ -16,13 +16,14 @@ from sojourn.statespace.chain import Chain
 from sojourn.statespace.expressions import Kind
 from sojourn.statespace.languages.explicit.assembly import Loader
 from sojourn.statespace.languages.explicit.description import ready_model, reward_fields
-from sojourn.statespace.languages.explicit.listed_rewards import (
+from sojourn.statespace.languages.explicit.scanning import Body, NumberFile, Words
+from sojourn.statespace.languages.explicit.sections import (
     ListedReward,
+    Section,
     listed_rewards,
     reward_rates,
+    sections_of,
 )
-from sojourn.statespace.languages.explicit.scanning import Body, NumberFile, Words
-from sojourn.statespace.languages.explicit.sections import Section, sections_of
 from sojourn.statespace.languages.syntax.tokens import NAME
 from sojourn.statespace.languages.text import clean
 from sojourn.statespace.model import Model

@@ -9,15 +9,9 @@ from sojourn.cluster.comm import Comm, offsets_of
 from sojourn.core.errors import InputError, Place
 from sojourn.core.progress import Progress
 from sojourn.statespace.chain import Chain
+from sojourn.statespace.languages.explicit import row_sums
 from sojourn.statespace.languages.explicit.assembly import Loader, assemble
 from sojourn.statespace.languages.explicit.description import ready_model
-from sojourn.statespace.languages.explicit.row_sums import (
-    LARGEST_NOISE,
-    Rates,
-    check_generator,
-    is_noise,
-    noise_level,
-)
 from sojourn.statespace.languages.explicit.scanning import Body, NumberFile, Words
 from sojourn.statespace.model import Model
 
@@ -76,8 +70,7 @@ def _load(matrix: _Matrix, model: Model, comm: Comm, progress: Progress) -> Chai
     loader = Loader(model, comm, progress, 0 if is_dense else entries * (1 + is_symmetric))
     diagonal, seen = np.zeros(len(loader.own)), 0
     largest, lowest = 0.0, (0.0, 0, 0)
-    parse = _values if is_dense else partial(_coordinates, matrix)
-    for *places, rates in loader.read(body, parse):
+    for *places, rates in loader.read(body, partial(_parse, matrix)):
         counts = offsets_of(comm.gather_counts(len(rates)))
         first, seen = seen + counts[comm.rank], seen + counts[-1]
         if seen > entries:
@@ -95,29 +88,27 @@ def _load(matrix: _Matrix, model: Model, comm: Comm, progress: Progress) -> Chai
     if seen != entries:
         raise _miscounted(body.header, entries, f"{seen:,}")
     largest, (rate, row, column) = comm.max(largest), min(comm.gather_objects(lowest))
-    if not is_noise(rate, largest):
+    if not row_sums.is_noise(rate, largest):
         raise InputError(f"{name}: the rate in row {row}, column {column} is negative")
-    noise = noise_level(rate, largest)
+    noise = row_sums.noise_level(rate, largest)
     arcs, own = loader.arcs(noise), range(1 + loader.own.start, 1 + loader.own.stop)
-    warnings = check_generator(name, Rates.of(arcs), diagonal, own, noise)
+    warnings = row_sums.check_generator(name, row_sums.Rates.of(arcs), diagonal, own, noise)
     return assemble(model, arcs, np.arange(own.start, own.stop) == 1, {}, {}, warnings)
 
 
-def _coordinates(matrix: _Matrix, words: Words) -> list[np.ndarray]:
+def _parse(matrix: _Matrix, words: Words) -> list[np.ndarray]:
+    if matrix.is_dense:
+        words.expect_counts(1, 1, "one number")
+        return [words.reals(words.firsts)]
     words.expect_counts(3, 3, "ROW COLUMN RATE")
     rows, columns = (words.states(words.firsts + at, 1, matrix.states) for at in (0, 1))
     rates = words.reals(words.firsts + 2)
-    negative = words.firsts[(rates < -LARGEST_NOISE) & (rows != columns)] + 2
+    negative = words.firsts[(rates < -row_sums.LARGEST_NOISE) & (rows != columns)] + 2
     words.refuse(negative, "the rate {word} is negative, and not on the diagonal")
     if matrix.is_symmetric:
         cause = "a symmetric file lists nothing above the diagonal"
         words.refuse(words.firsts[rows < columns], cause)
     return [rows, columns, rates]
-
-
-def _values(words: Words) -> list[np.ndarray]:
-    words.expect_counts(1, 1, "one number")
-    return [words.reals(words.firsts)]
 
 
 def _dense_places(matrix: _Matrix, positions: np.ndarray) -> list[np.ndarray]:

@@ -1,6 +1,7 @@
-"""Chains from matrices in memory."""
+"""Chains from matrices and pandas frames in memory. A frame is read without importing pandas."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -8,29 +9,25 @@ import numpy as np
 from scipy import sparse
 
 from sojourn.cluster.comm import Comm
-from sojourn.core.errors import InputError
+from sojourn.core.errors import InputError, Place
 from sojourn.core.progress import Progress
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.expressions import Kind
+from sojourn.statespace.languages.explicit import row_sums
 from sojourn.statespace.languages.explicit.assembly import assemble, build_arcs
 from sojourn.statespace.languages.explicit.by_state import (
     States,
     as_array,
     digest_of,
     kind_of,
+    state_name,
     whole_numbers,
 )
 from sojourn.statespace.languages.explicit.description import label_field, ready_model
-from sojourn.statespace.languages.explicit.frames import is_frame, read_frame
-from sojourn.statespace.languages.explicit.grids import Matrix
-from sojourn.statespace.languages.explicit.row_sums import (
-    Rates,
-    check_generator,
-    exit_rates,
-    is_noise,
-    noise_level,
-)
-from sojourn.statespace.languages.syntax.names import checked_name, label_name
+from sojourn.statespace.languages.explicit.edge_lists import read_edges
+from sojourn.statespace.languages.explicit.grids import Grid, Matrix
+from sojourn.statespace.languages.explicit.squares import read_square
+from sojourn.statespace.languages.syntax.options import checked_name, label_name
 from sojourn.statespace.limits import check_chain_size
 from sojourn.statespace.model import Model
 
@@ -69,7 +66,8 @@ def from_generator(
     """
     if isinstance(matrix, str):
         raise InputError("from_generator takes a matrix; sojourn.load reads a file")
-    given = read_frame(matrix, name) if is_frame(matrix) else Matrix(matrix)
+    is_frame = all(hasattr(matrix, part) for part in ("index", "columns", "isna", "to_numpy"))
+    given = _read_frame(matrix, name) if is_frame else Matrix(matrix)
     if initial is not None:
         given = given._replace(initial=initial)
     roles = {"source": source, "target": target, "avoid": avoid}
@@ -93,7 +91,7 @@ def matrix_model(
     rates, diagonal, noise = _rates(matrix.entries, name, names, first)
     given = States(len(diagonal), first, matrix.names)
     start, is_vector = _start(matrix.initial, given)
-    exits = exit_rates(_entries(rates), diagonal, noise) if is_vector else None
+    exits = row_sums.exit_rates(_entries(rates), diagonal, noise) if is_vector else None
     start = _completed(start, is_phase_type=exits is not None)
     warnings = list(matrix.warnings)
     states, added = len(start), {}
@@ -109,7 +107,7 @@ def matrix_model(
         else:
             warnings.append(f"{name} is a subgenerator: what its rows lack leads to '{_ABSORBED}'")
     rows = names or range(first, first + states)
-    warnings += check_generator(name, _entries(rates), diagonal, rows, noise)
+    warnings += row_sums.check_generator(name, _entries(rates), diagonal, rows, noise)
 
     def padded(values: np.ndarray) -> np.ndarray:
         return np.pad(values, (0, states - given.count))
@@ -146,14 +144,13 @@ def matrix_model(
         return assemble(model, arcs, start[own], values, sets, warnings)
 
     structure = (part.astype(np.int64) for part in (rates.indptr, rates.indices))
+    arrays = (*structure, rates.data, start, *columns.values(), *masks.values())
     model = ready_model(
         name,
         load,
         states=states,
         first=first,
-        digests=[
-            *map(digest_of, (*structure, rates.data, start, *columns.values(), *masks.values()))
-        ],
+        digests=[*map(digest_of, arrays)],
         variables={key: kind_of(values) for key, values in columns.items()},
         labels=list(masks),
         question=question,
@@ -171,7 +168,7 @@ def _rates(
     """Return a copy of the rates off the diagonal, by column; the diagonal; and their noise."""
     if getattr(matrix, "dtype", None) == np.complex128:
         largest = abs(matrix).max() if matrix.size else 0.0
-        if np.isfinite(largest) and largest and is_noise(abs(matrix.imag).max(), largest):
+        if np.isfinite(largest) and largest and row_sums.is_noise(abs(matrix.imag).max(), largest):
             matrix = matrix.real
         else:
             raise InputError(f"{name} must hold real numbers, not complex ones")
@@ -186,20 +183,20 @@ def _rates(
     columns = np.repeat(np.arange(len(diagonal), dtype=rates.indices.dtype), np.diff(rates.indptr))
     is_diagonal, is_finite = rates.indices == columns, np.isfinite(values)
     largest = np.abs(values[is_finite]).max(initial=0.0)
-    is_negative, is_tiny = (values < 0) & ~is_diagonal, is_noise(values, largest)
+    is_negative, is_tiny = (values < 0) & ~is_diagonal, row_sums.is_noise(values, largest)
     for at in np.flatnonzero(~is_finite | (is_negative & ~is_tiny))[:1]:
         row, column = (names[k] if names else first + k for k in (rates.indices[at], columns[at]))
         entry = f"the entry ({row}, {column}) is {values[at]:g}"
         raise InputError(f"{name}: {entry}; a rate must be finite and not negative")
-    noise = noise_level(values[is_negative].min(initial=0.0), largest)
+    noise = row_sums.noise_level(values[is_negative].min(initial=0.0), largest)
     values[is_diagonal | (values <= noise)] = 0.0
     rates.eliminate_zeros()
     return rates, diagonal, noise
 
 
-def _entries(rates: Any) -> Rates:
+def _entries(rates: Any) -> row_sums.Rates:
     by_row = partial(np.bincount, rates.indices, minlength=rates.shape[0])
-    return Rates(Comm(), rates.data, by_row, partial(rates.sum, axis=0))
+    return row_sums.Rates(Comm(), rates.data, by_row, partial(rates.sum, axis=0))
 
 
 def _start(initial: Any, states: States) -> tuple[np.ndarray, bool]:
@@ -222,3 +219,42 @@ def _completed(start: np.ndarray, is_phase_type: bool) -> np.ndarray:
             f"{start.min():g} and sum to {total:g}"
         )
     return np.append(start, [0.0 if is_whole else 1 - total] * is_phase_type).astype(float)
+
+
+def _read_frame(frame: Any, name: str) -> Matrix:
+    """Lay the frame out as a spreadsheet would show it. A missing value is an empty cell."""
+    if 0 in frame.shape:
+        raise InputError(f"{name} has the shape {frame.shape}; it must be square and not empty")
+    beside, above = ([*map(state_name, labels)] for labels in (frame.index, frame.columns))
+    is_missing = frame.isna().to_numpy(bool)
+    cells = np.full(np.add(frame.shape, 1), "", object)
+    cells[0, 1:], cells[1:, 0] = above, beside
+    cells[1:, 1:] = np.where(is_missing, "", frame.to_numpy(object))
+    numbers = np.full(cells.shape, np.nan)
+    for column in range(1, cells.shape[1]):
+        rows = 1 + np.flatnonzero(~is_missing[:, column - 1])
+        try:
+            numbers[rows, column] = cells[rows, column]
+        except TypeError, ValueError, OverflowError:
+            numbers[rows, column] = np.nan
+            for row, text in zip(rows, map(str, cells[rows, column]), strict=True):
+                cells[row, column] = "" if text == "-" else text
+                with suppress(ValueError):
+                    numbers[row, column] = float(text)
+
+    def place(row: int) -> Place:
+        return Place(f"{name}, row {beside[row - 1]}" if row else name)
+
+    grid = Grid(name, cells, numbers, place)
+    if edges := read_edges(grid):
+        return edges
+    only_counts = beside == [*map(str, range(len(beside)))]
+    if only_counts and not set(beside) <= set(above):
+        grid = grid._replace(cells=cells[:, 1:], numbers=numbers[:, 1:])
+    matrix = read_square(grid)
+    if only_counts and list(matrix.names) == beside:
+        matrix = matrix._replace(names=())
+    if is_missing.any() and (is_missing.sum(axis=1) != 1).any():  # more than the diagonal
+        warning = f"{name}: missing values are taken as 0"
+        matrix = matrix._replace(warnings=[*matrix.warnings, warning])
+    return matrix

@@ -65,9 +65,8 @@ class NumberFile:
                 if "\0" in lines or (not lines and "\0" in rest):
                     raise InputError(f"{self.name} is a binary file, not text")
                 if len(rest) > limits.FILE_BYTES:
-                    raise limits.past_limit(
-                        Place(self.name), "a line is too long", limits.FILE_BYTES
-                    )
+                    cause = "a line is too long"
+                    raise limits.past_limit(Place(self.name), cause, limits.FILE_BYTES)
                 yield clean(lines).encode()
 
     def filled_lines(self) -> Iterator[Place]:
@@ -146,9 +145,8 @@ class Words:
         count, length = _scan(data, classes, _POWERS, starts, lines, kinds, values, long_text)
         if length:
             _read_long(long_text[:length].tobytes(), kinds[:count], values)
-        kept = slice(
-            np.searchsorted(lines[:count], min(last_skipped - first_line, room * 2), "right"), count
-        )
+        skipped = min(last_skipped - first_line, room * 2)
+        kept = slice(np.searchsorted(lines[:count], skipped, "right"), count)
         self.starts, self._lines, self.values = starts[kept], lines[kept], values[kept]
         self.is_truth, self._is_fraction = kinds[kept] == _TRUTH, kinds[kept] == _FRACTION
         self.firsts = np.flatnonzero(np.diff(self._lines, prepend=-1))

@@ -78,27 +78,20 @@ def _both_named(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> Matrix | N
         used = columns[(grid.cells[np.ix_(rows[at:], columns)] != "").any(axis=0)]
         texts = used[grid.is_text(*np.ix_(below, used)).all(axis=0)]
         for side in dict.fromkeys([used[0], *texts[:1], *texts[-1:]]):
-            others = used[used != side]
-            above, beside = grid.texts(top, others), grid.texts(below, side)
-            corner = grid.texts(top, [side])[0]
-            if side == used[0] and above[-1:] == [""] and corner and corner in (*beside, "V1"):
-                above = [corner, *above[:-1]]  # R's write.table leaves the corner out
-            if found := _paired(grid, top, side, below, others, above, beside):
+            if found := _paired(grid, top, side, below, used):
                 return found
         if not np.isnan(grid.numbers[top]).all() and (grid.cells[top] != "").sum() > 2:
             break
     return None
 
 
-def _paired(
-    grid: Grid,
-    top: int,
-    side: int,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    above: list[str],
-    beside: list[str],
-) -> Matrix | None:
+def _paired(grid: Grid, top: int, side: int, rows: np.ndarray, used: np.ndarray) -> Matrix | None:
+    """Read the matrix whose names stand in the row `top` and the column `side`, if they do."""
+    columns = used[used != side]
+    above, beside = grid.texts(top, columns), grid.texts(rows, side)
+    corner = grid.texts(top, [side])[0]
+    if side == used[0] and above[-1:] == [""] and corner and corner in (*beside, "V1"):
+        above = [corner, *above[:-1]]  # R's write.table leaves the corner out
     are_words = grid.is_text(top, columns).any() or grid.is_text(rows, side).any()
     has_corner = np.isnan(grid.numbers[top, side])
     if not has_corner or not columns.size:

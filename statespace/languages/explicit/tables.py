@@ -23,11 +23,8 @@ def read_table(name: str) -> Model:
     text, warnings = _text(name)
     grid = _grid(read_sheet(text, name, keep_blank=True))
     matrix = read_edges(grid) or read_square(grid)
-    matrix = matrix._replace(warnings=[*warnings, *matrix.warnings])
-    if not matrix.names:
-        matrix = matrix._replace(
-            note=f"{name}: states count from 1, and state 1 is the initial one"
-        )
+    note = "" if matrix.names else f"{name}: states count from 1, and state 1 is the initial one"
+    matrix = matrix._replace(warnings=[*warnings, *matrix.warnings], note=note)
     return matrix_model(name, matrix, first=1)
 
 

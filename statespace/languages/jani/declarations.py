@@ -74,6 +74,7 @@ class Declarations:
     """The variables and automata. A transient variable is a leaf until `in_state` fills it in."""
 
     def __init__(self, root: JsonValue, scope: JaniScope) -> None:
+        self.scope = scope
         self.variables: dict[str, Variable] = {}
         self.defaults: dict[Expr, Expr] = {}
         """What each transient variable holds unless it is set."""

@@ -53,8 +53,10 @@ class EdgeReader:
             action = text["action"].among(self._actions, "action") if text.get("action") else None
             if needs_rates and not text.get("rate"):
                 raise text.error("this edge has no rate, which only a model of type 'ma' allows")
-            if _only_jumps(text):
-                end = text.each("destinations")[0]["location"]
+            ends = text.each("destinations")
+            is_bare = len(ends) == 1 and not any(map(text.get, ("rate", "guard", "assignments")))
+            if is_bare and ends[0].of_type(dict).keys() == {"location"}:  # it only jumps, at once
+                end = ends[0]["location"]
                 jumps[action].append((text, number(text["location"]), number(end)))
             else:
                 edges[action].append(self._edge(text))
@@ -145,16 +147,6 @@ class EdgeReader:
             return combine("or", map(self._automaton.is_at, starts), False)
         flags = {number: int(number in starts) for number in range(count)}
         return convert(_looked_up(self._automaton.location, flags), Kind.BOOL)
-
-
-def _only_jumps(edge: JsonValue) -> bool:
-    """Whether it takes no time, and does no more than lead from one location to another."""
-    ends = edge.each("destinations")
-    return (
-        len(ends) == 1
-        and not any(map(edge.get, ("rate", "guard", "assignments")))
-        and ends[0].of_type(dict).keys() == {"location"}
-    )
 
 
 def _looked_up(index: Expr, table: Mapping[int, int]) -> Expr:

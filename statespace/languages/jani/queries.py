@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 from sojourn.core.errors import InputError
 from sojourn.statespace import limits
@@ -16,10 +17,7 @@ from sojourn.statespace.expressions import (
     convert,
     variables_in,
 )
-from sojourn.statespace.languages.jani.declarations import Declarations
 from sojourn.statespace.languages.jani.json_text import JsonValue
-from sojourn.statespace.languages.jani.outline import outline
-from sojourn.statespace.languages.jani.scope import JaniScope, known_values
 from sojourn.statespace.languages.jani.system import System
 from sojourn.statespace.model import Choice, Reward, can_fire, total_rate
 from sojourn.statespace.properties import (
@@ -39,12 +37,14 @@ _FILTERS = {name: name for name in ("min", "max", "sum", "avg", "count")}
 _FILTERS |= {"∀": "forall", "∃": "exists", "values": "state"}
 _PATHS = ("U", "W", "R", "F", "G")
 _STORM_PREFIX = "rewardmodel_"
+_DEPTH, _WIDTH = 7, 160
+_SIGNS = {"∧": "&", "\N{LOGICAL OR}": "|", "¬": "!", "≤": "<=", "≥": ">=", "≠": "!=", "⇒": "=>"}
 
 
-def rewards(scope: JaniScope, declarations: Declarations, system: System) -> Iterator[Reward]:
+def rewards(system: System) -> Iterator[Reward]:
     """Yield a reward for each global transient number, then again by its name before Storm's."""
-    found = {}
-    for name, value in known_values(scope.values).items():
+    found, declarations = {}, system.declarations
+    for name, value in declarations.scope.known.items():
         if value in declarations.defaults and value.kind != Kind.BOOL:
             of_steps = system.earned_by_steps(value, {value: constant(0.0)})
             if of_steps is not None:
@@ -59,17 +59,15 @@ def rewards(scope: JaniScope, declarations: Declarations, system: System) -> Ite
 class PropertyReader:
     """Turns the properties of a JANI file into formulas over its model."""
 
-    def __init__(
-        self, scope: JaniScope, declarations: Declarations, system: System, has_one_start: bool
-    ) -> None:
-        self._scope, self._declarations, self._system = scope, declarations, system
-        self._has_one_start = has_one_start
+    def __init__(self, system: System, has_one_start: bool) -> None:
+        self._system, self._has_one_start = system, has_one_start
+        self._declarations, self._scope = system.declarations, system.declarations.scope
         self._depth = 0
         """The operators of properties that enclose what is being read."""
 
     def property(self, name: str, declaration: JsonValue) -> Property:
         """Read one property. If it is at fault, it holds the reason in place of a formula."""
-        text = outline(declaration.raw.get("expression"))
+        text = _outline(declaration.raw.get("expression"))
         try:
             return Property(name, text, self._state_formula(declaration["expression"]))
         except InputError as refusal:
@@ -116,11 +114,9 @@ class PropertyReader:
             raise given.error(f"the filter '{function[:60]}' is not supported")
         if self._system.has_immediate:
             raise given.error("this filter would range over vanishing states, which are not kept")
-        if function in ("count", "∀", "∃"):
-            values = self._condition(given["values"])
-        elif (values := self._state_formula(given["values"])).kind == Kind.BOOL and (
-            function != "values"
-        ):
+        read = self._condition if function in ("count", "∀", "∃") else self._state_formula
+        values = read(given["values"])
+        if values.kind == Kind.BOOL and function in ("min", "max", "sum", "avg"):
             raise given.error(f"the filter '{function}' applies to numbers")
         return Filter(_FILTERS[function], values, self._condition(given["states"]))
 
@@ -205,3 +201,35 @@ def _ways(given: JsonValue) -> set[str]:
     return {
         way.among(("time", "steps", "exit"), "accumulation") for way in given.each("accumulate")
     }
+
+
+def _outline(raw: Any) -> str:
+    """Show a property's JSON, of any shape, as one short line for people to read."""
+    if isinstance(raw, dict) and raw.get("states") == {"op": "initial"}:
+        raw = raw.get("values") if raw.get("fun") == "values" else raw
+    text = "".join(c if c.isprintable() else "?" for c in _shown(raw, _DEPTH)[: _WIDTH + 1])
+    return text if len(text) <= _WIDTH else text[: _WIDTH - 2] + ".."
+
+
+def _shown(raw: Any, depth: int, is_operand: bool = False) -> str:
+    if not isinstance(raw, dict | list):
+        return str(raw).lower() if isinstance(raw, bool) else str(raw)
+    if not depth:
+        return ".."
+    if isinstance(raw, list):
+        return "+".join(_shown(item, depth - 1) for item in raw)
+    word = _shown(raw.get("op", ""), 0)
+    if word == "filter":
+        parts = (_shown(raw.get(key), depth - 1) for key in ("fun", "values", "states"))
+        return f"filter({', '.join(parts)})"
+    word, left = _SIGNS.get(word, word), raw.get("left")
+    others = [
+        _shown(value, depth - 1) if key == "exp" else f"{key} {_shown(value, depth - 1)}"
+        for key, value in sorted(raw.items(), key=lambda pair: pair[0] != "exp")
+        if key not in ("op", "left", "right", "comment") and not key.endswith("-exclusive")
+    ]
+    if left is None:
+        return f"{word}({', '.join(others)})" if others else word
+    sides = (_shown(side, depth - 1, True) for side in (left, raw.get("right")))
+    text = ", ".join([f" {word} ".join(sides), *others])
+    return f"({text})" if is_operand else text

@@ -6,9 +6,9 @@ from functools import partial
 from sojourn.statespace.expressions import Expr, Kind
 from sojourn.statespace.languages.initial import initial_states
 from sojourn.statespace.languages.jani.declarations import Declarations, declare_constants
-from sojourn.statespace.languages.jani.json_text import JsonDocument, JsonValue
+from sojourn.statespace.languages.jani.json_text import JsonDocument
 from sojourn.statespace.languages.jani.queries import PropertyReader, rewards
-from sojourn.statespace.languages.jani.scope import JaniScope, known_values
+from sojourn.statespace.languages.jani.scope import JaniScope
 from sojourn.statespace.languages.jani.system import System
 from sojourn.statespace.languages.overrides import given_constants
 from sojourn.statespace.languages.syntax.options import built_in_labels, parse_option
@@ -21,35 +21,6 @@ def read_jani(source: Source) -> Model:
     """Read a model and its properties, with `source.constants` setting the file's constants."""
     document = JsonDocument(source.name, source.text)
     root, scope = document.root(), JaniScope()
-    _check_kind(root)
-    given = given_constants(source, root.named("constants"))
-    scope.declare_functions(root)
-    declare_constants(root, scope, given)
-    declarations = Declarations(root, scope)
-    system = System(root, declarations, needs_rates=root["type"].text == "ctmc")
-
-    variables, is_initial = list(declarations.variables.values()), declarations.initial_condition
-    where = root.get("restrict-initial") or root
-    variables, starts = initial_states(document, where.at, is_initial, variables)
-    reader = PropertyReader(scope, declarations, system, has_one_start=not starts)
-    properties = tuple(reader.property(*pair) for pair in root.named("properties").items())
-    for name, declaration in root.named("constants").items():
-        if name in given and name not in scope.used and declaration.get("value"):
-            declaration.warn(f"nothing reads {name}: its value was probably written in its place")
-    return Model(
-        source,
-        tuple(variables),
-        system.activities,
-        _parser(scope, declarations, system),
-        starts,
-        initial_condition=is_initial if starts else None,
-        rewards=tuple(rewards(scope, declarations, system)),
-        properties=properties,
-        warnings=tuple(document.warnings),
-    )
-
-
-def _check_kind(root: JsonValue) -> None:
     if root["jani-version"].raw != 1:
         raise root["jani-version"].error("only version 1 of JANI is read")
     if (kind := root["type"].text) not in ("ctmc", "ma"):
@@ -60,12 +31,36 @@ def _check_kind(root: JsonValue) -> None:
         *("variables", "restrict-initial", "functions", "datatypes", "properties", "automata"),
         "system",
     )
+    given = given_constants(source, root.named("constants"))
+    scope.declare_functions(root)
+    declare_constants(root, scope, given)
+    declarations = Declarations(root, scope)
+    system = System(root, declarations, needs_rates=kind == "ctmc")
+
+    variables, is_initial = list(declarations.variables.values()), declarations.initial_condition
+    where = root.get("restrict-initial") or root
+    variables, starts = initial_states(document, where.at, is_initial, variables)
+    reader = PropertyReader(system, has_one_start=not starts)
+    properties = tuple(reader.property(*pair) for pair in root.named("properties").items())
+    for name, declaration in root.named("constants").items():
+        if name in given and name not in scope.used and declaration.get("value"):
+            declaration.warn(f"nothing reads {name}: its value was probably written in its place")
+    return Model(
+        source,
+        tuple(variables),
+        system.activities,
+        _parser(system),
+        starts,
+        initial_condition=is_initial if starts else None,
+        rewards=tuple(rewards(system)),
+        properties=properties,
+        warnings=tuple(document.warnings),
+    )
 
 
-def _parser(
-    scope: JaniScope, declarations: Declarations, system: System
-) -> Callable[[str, str], Expr]:
-    values = known_values(scope.values) | declarations.leaves
+def _parser(system: System) -> Callable[[str, str], Expr]:
+    declarations = system.declarations
+    values = declarations.scope.known | declarations.leaves
     labels: dict[str, Callable[[], Expr]] = {}
     for leaf, value in declarations.transients.items():
         values[leaf.value] = value

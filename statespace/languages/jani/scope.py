@@ -1,16 +1,16 @@
-"""What the names of a JANI model mean, and the expressions that are made of them."""
+"""JANI's expressions: what the names of a model mean, and its operators with their types."""
 
 import math
 from collections import ChainMap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from sojourn.core.errors import InputError
 from sojourn.statespace import limits
-from sojourn.statespace.expressions import Expr, Kind, constant, convert
+from sojourn.statespace.expressions import Expr, Kind, apply, constant, convert
 from sojourn.statespace.languages.jani.json_text import JsonValue
-from sojourn.statespace.languages.jani.operators import OPERATORS, operate
-from sojourn.statespace.languages.syntax.operators import KIND_NAMES
+from sojourn.statespace.languages.syntax.grammar import FUNCTIONS, KIND_NAMES
 from sojourn.statespace.languages.syntax.tokens import quote, similar
 
 _KINDS = {"bool": Kind.BOOL, "int": Kind.INT, "real": Kind.REAL}
@@ -25,6 +25,48 @@ _FEATURES = {
 
 OtherOperator = Callable[[JsonValue, str], Expr | None]
 """Reads an operator that only properties have, or returns None."""
+_BOOLEANS, _NUMBERS, _ALIKE = (Kind.BOOL,), (Kind.INT, Kind.REAL), ()
+_ONE, _TWO = ("exp",), ("left", "right")
+
+
+class Operator(NamedTuple):
+    operands: tuple[str, ...]
+    kinds: tuple[Kind, ...]
+    """Those that an operand may have. If none, the last two must both be numbers, or neither."""
+    build: Callable[..., Expr]
+
+
+def _power(base: Expr, exponent: Expr) -> Expr:
+    """A real by JANI's rules, but converters from PRISM use whole constant ones as integers."""
+    exact = apply("pow", base, exponent)
+    return exact if exact.is_constant else apply("pow", convert(base, Kind.REAL), exponent)
+
+
+def _sign(value: Expr) -> Expr:
+    return apply("sub", apply("gt", value, 0), apply("lt", value, 0))
+
+
+def _alike(operands: tuple[str, ...], kinds: tuple[Kind, ...], ops: dict[str, str]) -> dict:
+    return {word: Operator(operands, kinds, partial(apply, op)) for word, op in ops.items()}
+
+
+_PLAIN = ("floor", "ceil", "abs", "exp", "sin", "cos", "tan", "asin", "acos", "atan")
+_HYPERBOLIC = ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
+_OPERATORS: dict[str, Operator] = {
+    **_alike(_ONE, _BOOLEANS, {"¬": "not"}),
+    **_alike(_TWO, _BOOLEANS, {"∧": "and", "\N{LOGICAL OR}": "or"}),
+    **_alike(_TWO, _ALIKE, {"=": "eq", "≠": "ne"}),
+    **_alike(_TWO, _NUMBERS, {"<": "lt", "≤": "le", ">": "gt", "≥": "ge"}),
+    **_alike(_TWO, _NUMBERS, {"+": "add", "-": "sub", "*": "mul", "/": "ieee_div"}),
+    **_alike(_TWO, _NUMBERS, {"min": "min", "max": "max"}),
+    **_alike(_TWO, (Kind.INT,), {"%": "mod"}),
+    **_alike(_ONE, _NUMBERS, {"trc": "trunc"} | {op: op for op in _PLAIN + _HYPERBOLIC}),
+    **_alike(("if", "then", "else"), _ALIKE, {"ite": "if"}),
+    "⇒": Operator(_TWO, _BOOLEANS, lambda a, b: apply("or", apply("not", a), b)),
+    "pow": Operator(_TWO, _NUMBERS, _power),
+    "log": Operator(_TWO, *FUNCTIONS["log"]),
+    "sgn": Operator(_ONE, _NUMBERS, _sign),
+}
 
 
 class MissingConstant(InputError):
@@ -68,6 +110,11 @@ class JaniScope:
             self.values, self.functions = outer.values.new_child(), outer.functions.new_child()
             self.used, self._calls = outer.used, outer._calls
 
+    @property
+    def known(self) -> dict[str, Expr]:
+        """The names that have values."""
+        return {name: value for name, value in self.values.items() if isinstance(value, Expr)}
+
     def declare(self, declaration: JsonValue, value: Expr | MissingConstant) -> None:
         if (name := declaration["name"].text) in self.values.maps[0]:
             raise declaration.error(f"{quote(name)} is already declared")
@@ -100,18 +147,17 @@ class JaniScope:
             word = given["op"].text
             if arity is not None:
                 operands = [done.pop() for _ in range(arity)][::-1]
-                is_call = word == "call"
-                done.append(
-                    self._call(given, operands) if is_call else operate(given, word, operands)
-                )
-            elif word == "call" or word in OPERATORS:
-                parts = _operands(given, word)
+                operation = self._call if word == "call" else _operate
+                done.append(operation(given, operands))
+            elif word == "call" or word in _OPERATORS:
+                keys = () if word == "call" else _OPERATORS[word].operands
+                parts = [given[key] for key in keys] or given.each("args")
                 waiting += [(given, len(parts)), *((part, None) for part in reversed(parts))]
             elif (found := other(given, word) if other else None) is not None:
                 done.append(found)
             else:
                 _refuse_feature(given["op"])
-                hint = similar(word, OPERATORS)
+                hint = similar(word, _OPERATORS)
                 raise given.error(f"the operator {quote(word)} is not supported here{hint}")
         return done[0]
 
@@ -168,10 +214,6 @@ class _Function(NamedTuple):
     results: dict[tuple[Expr, ...], Expr]
 
 
-def _operands(given: JsonValue, word: str) -> list[JsonValue]:
-    return given.each("args") if word == "call" else [given[k] for k in OPERATORS[word].operands]
-
-
 def _size(raw: object) -> int:
     parts = [raw]
     for part in parts:
@@ -187,5 +229,14 @@ def _as_kind(given: JsonValue, expr: Expr, kind: Kind, what: str) -> Expr:
     return convert(expr, kind)
 
 
-def known_values(values: Mapping[str, Expr | MissingConstant]) -> dict[str, Expr]:
-    return {name: value for name, value in values.items() if isinstance(value, Expr)}
+def _operate(where: JsonValue, operands: Sequence[Expr]) -> Expr:
+    """Apply one of `_OPERATORS` to operands of the right types."""
+    word = where["op"].text
+    _, kinds, build = _OPERATORS[word]
+    found = [operand.kind for operand in operands]
+    if word == "ite" and found[0] != Kind.BOOL:
+        raise where["if"].error(f"a condition must be a Boolean, not {KIND_NAMES[found[0]]}")
+    if not (set(found) <= set(kinds) if kinds else found[-2:].count(Kind.BOOL) != 1):
+        names = " and ".join(KIND_NAMES[kind] for kind in found[-2:])
+        raise where.error(f"'{word}' does not apply to {names}")
+    return build(*operands)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from sojourn.statespace.expressions import Expr, apply, combine, constant, substitute, walk
 from sojourn.statespace.languages.jani.declarations import Declarations
-from sojourn.statespace.languages.jani.edges import Assignment, Destination, Edge, EdgeReader
+from sojourn.statespace.languages.jani.edges import Assignment, Edge, EdgeReader
 from sojourn.statespace.languages.jani.json_text import JsonValue
 from sojourn.statespace.model import Activity, Command, joint, or_idle, total_rate
 
@@ -26,7 +26,7 @@ class System:
     """The edges of all automata, joined as the synchronisation vectors say."""
 
     def __init__(self, root: JsonValue, declarations: Declarations, needs_rates: bool) -> None:
-        self._root, self._declarations = root, declarations
+        self._root, self.declarations = root, declarations
         self._timed: list[list[list[_Step]]] = []
         """For each way to fire: for each partner, the steps of which it takes one."""
         self._immediate: list[_Step] = []
@@ -98,7 +98,7 @@ class System:
         return combine("add", terms, 0.0)
 
     def _transients_in(self, expr: Expr) -> list[Expr]:
-        return [leaf for leaf in walk(expr) if leaf in self._declarations.defaults]
+        return [leaf for leaf in walk(expr) if leaf in self.declarations.defaults]
 
     def _add(self, where: JsonValue, name: str, partners: list[list[Edge]]) -> None:
         timed = [[edge for edge in edges if edge.is_timed] for edges in partners]
@@ -121,14 +121,14 @@ class System:
         for edges in itertools.product(*partners):
             guard, is_timed = combine("and", (e.guard for e in edges), True), edges[0].is_timed
             text = where if len(edges) > 1 else edges[0].text
+            place = text.place
             choice = 0 if is_timed else next(self._choices)
             for ends in itertools.product(*(edge.destinations for edge in edges)):
                 values = self._effect(text, (a for end in ends for a in end.assignments))
-                transients = {k: v for k, v in values.items() if k in self._declarations.defaults}
+                transients = {k: v for k, v in values.items() if k in self.declarations.defaults}
                 updates = tuple((k.value, v) for k, v in values.items() if k not in transients)
-                command = Command(
-                    guard, _joint_rate(ends), updates, text.place, name, not is_timed, choice=choice
-                )
+                rate = combine("mul", (e.rate for e in ends if e.rate is not constant(1.0)), 1.0)
+                command = Command(guard, rate, updates, place, name, not is_timed, choice=choice)
                 yield _Step(command, transients)
 
     def _effect(self, where: JsonValue, assignments: Iterable[Assignment]) -> dict[Expr, Expr]:
@@ -136,7 +136,7 @@ class System:
         values: dict[Expr, Expr] = {}
         in_order = sorted(assignments, key=lambda assignment: assignment.order)
         for _, simultaneous in itertools.groupby(in_order, lambda assignment: assignment.order):
-            before, new = self._declarations.transients | values, dict[Expr, Expr]()
+            before, new = self.declarations.transients | values, dict[Expr, Expr]()
             for _, leaf, value in simultaneous:
                 value = substitute(value, before) if before else value
                 if new.setdefault(leaf, value) is not value:
@@ -153,10 +153,6 @@ def _are_independent(partners: Sequence[Sequence[Edge]]) -> bool:
     ]
     leaves = [leaf for own in made for leaf in {a.leaf for a in own}]
     return len({a.order for own in made for a in own}) <= 1 and len(set(leaves)) == len(leaves)
-
-
-def _joint_rate(ends: Sequence[Destination]) -> Expr:
-    return combine("mul", (end.rate for end in ends if end.rate is not constant(1.0)), 1.0)
 
 
 def _activity(partners: Sequence[Sequence[_Step]]) -> Activity:

@@ -19,8 +19,6 @@ from sojourn.statespace.languages.xml_text import XmlElement, parse_xml
 from sojourn.statespace.model import Source
 from sojourn.statespace.networks.network import Network
 
-__all__ = ["read_jmva"]
-
 _STATIONS = ("delaystation", "listation", "ldstation")
 _PRIORITIES = {"prsstation": "preemptive priorities", "holstation": "priorities"}
 
@@ -58,7 +56,7 @@ def read_jmva(source: Source) -> Network:
     if arrivals or any(station.varies for station in stations.values()):
         for name in (*population, *arrivals):
             if not any(name in station.demands for station in stations.values()):
-                raise classes[name].place.error(f"the class '{name}' has no demand at any station")
+                raise classes[name].error(f"the class '{name}' has no demand at any station")
         tables = _in_a_line(stations, population, arrivals)
     else:
         tables = {
@@ -72,13 +70,13 @@ def read_jmva(source: Source) -> Network:
 def _station(name: str, element: XmlElement, classes: Collection[str]) -> _JmvaStation:
     if element.tag not in _STATIONS:
         feature = _PRIORITIES.get(element.tag, f"the kind <{element.tag[:60]}>")
-        raise element.place.error(f"'{name}' has {feature}, which mean values do not cover")
+        raise element.error(f"'{name}' has {feature}, which mean values do not cover")
     times = by_name(element.child("servicetimes").children, "customerclass")
     visits = by_name(element.child("visits").children, "customerclass")
     demands = {}
     for job_class in classes:
         if job_class not in times or job_class not in visits:
-            raise element.place.error(f"'{name}' lacks the time or the visits of '{job_class}'")
+            raise element.error(f"'{name}' lacks the time or the visits of '{job_class}'")
         entry, count = times[job_class], _decimal(visits[job_class], visits[job_class].text)
         found = [float(count * _decimal(entry, text)) for text in entry.text.rstrip(";").split(";")]
         while len(found) > 1 and found[-1] == found[-2]:
@@ -92,7 +90,7 @@ def _station(name: str, element: XmlElement, classes: Collection[str]) -> _JmvaS
 def _decimal(element: XmlElement, text: str) -> Decimal:
     """In decimals 3 visits of 0.1 are 0.3, which keeps exact fractions short."""
     if (value := number_in(element, text)) < 0:
-        raise element.place.error(f"times and visits must be 0 or more, not {value:g}")
+        raise element.error(f"times and visits must be 0 or more, not {value:g}")
     return Decimal(repr(value))
 
 

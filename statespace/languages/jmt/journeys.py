@@ -2,19 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any
 
 from sojourn.statespace import limits
 from sojourn.statespace.languages.jmt.laws import Law
 from sojourn.statespace.languages.jmt.nodes import JsimNode
-from sojourn.statespace.languages.jmt.parameters import lacking
 
 Shares = dict[JsimNode, float]
-
-
-class ForkJoin(NamedTuple):
-    branches: list[str]
-    quorum: int | None
 
 
 class Journey:
@@ -26,16 +20,21 @@ class Journey:
         self.skipped: set[JsimNode] = set()
         """The stations that serve it in no time."""
         self.routes: dict[JsimNode, Shares] = {}
-        self.forks: dict[JsimNode, ForkJoin] = {}
+        self.forks: dict[JsimNode, dict[str, Any]] = {}
+        """The keys that each fork has in the TOML form."""
         self._joins: dict[JsimNode, JsimNode] = {}
         self._onward: dict[JsimNode, Shares] = {}
         for end in self._ends([stop for start in starts for stop in self.stops_at(start)], 0):
             if end.kind == "join":
-                raise lacking(end.element, end.name, f"jobs of '{job_class}' that were not forked")
+                raise end.lacking(f"jobs of '{job_class}' that were not forked")
 
     def stops_at(self, node: JsimNode) -> Shares:
         """Return where a job that comes to this node first stops."""
         return {node: 1.0} if self._is_stop(node) else self._after(node)
+
+    def routing(self, node: JsimNode) -> dict[str, float]:
+        """Return a station's `routing`. A job leaves at a sink, and a task is done at a join."""
+        return {to.name: share for to, share in self.routes[node].items() if to in self.routes}
 
     def _is_stop(self, node: JsimNode) -> bool:
         if node.serves and node not in self.laws and node not in self.skipped:
@@ -60,7 +59,7 @@ class Journey:
             row.pop(passed, None)
             if not (leaving := sum(row.values())):
                 cause = f"jobs of '{self._class}' go round '{passed.name}' for ever, in no time"
-                raise passed.element.place.error(cause)
+                raise passed.element.error(cause)
             for shares in (shares for shares in (first, *rows.values()) if passed in shares):
                 share = shares.pop(passed) / leaving
                 for to, onward in row.items():
@@ -84,21 +83,21 @@ class Journey:
         if fork in self._joins:
             return self._joins[fork]
         if depth > limits.BLOCK_DEPTH:
-            raise lacking(fork.element, fork.name, "tasks that are forked again without end")
+            raise fork.lacking("tasks that are forked again without end")
         tasks: dict[JsimNode, int] = defaultdict(int)
         for link, count in (pair for pair in fork.tasks(self._class) if pair[1] > 0):
             stop, *others = self.stops_at(link)
             if others or stop.kind in ("join", "sink"):
                 feature = "is routed at random before its first station" if others else "is empty"
-                raise lacking(fork.element, fork.name, f"a branch that {feature}")
+                raise fork.lacking(f"a branch that {feature}")
             tasks[stop] += count
         if sum(tasks.values()) > limits.ARRAY_LENGTH:
             cause = f"'{fork.name}' makes too many tasks"
             raise limits.past_limit(fork.element.place, cause, limits.ARRAY_LENGTH)
         ends = self._ends(tasks, depth)
         if len(ends) != 1 or ends[0].kind != "join":
-            raise lacking(fork.element, fork.name, "tasks that do not all meet at one join")
+            raise fork.lacking("tasks that do not all meet at one join")
         branches = [stop.name for stop, count in tasks.items() for _ in range(count)]
-        self.forks[fork] = ForkJoin(branches, ends[0].quorum(self._class))
+        self.forks[fork] = {"fork": branches, "quorum": ends[0].quorum(self._class)}
         self._joins[fork] = ends[0]
         return ends[0]

@@ -5,12 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from sojourn.core.errors import Place
-from sojourn.statespace.languages.jmt.journeys import Journey, Shares
+from sojourn.statespace.languages.jmt.journeys import Journey
 from sojourn.statespace.languages.jmt.laws import Law, service_keys
 from sojourn.statespace.languages.jmt.nodes import JsimNode
 from sojourn.statespace.languages.jmt.parameters import (
     by_name,
-    lacking,
     number_in,
     refuse_regions,
     whole_in,
@@ -20,8 +19,6 @@ from sojourn.statespace.languages.syntax.tokens import quote, similar
 from sojourn.statespace.languages.xml_text import XmlElement, parse_xml
 from sojourn.statespace.model import Source
 from sojourn.statespace.networks.network import Network
-
-__all__ = ["read_jsim"]
 
 
 def read_jsim(source: Source) -> Network:
@@ -43,7 +40,7 @@ class _JsimModel:
         for connection in sim.all("connection"):
             start, end = self._node(connection, "source"), self._node(connection, "target")
             if start.kind == "sink" or end.kind == "source":
-                raise connection.place.error("nothing can leave a sink, or enter a source")
+                raise connection.error("nothing can leave a sink, or enter a source")
             start.links += [end] * (end not in start.links)
         self._population: dict[str, int] = {}
         self._journeys: dict[str, Journey] = {}
@@ -53,7 +50,7 @@ class _JsimModel:
         self._references: list[JsimNode] = []
         for name, element in self._classes.items():
             if (kind := element.attribute("type")) not in ("open", "closed"):
-                raise element.place.error(f"a class is open or closed, not {quote(kind)}")
+                raise element.error(f"a class is open or closed, not {quote(kind)}")
             add = self._add_closed if kind == "closed" else self._add_open
             add(name, self._preloaded(name))
 
@@ -65,7 +62,7 @@ class _JsimModel:
 
     def _node(self, element: XmlElement, attribute: str) -> JsimNode:
         if (name := element.attribute(attribute)) not in self._nodes:
-            raise element.place.error(f"unknown node {quote(name)}{similar(name, self._nodes)}")
+            raise element.error(f"unknown node {quote(name)}{similar(name, self._nodes)}")
         return self._nodes[name]
 
     def _preloaded(self, job_class: str) -> Counter[JsimNode]:
@@ -82,19 +79,19 @@ class _JsimModel:
         laws = {node: law for node in sources if (law := node.interarrival(name))}
         if not laws:  # only a class switch, which is refused, could make its jobs
             for node in preloaded:
-                raise lacking(node.element, node.name, f"jobs of '{name}', which has no source")
+                raise node.lacking(f"jobs of '{name}', which has no source")
             return
         journey = self._journeys[name] = Journey(name, False, [*laws, *preloaded])
         for source, law in laws.items():
             for stop, share in (stops := journey.stops_at(source)).items():
                 if stop.kind == "sink":
-                    raise lacking(source.element, source.name, "jobs that leave without service")
+                    raise source.lacking("jobs that leave without service")
                 is_merged = name in self._arrivals[stop] or name in self._gaps[stop]
                 if "rate" in law and name not in self._gaps[stop]:
                     self._arrivals[stop][name] += law["rate"] * share
                 elif is_merged or len(stops) > 1:
                     what = "arrivals that are not Poisson, and are split or merged at once"
-                    raise lacking(source.element, source.name, what)
+                    raise source.lacking(what)
                 else:
                     self._gaps[stop][name] = law
         self._place_jobs(name, preloaded)
@@ -127,32 +124,30 @@ class _JsimModel:
             if visitors := {c: j for c, j in self._journeys.items() if node in j.routes}:
                 stations[node.name] = self._station(node, visitors, is_resized)
         if not stations:
-            raise self._sim.place.error("no job is ever served in this model")
+            raise self._sim.error("no job is ever served in this model")
         classes = {}
         for name in self._journeys:
             element = self._classes[name]
-            classes[name] = {
-                "priority": number_in(element, element.attributes.get("priority", "0"))
-            }
+            priority = element.attributes.get("priority", "0")
+            classes[name] = {"priority": number_in(element, priority)}
         return {"population": self._population or None, "classes": classes, "stations": stations}
 
     def _station(
         self, node: JsimNode, visitors: Mapping[str, Journey], is_resized: bool
     ) -> dict[str, Any]:
         keys: dict[str, Any] = {
-            "routing": {name: _routing(journey.routes[node]) for name, journey in visitors.items()},
+            "routing": {name: journey.routing(node) for name, journey in visitors.items()},
             "arrivals": self._arrivals.get(node) or None,
             "interarrival": self._gaps.get(node) or None,
         }
         if node.kind == "fork":
             first, *others = (journey.forks[node] for journey in visitors.values())
             if any(other != first for other in others):
-                raise lacking(node.element, node.name, "tasks or quorums that differ by class")
-            return keys | {"fork": first.branches, "quorum": first.quorum}
-        if (node.kind == "queue" or node.capacity) and any(
-            node in journey.skipped for journey in self._journeys.values()
-        ):
-            raise lacking(node.element, node.name, "a class that queues for no service time")
+                raise node.lacking("tasks or quorums that differ by class")
+            return keys | first
+        is_skipped = any(node in journey.skipped for journey in self._journeys.values())
+        if (node.kind == "queue" or node.capacity) and is_skipped:
+            raise node.lacking("a class that queues for no service time")
         initial = self._initial[node].items()
         keys["initial"] = {c: n for c, n in initial if not (is_resized and c in self._population)}
         keys["initial"] = keys["initial"] or None
@@ -170,13 +165,6 @@ class _JsimModel:
             jobs = [network.population.get(name, station.capacity + 1) for name in station.by_class]
             for name in station.by_class if has_tasks or sum(jobs) > station.capacity else ():
                 if (rule := node.when_full(name)) != "drop":
-                    raise lacking(
-                        node.element, node.name, f"the rule {quote(rule)} when it is full"
-                    )
+                    raise node.lacking(f"the rule {quote(rule)} when it is full")
                 if name in network.population:
-                    raise lacking(node.element, node.name, "a buffer that drops closed jobs")
-
-
-def _routing(shares: Shares) -> dict[str, float]:
-    """A job leaves at a sink, and a task is done at a join."""
-    return {node.name: share for node, share in shares.items() if node.kind not in ("sink", "join")}
+                    raise node.lacking("a buffer that drops closed jobs")

@@ -84,9 +84,7 @@ def read_law(strategy: XmlElement, node: str, use: str) -> Law:
     try:
         return law(*numbers)
     except ArithmeticError, ValueError:
-        raise arguments.place.error(
-            f"these numbers give '{node}' no {in_words(kind)} law"
-        ) from None
+        raise arguments.error(f"these numbers give '{node}' no {in_words(kind)} law") from None
 
 
 def _phase_type(vector: XmlElement, matrix: XmlElement) -> Law:
@@ -98,13 +96,6 @@ def _phase_type(vector: XmlElement, matrix: XmlElement) -> Law:
     if initial == [1] and len(rows) == 1:
         return _exponential(-rows[0][0])
     return {"type": "phase-type", "initial": initial, "generator": rows}
-
-
-def read_rate(strategy: XmlElement, node: str, use: str) -> float:
-    """Read a law that must be exponential."""
-    if (law := read_law(strategy, node, use))["type"] != "exponential":
-        raise lacking(strategy, node, f"{law['type']} {use} (not exponential)")
-    return law["rate"]
 
 
 def service_keys(laws: dict[str, Law], has_one_class: bool) -> dict[str, Any]:

@@ -1,10 +1,11 @@
 """A node of a JSIM model: its kind, which its sections show, and what it does with each class."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Any
 
-from sojourn.statespace.languages.jmt.laws import Law, read_law, read_rate
+from sojourn.core.errors import InputError
+from sojourn.statespace.languages.jmt.laws import Law, read_law
 from sojourn.statespace.languages.jmt.parameters import (
     Section,
     for_class,
@@ -58,12 +59,16 @@ class JsimNode:
         shape = " ".join(section.kind for section in self.sections)
         if shape not in _KINDS:
             known = (words for part, words in _OTHER_SECTIONS.items() if part in shape)
-            raise element.place.error(
+            raise element.error(
                 f"'{name}' is {next(known, f'a node of the sections {shape[:80]!r}')}, "
                 "which Sojourn's networks lack"
             )
         self.kind = _KINDS[shape]
         self.links: list[JsimNode] = []
+
+    def lacking(self, feature: str) -> InputError:
+        """Return the error for a feature of this node that networks do not have."""
+        return lacking(self.element, self.name, feature)
 
     @property
     def serves(self) -> bool:
@@ -85,9 +90,9 @@ class JsimNode:
             return None
         if is_null(strategy):
             cause = f"the class '{job_class}' comes to '{self.name}', where its service is disabled"
-            raise strategy.place.error(cause)
+            raise strategy.error(cause)
         if kind == "LoadDependentStrategy":
-            raise strategy.place.error(
+            raise strategy.error(
                 f"'{self.name}' has load-dependent service times that are fixed when a service "
                 "starts, which Sojourn's networks lack; their `rates` follow the load throughout"
             )
@@ -104,7 +109,7 @@ class JsimNode:
         links = [node for node in self.links if not (is_closed and node.kind == "sink")]
         if not links or kind == "DisabledRoutingStrategy":
             cause = f"the class '{job_class}' comes to '{self.name}', but has no way on from it"
-            raise strategy.place.error(cause)
+            raise strategy.error(cause)
         if kind == "RandomStrategy" or (len(self.links) == 1 and "ClassSwitch" not in kind):
             return dict.fromkeys(links, 1 / len(links))
         if kind != "EmpiricalStrategy":
@@ -116,16 +121,14 @@ class JsimNode:
                 shares[node] = shares.get(node, 0.0) + chance
         if abs((total := math.fsum(shares.values())) - 1) > _ROUNDED:
             cause = f"the routing of '{job_class}' at '{self.name}' adds up to {total:g}, not 1"
-            raise strategy.place.error(cause)
+            raise strategy.error(cause)
         return {node: share / total for node, share in shares.items()}
 
     def _linked(self, name: XmlElement, links: list[JsimNode]) -> JsimNode:
         for node in links:
             if node.name == value_of(name):
                 return node
-        raise name.place.error(
-            f"this class cannot go from '{self.name}' to {value_of(name)[:60]!r}"
-        )
+        raise name.error(f"this class cannot go from '{self.name}' to {value_of(name)[:60]!r}")
 
     def tasks(self, job_class: str) -> list[tuple[JsimNode, int]]:
         """Return how many a fork sends along each of its links."""
@@ -193,17 +196,14 @@ class JsimNode:
             (("classParallelism", "serversNumRequired"), "jobs that need several servers"),
             (("numberOfVisits",), "repeated visits"),
         ):
-            if (array := server.get(*names)) and any(
-                whole_of(for_class(array, name)) != 1 for name in classes
-            ):
+            array = server.get(*names)
+            if array and any(whole_of(for_class(array, name)) != 1 for name in classes):
                 raise lacking(array, self.name, feature)
-        if (types := server.get("serversPerServerType")) and (
-            [*map(whole_of, parts(types))] not in ([], [servers])
-        ):
+        types = server.get("serversPerServerType")
+        if types and [*map(whole_of, parts(types))] not in ([], [servers]):
             raise lacking(types, self.name, "heterogeneous servers")
-        if (able := server.get("serverCompatibilities")) and any(
-            part.text == "false" for part in able.descendants()
-        ):
+        able = server.get("serverCompatibilities")
+        if able and any(part.text == "false" for part in able.descendants()):
             raise lacking(able, self.name, "servers that do not take every class")
         server.get("serverNames")
         return servers
@@ -238,9 +238,7 @@ class JsimNode:
         for kind in sorted(kinds - equal):
             raise lacking(strategies, self.name, f"unequal processor sharing ({in_words(kind)})")
 
-    def _abandonment(
-        self, classes: Collection[str], closed: Collection[str]
-    ) -> Mapping[str, float]:
+    def _abandonment(self, classes: Collection[str], closed: Collection[str]) -> dict[str, float]:
         rates, array = {}, self.sections[0].get("Impatience")
         for name in classes:
             if array is None or is_null(strategy := for_class(array, name)):
@@ -249,11 +247,13 @@ class JsimNode:
                 raise lacking(strategy, self.name, in_words(kind))
             if name in closed:
                 raise lacking(strategy, self.name, f"reneging that loses the closed jobs '{name}'")
-            rates[name] = read_rate(strategy, self.name, "patience")
+            if (law := read_law(strategy, self.name, "patience"))["type"] != "exponential":
+                raise lacking(strategy, self.name, f"{law['type']} patience (not exponential)")
+            rates[name] = law["rate"]
         return rates
 
 
 def _chance(entry: XmlElement) -> float:
     if not 0 <= (chance := number_of(parts(entry, 2)[1])) <= 1:
-        raise entry.place.error(f"{chance:g} is not a probability")
+        raise entry.error(f"{chance:g} is not a probability")
     return chance

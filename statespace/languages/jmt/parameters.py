@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 
 from sojourn.core.errors import InputError
 from sojourn.statespace.languages.syntax.tokens import quote
@@ -12,7 +13,7 @@ _LARGEST = 1e100
 
 
 def lacking(element: XmlElement, node: str, feature: str) -> InputError:
-    return element.place.error(f"{quote(node)} has {feature}, which Sojourn's networks lack")
+    return element.error(f"{quote(node)} has {feature}, which Sojourn's networks lack")
 
 
 def refuse_regions(model: XmlElement) -> None:
@@ -22,21 +23,19 @@ def refuse_regions(model: XmlElement) -> None:
         if any(number_in(region, bound) >= 0 for bound in bounds):
             name = quote(region.attributes.get("name", ""))
             cause = f"{name} is a finite capacity region, which Sojourn's networks lack"
-            raise region.place.error(cause)
+            raise region.error(cause)
 
 
 def number_in(element: XmlElement, text: str) -> float:
-    try:
+    with suppress(ValueError):
         if abs(value := float(text)) <= _LARGEST:
             return value
-    except ValueError:
-        pass
-    raise element.place.error(f"expected a finite number, but found {text[:60]!r}")
+    raise element.error(f"expected a finite number, but found {text[:60]!r}")
 
 
 def whole_in(element: XmlElement, text: str) -> int:
     if (value := number_in(element, text)) != math.floor(value):
-        raise element.place.error(f"expected a whole number, but found {text[:60]!r}")
+        raise element.error(f"expected a whole number, but found {text[:60]!r}")
     return int(value)
 
 
@@ -57,9 +56,9 @@ def by_name(elements: Iterable[XmlElement], attribute: str = "name") -> dict[str
     for element in elements:
         name = element.attribute(attribute)
         if not (name.strip() and name.isprintable()):
-            raise element.place.error(f"{name[:60]!r} cannot be a name; use printable text")
+            raise element.error(f"{name[:60]!r} cannot be a name; use printable text")
         if (first := found.setdefault(name, element)) is not element:
-            raise element.place.error(f"{quote(name)} is already on line {first.place.line}")
+            raise element.error(f"{quote(name)} is already on line {first.place.line}")
     return found
 
 
@@ -78,7 +77,7 @@ def in_words(java_name: str) -> str:
 def parts(parameter: XmlElement, count: int | None = None) -> list[XmlElement]:
     found = parameter.all("subParameter")
     if count is not None and len(found) != count:
-        raise parameter.place.error(f"expected {count} <subParameter> here, not {len(found)}")
+        raise parameter.error(f"expected {count} <subParameter> here, not {len(found)}")
     return found
 
 
@@ -92,7 +91,7 @@ def for_class(array: XmlElement, job_class: str) -> XmlElement:
         if name.tag == "refClass" and name.text == job_class and entry.tag == "subParameter":
             return entry
     label = array.attributes.get("name", array.tag)
-    raise array.place.error(f"{quote(label)} has no entry for the class {quote(job_class)}")
+    raise array.error(f"{quote(label)} has no entry for the class {quote(job_class)}")
 
 
 class Section:
@@ -116,7 +115,7 @@ class Section:
 
     def __getitem__(self, key: str) -> XmlElement:
         if (parameter := self.get(key)) is None:
-            raise self.element.place.error(f"the {self.kind} of {quote(self.node)} has no {key}")
+            raise self.element.error(f"the {self.kind} of {quote(self.node)} has no {key}")
         return parameter
 
     def refuse_unread(self) -> None:

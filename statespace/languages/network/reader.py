@@ -5,6 +5,7 @@ import os
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,13 @@ import numpy as np
 from sojourn.core.errors import Place, suggestion
 from sojourn.distributions.laws import Gamma, Law, exponential
 from sojourn.statespace.languages.network.routes import Routes
-from sojourn.statespace.languages.network.samples import SampleFiles
-from sojourn.statespace.languages.network.services import read_service
-from sojourn.statespace.languages.network.toml_text import KeyPath, Places, network_text, parse_toml
+from sojourn.statespace.languages.network.services import SampleFiles, read_service
+from sojourn.statespace.languages.network.toml_text import (
+    KeyPath,
+    key_place,
+    network_text,
+    parse_toml,
+)
 from sojourn.statespace.languages.network.values import SCALAR_KEYS, SLACK, Values, unknown
 from sojourn.statespace.model import Source
 from sojourn.statespace.networks.coverage import is_exponential
@@ -31,12 +36,14 @@ _FORK_KEYS = ("fork", "quorum", "routing", "arrivals", "interarrival")
 _ROUTED_KEYS = ("routing", "arrivals", "interarrival", "capacity", "initial", "abandonment")
 """Those that a station with a demand cannot have."""
 
+type Reading[T] = Callable[[Any, KeyPath], T]
+
 
 def read_network(source: Source) -> Network:
     """Read a network from TOML text. `source.constants` override its numbers."""
     data = parse_toml(source.text, source.name)
     files = SampleFiles(source.text, os.path.dirname(source.name))
-    return network_from_tables(data, source, Places(source.text, source.name), files)
+    return network_from_tables(data, source, partial(key_place, source.text, source.name), files)
 
 
 def network_from_tables(
@@ -57,7 +64,7 @@ def network_from_tables(
 def network_from_dict(data: Mapping[str, Any], name: str = "network") -> Network:
     """Build a network from nested dictionaries with the keys of the TOML form. None is absent."""
     tables, files = _normalised(data, name), SampleFiles("", "")
-    network = _Reader(Places("", name), files).network(tables)
+    network = _Reader(lambda *_: Place(name), files).network(tables)
     return replace(network, source=Source("network", name, network_text(tables) + files.added_text))
 
 
@@ -110,9 +117,8 @@ class _Reader(Values):
         network = routes.visited()
         network = replace(network, stations=tuple(map(self.finished, network.stations)))
         if network.is_closed:
-            network = routes.with_jobs_placed(
-                network, {n for n in tables if "initial" in tables[n]}
-            )
+            fixed = {name for name, keys in tables.items() if "initial" in keys}
+            network = routes.with_jobs_placed(network, fixed)
         if not is_exponential(network):
             return network
         return replace(network, stations=tuple(map(_with_common_fields, network.stations)))
@@ -130,7 +136,7 @@ class _Reader(Values):
         """Return the priority of each class that has a population or arrivals."""
         arrivals = [keys["arrivals"] for keys in tables.values() if keys.get("arrivals")]
         for laws in (keys["interarrival"] for keys in tables.values() if "interarrival" in keys):
-            arrivals.append(laws if _is_by_class(laws) else None)
+            arrivals.append(laws if _is_by_class(laws, "interarrival") else None)
         names = [*self._population, *(c for a in arrivals if isinstance(a, dict) for c in a)]
         self.table(declared, ("classes",))
         if not names or any(not isinstance(given, dict) for given in arrivals):
@@ -145,11 +151,9 @@ class _Reader(Values):
             priorities[name] = self.signed(priority, (*at, "priority"))
         return priorities
 
-    def by_class[T](
-        self, value: Any, path: KeyPath, read: Callable[[Any, KeyPath], T], is_table: bool = False
-    ) -> dict[str, T]:
-        """Read one value for all classes, or a table by class. The value itself may be a table."""
-        if _is_by_class(value) if is_table else isinstance(value, dict):
+    def by_class[T](self, value: Any, path: KeyPath, read: Reading[T]) -> dict[str, T]:
+        """Read one value for all classes, or a table by class."""
+        if _is_by_class(value, path[-1]):
             self.table(value, path, self._priorities, "class")
             return {name: read(item, (*path, name)) for name, item in value.items()}
         return dict.fromkeys(self._priorities, read(value, path))
@@ -196,9 +200,9 @@ class _Reader(Values):
         capacity = None
         if keys.get("capacity", math.inf) not in ("infinite", math.inf):
             capacity = self.count(keys["capacity"], (*at, "capacity"), 1)
-        rates = (
-            self.numbers(keys["rates"], (*at, "rates"), positive=True) if "rates" in keys else []
-        )
+        rates = []
+        if "rates" in keys:
+            rates = self.numbers(keys["rates"], (*at, "rates"), positive=True)
         return Station(name, tuple(rates), servers, discipline.lower(), capacity=capacity)
 
     def fork(self, name: str, tables: dict[str, Any]) -> Station:
@@ -208,9 +212,8 @@ class _Reader(Values):
             cause = f"the fork '{name}' has no queue of its own; give {key} to its branches"
             raise self.error((*at, key), cause)
         branches = keys["fork"]
-        if not (
-            branches and isinstance(branches, list) and all(isinstance(b, str) for b in branches)
-        ):
+        are_names = isinstance(branches, list) and all(isinstance(b, str) for b in branches)
+        if not (are_names and branches):
             raise self.wrong(branches, (*at, "fork"), 'a list of stations, as in ["a", "b"]')
         branches = [unicodedata.normalize("NFC", branch) for branch in branches]
         for branch in branches:
@@ -226,22 +229,23 @@ class _Reader(Values):
     ) -> Station:
         """Give a station its `Handling` of every class."""
 
-        def read[T](
-            key: str, one: Callable[[Any, KeyPath], T], is_table: bool = False
-        ) -> dict[str, T]:
-            return self.by_class(keys[key], (*at, key), one, is_table) if key in keys else {}
+        def read[T](key: str, one: Reading[T]) -> dict[str, T]:
+            return self.by_class(keys[key], (*at, key), one) if key in keys else {}
 
-        at = ("stations", station.name)
-        laws = read("rate", self.rate) | read("service", self.service, True)
+        def read_open[T](key: str, one: Reading[T]) -> dict[str, T]:
+            """In a mixed network, a value for all classes is for the open ones."""
+            found = read(key, one)
+            if _is_by_class(keys.get(key), key) or len(found) <= len(self._population):
+                return found
+            return {name: item for name, item in found.items() if name not in self._population}
+
+        at, service = ("stations", station.name), partial(read_service, self, self._files)
+        laws = read("rate", self.rate) | read("service", service)
         if station.rates:
             laws = dict.fromkeys(self._priorities, exponential(station.rates[0]))
-        routing = read("routing", lambda value, path: self.routing(value, path, names), True)
-        arrivals, abandonment = read("arrivals", self.number), read("abandonment", self.number)
-        if not isinstance(keys.get("arrivals"), dict) and len(self._population) < len(arrivals):
-            arrivals = {c: rate for c, rate in arrivals.items() if c not in self._population}
-        gaps = read("interarrival", self.service, True)
-        if not _is_by_class(keys.get("interarrival")) and len(self._population) < len(gaps):
-            gaps = {c: law for c, law in gaps.items() if c not in self._population}
+        routing = read("routing", partial(self.routing, names=names))
+        arrivals, abandonment = read_open("arrivals", self.number), read("abandonment", self.number)
+        gaps = read_open("interarrival", service)
         if both := [name for name in gaps if name in arrivals]:
             cause = f"'{station.name}' has both arrivals and interarrival for class '{both[0]}'"
             raise self.error((*at, "interarrival"), f"{cause}; give one")
@@ -287,10 +291,6 @@ class _Reader(Values):
             raise self.error(path, "rate is one number; a list goes under rates")
         return exponential(self.number(value, path, positive=True))
 
-    def service(self, value: Any, path: KeyPath) -> Law:
-        """Read the table of a law."""
-        return read_service(self, self._files, value, path)
-
     def routing(self, value: Any, at: KeyPath, names: Collection[str]) -> dict[str, float]:
         """Read the chances of each next station, scaled to 1 if they nearly add up to that."""
         if not isinstance(value, dict):
@@ -307,10 +307,8 @@ class _Reader(Values):
         """Check that the classes that come are served, and drop priorities that decide nothing."""
         for name, handling in station.by_class.items():
             if handling.service is None and not station.fork:
-                cause = (
-                    f"class '{name}' comes to '{station.name}', which has no rate or service for it"
-                )
-                raise self.error(("stations", station.name), cause)
+                cause = f"comes to '{station.name}', which has no rate or service for it"
+                raise self.error(("stations", station.name), f"class '{name}' {cause}")
         levels = {self._priorities[name] for name in station.by_class}
         if station.discipline != "ps" and (len(levels) < 2 or station.servers == math.inf):
             return replace(station, discipline="fcfs")
@@ -332,9 +330,11 @@ class _Reader(Values):
                 raise self.error(("population", name), cause)
 
 
-def _is_by_class(table: Any) -> bool:
-    """Of a key whose value for one class is itself a table."""
-    return isinstance(table, dict) and any(isinstance(item, dict) for item in table.values())
+def _is_by_class(value: Any, key: str) -> bool:
+    """Whether a key has a value for each class. Those of some keys are tables themselves."""
+    if isinstance(value, dict) and key in ("service", "interarrival", "routing"):
+        return any(isinstance(item, dict) for item in value.values())
+    return isinstance(value, dict)
 
 
 def _with_common_fields(station: Station) -> Station:

@@ -15,36 +15,33 @@ class Routes:
     """Checks a network in which every station still has a `Handling` for every class."""
 
     def __init__(self, values: Values, network: Network) -> None:
-        self.values, self.network, self.error = values, network, values.error
+        self.network, self.error = network, values.error
+        self._differs = bool(network.open_classes) or any(
+            station.fork
+            or len({frozenset(h.routing.items()) for h in station.by_class.values()}) > 1
+            for station in network.stations
+        )
+        """Whether some job may have reason to leave a station out."""
         self.circuits = {name: self._circuit(name) for name in network.population}
         """By closed class, the stations that its jobs go round, without those of their tasks."""
 
     def _of(self, job_class: str) -> str:
         return f" for class '{job_class}'" * (len(self.network.classes) > 1)
 
-    def _differs(self) -> bool:
-        """Whether some job may have reason to leave a station out."""
-        return bool(self.network.open_classes) or any(
-            station.fork
-            or len({frozenset(h.routing.items()) for h in station.by_class.values()}) > 1
-            for station in self.network.stations
-        )
-
     def _circuit(self, job_class: str) -> set[str]:
         network, routing = self.network, routing_matrix(self.network, job_class)
         names, stations = network.names, network.stations
+        whose = self._of(job_class) * self._differs
         leaks = np.array([s.by_class[job_class].exit_probability > 0 for s in stations])
-        stays = ~reachable(routing.T, leaks) if self._differs() else np.ones(len(names), bool)
+        stays = ~reachable(routing.T, leaks) if self._differs else np.ones(len(names), bool)
         if not stays.any() or (leaks & stays).any():
             entered = routing.any(axis=0) & routing.any(axis=1)
             culprit = stations[int(np.argmax(leaks * (1 + routing.any(axis=0) + entered)))]
             total = 1 - culprit.by_class[job_class].exit_probability
-            raise self.error(
-                ("stations", culprit.name, "routing"),
-                f"the routing of '{culprit.name}'{self._of(job_class) * self._differs()} adds up "
-                f"to {total:.12g}; in a closed network it must be 1",
-            )
-        if self._differs():  # a station that no job of the class comes back to is not on its way
+            cause = f"the routing of '{culprit.name}'{whose} adds up to {total:.12g}"
+            at = ("stations", culprit.name, "routing")
+            raise self.error(at, f"{cause}; in a closed network it must be 1")
+        if self._differs:  # a station that no job of the class comes back to is not on its way
             places = np.arange(len(names))
             ahead = np.array([reachable(routing, places == at) for at in places])
             stays &= (ahead <= ahead.T).all(axis=1)
@@ -52,12 +49,8 @@ class Routes:
         for links, way in ((routing, "from '{0}' to '{1}'"), (routing.T, "from '{1}' to '{0}'")):
             if (missed := stays & ~reachable(links, first)).any():
                 name = names[missed.argmax()]
-                way = (
-                    way.format(names[stays.argmax()], name) + self._of(job_class) * self._differs()
-                )
-                raise self.error(
-                    ("stations", name), f"no route leads {way}; a closed network needs one"
-                )
+                cause = f"no route leads {way.format(names[stays.argmax()], name)}{whose}"
+                raise self.error(("stations", name), f"{cause}; a closed network needs one")
         return {name for name, is_on_it in zip(names, stays, strict=True) if is_on_it}
 
     def visited(self) -> Network:
@@ -113,19 +106,16 @@ class Routes:
                 continue
             for station in network.stations:
                 is_next = station.name in fork.by_class[job_class].routing
-                for key, is_at_fault in (
-                    ("capacity", station.capacity and (is_next or station.name in inside)),
-                    (
-                        "abandonment",
-                        station.by_class[job_class].abandonment and station.name in inside,
-                    ),
-                ):
-                    if is_at_fault:
-                        raise self.error(
-                            ("stations", station.name, key),
-                            f"'{station.name}' can have no {key}: a closed class comes from the "
-                            f"fork '{fork.name}', where a job can neither be lost nor served again",
-                        )
+                is_inside = station.name in inside
+                abandons = station.by_class[job_class].abandonment
+                is_bounded = station.capacity and (is_next or is_inside)
+                if is_bounded or (abandons and is_inside):
+                    key = "capacity" if is_bounded else "abandonment"
+                    raise self.error(
+                        ("stations", station.name, key),
+                        f"'{station.name}' can have no {key}: a closed class comes from the "
+                        f"fork '{fork.name}', where a job can neither be lost nor served again",
+                    )
 
     def with_jobs_placed(self, network: Network, fixed: Collection[str]) -> Network:
         """Give the stations' `initial` jobs to the closed classes, and place those left over.
@@ -147,10 +137,8 @@ class Routes:
         }
         placed, surplus = {station.name: station for station in network.stations}, 0
         for station in sorted(queues, key=lambda s: (s.name not in fixed, bool(s.fork))):
-            held = sum(handling.initial for handling in station.by_class.values())
-            free = (
-                station.initial if station.name in fixed else station.capacity or math.inf
-            ) - held
+            free = station.initial if station.name in fixed else station.capacity or math.inf
+            free -= sum(handling.initial for handling in station.by_class.values())
             for name in (c for c in left if station.name in self.circuits[c]):
                 jobs = int(max(min(left[name], free), 0))
                 placed[station.name] = _with_jobs(placed[station.name], name, jobs)

@@ -1,23 +1,87 @@
 """Reading a `service` or `interarrival` table into its law."""
 
+import json
 import math
+import os
+import re
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sojourn.core.errors import InputError
+from sojourn.core.errors import InputError, suggestion
 from sojourn.distributions import laws
 from sojourn.distributions.laws import Law
-from sojourn.statespace.languages.network.samples import SampleFiles
 from sojourn.statespace.languages.network.toml_text import KeyPath
 from sojourn.statespace.languages.network.values import SLACK, Values, unknown
+from sojourn.statespace.languages.spreadsheet import Sheet, read_sheet
+from sojourn.statespace.languages.text import read_text
 from sojourn.statespace.networks.network import reachable
 
 _LEAST_CV, _LARGEST_CV = 1e-4, 1e4
 """The range of a coefficient of variation that is not 0."""
 _MOST_PHASES = 1000
 """The most phases that a table may list."""
+_MARK = "#\u00a0samples "
+"""`read_text` leaves no such space in a user's file."""
+
+
+class SampleFiles:
+    """The measured times that one network names. `added_text` holds those newly read.
+
+    They are kept in comments at the end of the network's text. So a stored chain needs no other
+    file, and a checkpoint is not resumed with other samples.
+    """
+
+    def __init__(self, text: str, folder: str) -> None:
+        """Files are named relative to `folder`, unless `text` has kept them."""
+        self._folder = folder
+        self._kept: dict[str, np.ndarray] = {}
+        self.added_text = ""
+        for key, times in re.findall(rf"^{_MARK}(\[.*\]) (.*)$", text, re.MULTILINE):
+            with suppress(ValueError):
+                self._kept[key] = np.array(times.split(), float)
+
+    def times(self, name: str, column: str | int | None) -> np.ndarray:
+        """Return the times in a file's column, given by its heading or its number from 1."""
+        key = json.dumps([name, column])
+        if key not in self._kept:
+            path = os.path.join(self._folder, os.path.expanduser(name))
+            self._kept[key] = times = _column(read_sheet(read_text(path), path), column)
+            self.added_text += f"\n{_MARK}{key} {' '.join(map(repr, times.tolist()))}\n"
+        return self._kept[key]
+
+
+def _column(sheet: Sheet, column: str | int | None) -> np.ndarray:
+    width = max(count for row in sheet.rows for count, cell in enumerate(row, 1) if cell)
+    if isinstance(column, str):
+        if column not in (headings := sheet.rows[0]):
+            hint = suggestion(column, headings) or f"; its first line has {', '.join(headings)}"
+            raise InputError(f"{sheet.name} has no column '{column}'{hint}")
+        at = headings.index(column)
+    elif column is None and width > 1:
+        raise InputError(
+            f"{sheet.name} has {width} columns; choose one by its heading or its number, as in "
+            "column = 1. If its commas are decimal ones, give it a heading"
+        )
+    elif not 0 <= (at := 0 if column is None else column - 1) < width:
+        raise InputError(f"{sheet.name} has no column {column}: they go from 1 to {width}")
+    times = []
+    for row, cells in enumerate(sheet.rows):
+        if at >= len(cells) or not cells[at] or (row == 0 and isinstance(column, str)):
+            continue
+        time = sheet.number(cells[at])
+        if time is None and row == 0 and not re.match(r"[-+.]?\d", cells[at]):
+            continue
+        if time is None or not 0 <= time <= 1e100:
+            cause = f"a time must be a number from 0 up, not {cells[at]!r:.40}"
+            raise sheet.place(row).error(cause)
+        times.append(time)
+    if not times:
+        raise InputError(f"{sheet.name} has no times in that column")
+    return np.array(times)
 
 
 def read_service(values: Values, files: SampleFiles, table: Any, path: KeyPath) -> Law:
@@ -47,9 +111,8 @@ class _Table:
         return self.table[key], (*self.path, key)
 
     def error(self, key: str, cause: str) -> InputError:
-        return self.values.error(
-            (*self.path, key), f"the {self.path[2]} of '{self.path[1]}': {cause}"
-        )
+        subject = f"the {self.path[2]} of '{self.path[1]}'"
+        return self.values.error((*self.path, key), f"{subject}: {cause}")
 
     @property
     def mean(self) -> float:
@@ -65,18 +128,12 @@ class _Table:
         return np.array(chances) / total
 
 
-def _by_cv(law: Callable[[float, float], Law]) -> Callable[[_Table], Law]:
-    """Return the reader of a law that is given by its mean and coefficient of variation."""
-
-    def read(table: _Table) -> Law:
-        cv = table.values.number(*table.item("cv"))
-        if cv and not _LEAST_CV <= cv <= _LARGEST_CV:
-            raise table.values.wrong(
-                *table.item("cv"), f"0, or from {_LEAST_CV} to {_LARGEST_CV:g}"
-            )
-        return law(table.mean, cv) if cv else laws.Deterministic(table.mean)
-
-    return read
+def _by_cv(law: Callable[[float, float], Law], table: _Table) -> Law:
+    """Read a law that is given by its mean and coefficient of variation."""
+    cv = table.values.number(*table.item("cv"))
+    if cv and not _LEAST_CV <= cv <= _LARGEST_CV:
+        raise table.values.wrong(*table.item("cv"), f"0, or from {_LEAST_CV} to {_LARGEST_CV:g}")
+    return law(table.mean, cv) if cv else laws.Deterministic(table.mean)
 
 
 def _gamma(mean: float, cv: float) -> Law:
@@ -113,11 +170,8 @@ def _hyperexponential(table: _Table) -> Law:
 def _phase_type(table: _Table) -> Law:
     initial, (rows, path) = table.chances("initial"), table.item("generator")
     count = len(initial)
-    if not (
-        isinstance(rows, list)
-        and len(rows) == count
-        and all(isinstance(row, list) and len(row) == count for row in rows)
-    ):
+    has_rows = isinstance(rows, list) and all(isinstance(row, list) for row in rows)
+    if not has_rows or [*map(len, rows)] != [count] * count:
         raise table.error("generator", f"generator must be {count} lists of {count} numbers")
     generator = np.array([[table.values.signed(rate, path) for rate in row] for row in rows])
     moves = generator - np.diag(generator.diagonal())
@@ -169,9 +223,9 @@ _TYPES: dict[str, tuple[tuple[str, ...], tuple[str, ...], Callable[[_Table], Law
     "hyperexponential": (("probabilities", "rates"), (), _hyperexponential),
     "phase-type": (("initial", "generator"), (), _phase_type),
     "uniform": (("low", "high"), (), _uniform),
-    "gamma": (("mean", "cv"), (), _by_cv(_gamma)),
-    "lognormal": (("mean", "cv"), (), _by_cv(laws.Lognormal.of)),
-    "weibull": (("mean", "cv"), (), _by_cv(_weibull)),
+    "gamma": (("mean", "cv"), (), partial(_by_cv, _gamma)),
+    "lognormal": (("mean", "cv"), (), partial(_by_cv, laws.Lognormal.of)),
+    "weibull": (("mean", "cv"), (), partial(_by_cv, _weibull)),
     "samples": ((), ("file", "column", "values"), _samples),
 }
 """By type: the keys that it needs, those that it may have, and its reader."""

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from sojourn.core.errors import Place
+from sojourn.statespace.languages.text import place_in
 
 KeyPath = tuple[str, ...]
 
@@ -41,25 +42,12 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
         raise Place(name).error("not valid TOML: a number has too many digits") from None
 
 
-class Places:
-    """Where the keys of a valid TOML text stand."""
-
-    def __init__(self, text: str, name: str) -> None:
-        self._text, self._name = text, name
-        self._offsets: dict[KeyPath, int] = {}
-        for path, offset in _keys(text):
-            self._offsets.setdefault(path, offset)
-
-    def __call__(self, *path: str) -> Place:
-        """Return the place of a key, or else of the nearest table around it."""
-        while path and path not in self._offsets:
-            path = path[:-1]
-        if not path:
-            return Place(self._name)
-        offset = self._offsets[path]
-        start = self._text.rfind("\n", 0, offset) + 1
-        line = self._text.count("\n", 0, offset) + 1
-        return Place(self._name, line, offset - start + 1, self._text[start:].partition("\n")[0])
+def key_place(text: str, name: str, *path: str) -> Place:
+    """Return where a key of a valid TOML text first stands, or else the nearest table around it."""
+    offsets = dict(reversed([*_keys(text)]))
+    while path and path not in offsets:
+        path = path[:-1]
+    return place_in(text, name, offsets[path]) if path else Place(name)
 
 
 def _keys(text: str) -> Iterator[tuple[KeyPath, int]]:

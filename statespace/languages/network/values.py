@@ -30,10 +30,8 @@ class Values:
 
     def override(self, data: dict[str, Any], name: str, value: Any) -> None:
         """Set a number by its dotted name. A station's keys begin with the station's name."""
-        paths: dict[str, KeyPath] = {}
         stations = self.stations(data)
-        for path in _numbers_in(data):
-            paths[".".join(path[path[0] == "stations" :])] = path
+        paths = {".".join(path[path[0] == "stations" :]): path for path in _numbers_in(data)}
         if isinstance(classes := data.get("population"), dict) and len(classes) == 1:
             paths["population"] = ("population", *classes)
         elif classes is not None and not isinstance(classes, dict):
@@ -77,9 +75,8 @@ class Values:
         for key in value:
             if known is not None and key not in known:
                 if key in TOP_KEYS and len(path) == 2:
-                    raise self.error(
-                        (*path, key), f"{key} belongs above the first [{path[0]}.NAME]"
-                    )
+                    cause = f"{key} belongs above the first [{path[0]}.NAME]"
+                    raise self.error((*path, key), cause)
                 raise self.error((*path, key), unknown(what, key, known))
         return value
 

@@ -9,7 +9,7 @@ from sojourn.core.errors import BadConstant, InputError, Place
 from sojourn.statespace.expressions import Expr, Kind, apply, constant, convert
 from sojourn.statespace.languages.overrides import no_value
 from sojourn.statespace.languages.petri.net import MOST_TOKENS
-from sojourn.statespace.languages.syntax.operators import FUNCTIONS, KIND_NAMES
+from sojourn.statespace.languages.syntax.grammar import FUNCTIONS, KIND_NAMES
 from sojourn.statespace.languages.syntax.options import TRUTHS
 from sojourn.statespace.languages.syntax.parsing import (
     Grammar,

@@ -1,9 +1,8 @@
 """From a project of GreatSPN's editor (.pnpro) to a `Model`."""
 
 import re
-from collections.abc import Mapping
 
-from sojourn.statespace.expressions import Expr, Kind
+from sojourn.statespace.expressions import Kind
 from sojourn.statespace.languages.petri.formulas import Formulas, Parameter
 from sojourn.statespace.languages.petri.lowering import lower_net
 from sojourn.statespace.languages.petri.net import (
@@ -28,7 +27,7 @@ def read_greatspn(source: Source) -> Model:
     """Read an uncoloured GSPN, with `source.constants` for its templates and constants."""
     project = parse_xml(source)
     if project.tag != "project":
-        raise project.place.error(f"a GreatSPN file begins with <project>, not <{project.tag}>")
+        raise project.error(f"a GreatSPN file begins with <project>, not <{project.tag}>")
     net = PetriNet(source, project.all("gspn"))
     net.warnings[:0] = [
         f"{page.place}: a <{page.tag}> page is not read; only <gspn> pages are"
@@ -63,20 +62,18 @@ def _check_nodes(page: XmlElement) -> None:
             continue
         name, kind = node.attribute("name"), _setting(node, "type", "")
         if name in lines:
-            raise node.place.error(f"{quote(name)} is already defined on line {lines[name]}")
+            raise node.error(f"{quote(name)} is already defined on line {lines[name]}")
         lines[name] = node.place.line
         if node.tag == "place" and _setting(node, "domain", ""):
-            raise node.place.error(
+            raise node.error(
                 f"the place {quote(name)} has colours, which are not read in GreatSPN's nets; "
                 "unfold the net in its editor, and save that"
             )
         if node.tag == "place" and kind not in ("", "DISCRETE"):
-            raise node.place.error(
-                f"the place {quote(name)} is {kind.lower()}; only tokens are read"
-            )
+            raise node.error(f"the place {quote(name)} is {kind.lower()}; only tokens are read")
         if node.tag == "transition" and node.attribute("type") not in ("EXP", "IMM"):
             found = _REFUSED_TYPES.get(kind, f"has the unknown type {quote(kind)}")
-            raise node.place.error(
+            raise node.error(
                 f"the transition {quote(name)} {found}; only exponential and immediate "
                 "transitions are read"
             )
@@ -105,7 +102,10 @@ def _transition(element: XmlElement, formulas: Formulas, warnings: list[str]) ->
         return NetTransition(name, where, weight, True, priority, guard=guard)
     text = _setting(element, "delay", "1")
     rate = formulas.amount(text, Kind.REAL, where, f"the rate {of}")
-    servers = _servers(element, formulas)
+    count = _setting(element, "nservers", "Infinite")
+    servers = ONE if count == "Single" else None
+    if count not in ("Infinite", "Single"):
+        servers = formulas.amount(count, Kind.INT, where, f"the number of servers {of}")
     if not re.fullmatch(_NUMBER_OR_NAME, text) and servers is not ONE:
         if rate.is_constant or servers is not None:
             warnings.append(
@@ -116,29 +116,18 @@ def _transition(element: XmlElement, formulas: Formulas, warnings: list[str]) ->
     return NetTransition(name, where, rate, servers=servers, guard=guard)
 
 
-def _servers(element: XmlElement, formulas: Formulas) -> Expr | None:
-    text = _setting(element, "nservers", "Infinite")
-    if text in ("Infinite", "Single"):
-        return ONE if text == "Single" else None
-    what = f"the number of servers of {quote(element.attribute('name'))}"
-    return formulas.amount(text, Kind.INT, element.place, what)
-
-
 def _add_arc(element: XmlElement, net: PetriNet, formulas: Formulas) -> None:
     spelling = element.attributes.get("type") or element.attribute("kind")  # "type" in older files
     if spelling not in ArcKind.__members__:
-        raise element.place.error(f"an arc of the kind {quote(spelling)} is not read")
+        raise element.error(f"an arc of the kind {quote(spelling)} is not read")
     kind = ArcKind[spelling]
     place, transition = element.attribute("tail"), element.attribute("head")
     if kind == ArcKind.OUTPUT:
         place, transition = transition, place
-    _check_end(element, place, "place", net.places)
-    _check_end(element, transition, "transition", net.transitions)
+    ends = ("place", place, net.places), ("transition", transition, net.transitions)
+    for what, name, known in ends:
+        if name not in known:
+            raise element.error(f"this arc's {quote(name)} is no {what}{similar(name, known)}")
     text = _setting(element, "mult", "1")
     multiplicity = formulas.amount(text, Kind.INT, element.place, "the arc's multiplicity")
     net.transitions[transition].arcs.append(NetArc(kind, place, multiplicity))
-
-
-def _check_end(arc: XmlElement, name: str, what: str, known: Mapping[str, object]) -> None:
-    if name not in known:
-        raise arc.place.error(f"this arc's {quote(name)} is no {what}{similar(name, known)}")

@@ -13,7 +13,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import cycle, islice, product
 from typing import NamedTuple
 
-from sojourn.statespace.expressions import Expr, apply, constant, variable
+from sojourn.statespace.expressions import Expr, apply, variable
 from sojourn.statespace.languages.petri.net import MOST_TOKENS, ONE, ArcKind, NetTransition, total
 
 Invariant = dict[str, int]
@@ -149,19 +149,15 @@ def implied_counters(
         free = [name for name, weight in invariant.items() if weight == 1 and name not in needed]
         if free and tokens <= MOST_TOKENS:
             chosen = min(free, key=uses.__getitem__)
-            others = (
-                _times(weight, implied.get(variable(name), variable(name)))
-                for name, weight in invariant.items()
-                if name != chosen
-            )
-            implied[variable(chosen)] = apply("sub", constant(tokens), total(others))
+            others = []
+            for name, weight in invariant.items():
+                if name != chosen:
+                    count = implied.get(variable(name), variable(name))
+                    others.append(count if weight == 1 else apply("mul", weight, count))
+            implied[variable(chosen)] = apply("sub", tokens, total(others))
             needed.update(invariant)
     return implied
 
 
 def _tokens(invariant: Invariant, marking: Mapping[str, int]) -> int:
     return sum(weight * marking[counter] for counter, weight in invariant.items())
-
-
-def _times(weight: int, tokens: Expr) -> Expr:
-    return tokens if weight == 1 else apply("mul", weight, tokens)

@@ -1,7 +1,7 @@
 """From a `PetriNet` to a `Model`: a variable for each counter, a command for each transition."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from sojourn.statespace.expressions import (
@@ -67,7 +67,7 @@ def lower_net(net: PetriNet) -> Model:
 
 def _check(net: PetriNet) -> None:
     if not net.places or not net.transitions:
-        raise net.element.place.error(f"the net has no {'transition' if net.places else 'place'}")
+        raise net.element.error(f"the net has no {'transition' if net.places else 'place'}")
     uses = Counter(name for place in net.places.values() for name in {place.name, *place.initial})
     for place in net.places.values():
         if any(uses[counter] > 1 for counter in place.initial):
@@ -92,8 +92,8 @@ def _model(
             replace(c, updates=tuple(u for u in c.updates if u[0] in kept)) for c in commands
         )
         commands = [command.substituted(implied) for command in trimmed]
-    markings = {place.name: place.marking for place in net.places.values()}
-    markings |= {v.name: variable(v.name) for v in variables}
+    places = {place.name: place.marking for place in net.places.values()}
+    markings = places | {v.name: variable(v.name) for v in variables}
     values = {name: substitute(value, implied) for name, value in (net.names | markings).items()}
     labels = built_in_labels(at_start(kept.values()), tuple(commands))
     return Model(
@@ -101,9 +101,7 @@ def _model(
         tuple(kept.values()),
         tuple(commands),
         lambda text, option: parse_option(values, labels, in_plain_syntax(text, values), option),
-        measures=tuple(
-            StateMeasure(place.name, values[place.name]) for place in net.places.values()
-        ),
+        measures=tuple(StateMeasure(name, values[name]) for name in places),
         warnings=_warnings(net),
     )
 
@@ -137,7 +135,12 @@ def _command(
         for place in filled.values()
         if place.capacity is not None
     )
-    tests = [*enough[:fixed], *_uninhibited(transition), transition.guard, *enough[fixed:], *room]
+    uninhibited = (
+        apply("or", apply("eq", size, 0), apply("lt", variable(counter), size))
+        for kind, counter, size in transition.arcs
+        if kind == ArcKind.INHIBITOR
+    )
+    tests = [*enough[:fixed], *uninhibited, transition.guard, *enough[fixed:], *room]
     guard, updates = combine("and", tests, True), tuple(after.items())
     command = Command(guard, transition.rate, updates, transition.where, transition.name)
     if transition.is_immediate:
@@ -163,13 +166,6 @@ def _after(counter: str, taken: Expr, given: Expr) -> Expr:
     tokens = apply("add", apply("sub", variable(counter), taken), given)
     is_negative = apply("lt", apply("min", taken, given), 0)
     return apply("if", is_negative, fault("an arc's multiplicity is negative", Kind.INT), tokens)
-
-
-def _uninhibited(transition: NetTransition) -> Iterator[Expr]:
-    for arc in transition.arcs:
-        if arc.kind == ArcKind.INHIBITOR:
-            is_absent = apply("eq", arc.multiplicity, 0)
-            yield apply("or", is_absent, apply("lt", variable(arc.counter), arc.multiplicity))
 
 
 def _busy_servers(

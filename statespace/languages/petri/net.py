@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
+from typing import NamedTuple
 
 from sojourn.core.errors import BadConstant, InputError, Place
 from sojourn.statespace.expressions import TRUE, Expr, combine, constant, variable
@@ -24,8 +25,7 @@ class ArcKind(Enum):
     INHIBITOR = "inhibitor"
 
 
-@dataclass(frozen=True)
-class NetPlace:
+class NetPlace(NamedTuple):
     """A place, and the tokens that it starts with."""
 
     name: str
@@ -41,8 +41,7 @@ class NetPlace:
         return total(map(variable, self.initial))
 
 
-@dataclass(frozen=True)
-class NetArc:
+class NetArc(NamedTuple):
     """An arc of a transition, from or to one counter of tokens."""
 
     kind: ArcKind

@@ -22,15 +22,10 @@ from sojourn.statespace.limits import EXPANSION, past_limit
 _DEFAULT = "Default"
 
 
-def is_pipe(graph: PnmlGraph) -> bool:
-    """Whether the transitions are timed in PIPE's way."""
-    return any(node.first("rate") or node.first("timed") for node in graph.transitions.values())
-
-
 def _flag(element: XmlElement, tag: str) -> bool:
     text = label(element, tag).lower() or "false"
     if text not in ("true", "false"):
-        raise element.child(tag).place.error(f"<{tag}> must be true or false, not {quote(text)}")
+        raise element.child(tag).error(f"<{tag}> must be true or false, not {quote(text)}")
     return text == "true"
 
 

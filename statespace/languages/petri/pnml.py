@@ -6,7 +6,7 @@ from sojourn.statespace.expressions import Expr, Kind, apply, constant
 from sojourn.statespace.languages.petri.formulas import Formulas
 from sojourn.statespace.languages.petri.lowering import lower_net
 from sojourn.statespace.languages.petri.net import NetArc, NetPlace, NetTransition, PetriNet
-from sojourn.statespace.languages.petri.pipe import PipeReader, is_pipe
+from sojourn.statespace.languages.petri.pipe import PipeReader
 from sojourn.statespace.languages.petri.pnml_graph import PnmlGraph, label
 from sojourn.statespace.languages.syntax.tokens import quote
 from sojourn.statespace.languages.xml_text import XmlElement, parse_xml
@@ -23,10 +23,11 @@ def read_pnml(source: Source) -> Model:
     """Read a net whose transitions are exponential or immediate."""
     root = parse_xml(source)
     if root.tag != "pnml":
-        raise root.place.error(f"a PIPE or PNML file begins with <pnml>, not <{root.tag}>")
+        raise root.error(f"a PIPE or PNML file begins with <pnml>, not <{root.tag}>")
     net = PetriNet(source, root.all("net") + root.all("module/net"))
     graph = PnmlGraph(net.element)
-    (PipeReader if is_pipe(graph) else _StandardReader)(net, graph).read()
+    is_pipe = any(node.first("rate") or node.first("timed") for node in graph.transitions.values())
+    (PipeReader if is_pipe else _StandardReader)(net, graph).read()
     return lower_net(net)
 
 
@@ -38,9 +39,8 @@ def _block(element: XmlElement, tool: str) -> XmlElement | None:
 def _properties(block: XmlElement | None) -> dict[str, str]:
     if block is None:
         return {}
-    return block.attributes | {
-        entry.attribute("key"): entry.text for entry in block.all("property")
-    }
+    entries = block.all("property")
+    return block.attributes | {entry.attribute("key"): entry.text for entry in entries}
 
 
 class _StandardReader:
@@ -57,7 +57,7 @@ class _StandardReader:
         net, graph, count = self.net, self.graph, self.formulas.count
         for element in net.element.descendants():
             if element.tag in ("hlinitialMarking", "hlinscription"):
-                raise element.place.error("PNML's colours (high-level nets) are not read")
+                raise element.error("PNML's colours (high-level nets) are not read")
         transitions = net.transitions = {key: self._transition(key) for key in graph.transitions}
         for key, element in graph.places.items():
             name, where = graph.names[key], element.place
@@ -72,12 +72,12 @@ class _StandardReader:
     def _transition(self, key: str) -> NetTransition:
         element, name = self.graph.transitions[key], self.graph.names[key]
         if element.attributes.get("guard", "").strip().lower() not in ("", "true"):
-            raise element.place.error(f"{quote(name)} has a guard on data, which is not read")
+            raise element.error(f"{quote(name)} has a guard on data, which is not read")
         if block := _block(element, _LINE):
             return self._of_line(name, block.child("mode"))
         if block := _block(element, _PROM):
             return self._of_prom(name, block)
-        raise element.place.error(
+        raise element.error(
             f"the transition {quote(name)} has no rate: plain PNML is not timed. Add rates in "
             "PIPE or GreatSPN, or export the net with those of ProM, pm4py or LINE"
         )
@@ -102,13 +102,12 @@ class _StandardReader:
             return self._immediate(name, block, properties)
         _check_exponential(name, block, law)
         if "preselection" in self.settings.get("executionPolicy", "").lower():
-            raise block.place.error("the policy of preselection is not read; only races are")
+            raise block.error("the policy of preselection is not read; only races are")
         value = self._real(properties.get("distributionParameters", ""), block, "parameter")
         if self._has_means and not (value.is_constant and value.value):
-            raise block.place.error(f"the mean delay of {quote(name)} must be above 0")
-        return NetTransition(
-            name, block.place, apply("div", 1, value) if self._has_means else value
-        )
+            raise block.error(f"the mean delay of {quote(name)} must be above 0")
+        rate = apply("div", 1, value) if self._has_means else value
+        return NetTransition(name, block.place, rate)
 
     @cached_property
     def _has_means(self) -> bool:
@@ -136,7 +135,7 @@ class _StandardReader:
 
 def _check_exponential(name: str, element: XmlElement, law: str) -> None:
     if law.lower() not in ("exp", "exponential"):
-        raise element.place.error(
+        raise element.error(
             f"the transition {quote(name)} has a general delay, {quote(law)}; only exponential "
             "and immediate transitions are read"
         )

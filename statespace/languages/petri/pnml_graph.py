@@ -32,7 +32,7 @@ class PnmlGraph:
             if element.tag in tables:
                 key = element.attribute("id")
                 if any(key in table for table in tables.values()):
-                    raise element.place.error(f"the id {quote(key)} is used twice")
+                    raise element.error(f"the id {quote(key)} is used twice")
                 tables[element.tag][key] = element
         self.arcs = [self._arc(element) for element in _on_pages(net) if element.tag == "arc"]
         self.names = _names(self.places) | _names(self.transitions)
@@ -47,14 +47,14 @@ class PnmlGraph:
     def _arc(self, element: XmlElement) -> DrawnArc:
         source, target = self._end(element, "source"), self._end(element, "target")
         if (source in self.places) == (target in self.places):
-            raise element.place.error("an arc must join a place and a transition")
+            raise element.error("an arc must join a place and a transition")
         kind = ArcKind.INPUT if source in self.places else ArcKind.OUTPUT
         spelling = label(element, "type") or label(element, "arctype")
         spelling = (spelling or element.attributes.get("type", "normal")).lower()
         if spelling.startswith("inhibit") and kind == ArcKind.INPUT:
             kind = ArcKind.INHIBITOR
         elif spelling != "normal":
-            raise element.place.error(f"an {kind.value} arc of type {quote(spelling)} is not read")
+            raise element.error(f"an {kind.value} arc of type {quote(spelling)} is not read")
         if kind == ArcKind.OUTPUT:
             source, target = target, source
         return DrawnArc(element, kind, source, target)
@@ -65,7 +65,7 @@ class PnmlGraph:
             seen.add(key)
             key = self._references[key].attribute("ref")
         if key not in self.places and key not in self.transitions:
-            raise arc.place.error(f"this arc's {attribute} {quote(key)} is no place or transition")
+            raise arc.error(f"this arc's {attribute} {quote(key)} is no place or transition")
         return key
 
 

@@ -1,7 +1,7 @@
 """Parallel composition of modules, as a tree of choices and joint firings of linear size."""
 
 from collections import defaultdict
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping
 
 from sojourn.statespace import limits
 from sojourn.statespace.languages.prism.syntax import Process, Program
@@ -18,7 +18,12 @@ An action that is blocked has none, but stays in the alphabet, and so blocks par
 def compose(program: Program, modules: Mapping[str, Behaviour]) -> Behaviour:
     """Follow the first `system ... endsystem`, or else put all modules in parallel."""
     if program.systems:
-        behaviour = _System(program, modules).whole()
+        system, (main, process) = _System(program, modules), program.systems[0]
+        behaviour = system.behaviour(process, 0)
+        for name in modules:
+            if ("module", name) not in system.used:
+                cause = f"the module '{name}' is missing from the system"
+                raise program.document.error(main.at, cause)
     else:
         behaviour = _parallel([*modules.values()], None)
     for choices in behaviour.values():
@@ -33,18 +38,13 @@ def _parallel(parts: Iterable[Behaviour], shared: Container[str] | None) -> Beha
     for part in parts:
         for action, choices in part.items():
             offers[action].append(choices)
-    return {
-        action: _joint(sides)
-        if action and (shared is None or action in shared)
-        else [activity for choices in sides for activity in choices]
-        for action, sides in offers.items()
-    }
-
-
-def _joint(sides: Sequence[list[Activity]]) -> list[Activity]:
-    if len(sides) == 1:
-        return sides[0]
-    return [joint(sides)] if all(sides) else []
+    behaviour: Behaviour = {}
+    for action, sides in offers.items():
+        if action and len(sides) > 1 and (shared is None or action in shared):
+            behaviour[action] = [joint(sides)] if all(sides) else []
+        else:
+            behaviour[action] = [activity for choices in sides for activity in choices]
+    return behaviour
 
 
 def _writers(activity: Activity) -> dict[str, Command]:
@@ -68,32 +68,23 @@ class _System:
 
     def __init__(self, program: Program, modules: Mapping[str, Behaviour]) -> None:
         self.document, self.modules = program.document, modules
-        self.main = program.systems[0]
         self.systems: dict[str, Process] = {}
         for name, process in program.systems:
             if name.text in self.systems:
                 raise self.document.error(name.at, "two systems need two different names")
             self.systems[name.text] = process
-        self.used = {("system", self.main[0].text)}
+        self.used = {("system", program.systems[0][0].text)}
         self.actions = {action for module in modules.values() for action in module}
 
-    def whole(self) -> Behaviour:
-        """Return the behaviour of the first system."""
-        behaviour = self._behaviour(self.main[1], 0)
-        for name in self.modules:
-            if ("module", name) not in self.used:
-                cause = f"the module '{name}' is missing from the system"
-                raise self.document.error(self.main[0].at, cause)
-        return behaviour
-
-    def _behaviour(self, process: Process, depth: int) -> Behaviour:
+    def behaviour(self, process: Process, depth: int) -> Behaviour:
+        """Return what a process offers, and note the modules and systems that it uses."""
         limits.check_depth(depth, self.document.place(process.word.at), "processes")
         if process.form == "module":
             return self.modules[self._use("module", process.word, self.modules)]
         if process.form == "system":
             name = self._use("system", process.word, self.systems)
-            return self._behaviour(self.systems[name], depth + 1)
-        parts = [self._behaviour(part, depth + 1) for part in process.parts]
+            return self.behaviour(self.systems[name], depth + 1)
+        parts = [self.behaviour(part, depth + 1) for part in process.parts]
         actions = self._actions(process)
         if process.form == "relabel":
             relabelled: Behaviour = {}

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 from sojourn.statespace import limits
 from sojourn.statespace.languages.prism.syntax import Definition, read_definition
-from sojourn.statespace.languages.syntax.grammar import GRAMMAR, tokenize
-from sojourn.statespace.languages.syntax.operators import FUNCTIONS
+from sojourn.statespace.languages.syntax.grammar import FUNCTIONS, GRAMMAR, tokenize
 from sojourn.statespace.languages.syntax.parsing import Syntax, Term, parse_expression
 from sojourn.statespace.languages.syntax.tokens import COMMENT, END, Cursor, Document, Word, is_name
 
@@ -121,10 +120,8 @@ class PropertyText:
     def _follows_operand(self, index: int) -> bool:
         """Whether the word is where R means release. That is never at the start of a line."""
         cursor = self._cursor
-        if (
-            index == 0
-            or "\n" in self.document.text[cursor.offsets[index - 1] : cursor.offsets[index]]
-        ):
+        gap = self.document.text[cursor.offsets[index - 1] : cursor.offsets[index]]
+        if index == 0 or "\n" in gap:
             return False
         before = cursor.words[index - 1]
         is_value = before[-1] in ')]"' or before[-1].isalnum() or before[-1] == "_"

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from sojourn.statespace.expressions import Expr, Kind, apply, combine, constant, variable
+from sojourn.statespace.expressions import Expr, Kind, apply, combine, constant, convert, variable
 from sojourn.statespace.languages.initial import initial_states
 from sojourn.statespace.languages.overrides import constant_of_kind, given_constants, no_value
 from sojourn.statespace.languages.prism.composition import Behaviour, compose
@@ -12,13 +12,11 @@ from sojourn.statespace.languages.prism.scope import RenamedScope, Scope
 from sojourn.statespace.languages.prism.syntax import (
     Branch,
     Declaration,
-    Definition,
     Module,
     Program,
-    RenamedModule,
     RewardItem,
 )
-from sojourn.statespace.languages.syntax.operators import FUNCTIONS
+from sojourn.statespace.languages.syntax.grammar import FUNCTIONS
 from sojourn.statespace.languages.syntax.options import built_in_labels, parse_option
 from sojourn.statespace.languages.syntax.tokens import Document, Word, quote, similar
 from sojourn.statespace.limits import INT_RANGE, WIDEST_RANGE
@@ -58,9 +56,8 @@ def read_prism(source: Source) -> Model:
     variables, modules, shared_names = list(shared), {}, {v.name for v in shared}
     for instance in instances:
         inner = RenamedScope(scope, formulas, instance.renaming) if instance.renaming else scope
-        own = [
-            _variable(program, inner, d, instance.rename(d.name)) for d in instance.text.variables
-        ]
+        declared = instance.text.variables
+        own = [_variable(program, inner, d, instance.rename(d.name)) for d in declared]
         variables += own
         modules[instance.name.text] = _behaviour(instance, inner, scope, own, shared_names)
     behaviour = compose(program, modules)
@@ -72,7 +69,13 @@ def read_prism(source: Source) -> Model:
         is_initial = scope.typed(program.initial, Kind.BOOL, "the initial condition")
         variables, starts = initial_states(document, program.initial.at, is_initial, variables)
     is_initial = is_initial if starts else None
-    labels = _labels(program, scope)
+    document.check_distinct(label.name for label in program.labels)
+    labels: dict[str, Callable[[], Expr]] = {}
+    for (name, at), syntax, _ in program.labels:
+        if name in ("init", "deadlock"):
+            raise document.error(at, f'the label "{name}" is built in')
+        assert syntax is not None
+        labels[name] = partial(convert, scope.typed(syntax, Kind.BOOL, "a label"), Kind.BOOL)
     labels |= built_in_labels(is_initial or at_start(variables), activities)
     return Model(
         source,
@@ -91,23 +94,17 @@ def _instances(program: Program) -> list[_Instance]:
     program.document.check_distinct(module.name for module in program.modules)
     modules = {module.name.text: module for module in program.modules}
     formulas = {d.name.text for d in program.definitions if d.kind is None}
-    return [
-        _Instance(module.name, module, {})
-        if isinstance(module, Module)
-        else _copy(program.document, module, modules, formulas)
-        for module in program.modules
-    ]
+    return [_instance(program.document, module, modules, formulas) for module in program.modules]
 
 
-def _copy(
-    document: Document,
-    module: RenamedModule,
-    modules: Mapping[str, Module | RenamedModule],
-    formulas: set[str],
+def _instance(
+    document: Document, module: Module, modules: Mapping[str, Module], formulas: set[str]
 ) -> _Instance:
+    if module.base is None:
+        return _Instance(module.name, module, {})
     name, at = module.base
     base = modules[document.among(module.base, modules, "module")]
-    if isinstance(base, RenamedModule):
+    if base.base:
         raise document.error(at, f"'{name}' is itself a copy; rename the module that it copies")
     document.expand(base.size, at, f"copying the module '{name}'")
     document.check_distinct((old for old, _ in module.renaming), "renamed")
@@ -128,22 +125,17 @@ def _file_scope(program: Program, instances: Sequence[_Instance], source: Source
     names = [*(name for name, _ in declared), *(d.name for d in program.definitions)]
     program.document.check_distinct(names)
     values = {name.text: variable(name.text, kind) for name, kind in declared}
-    values |= _given(program, source)
-    scope = Scope(program.document, values, {d.name.text: d for d in program.definitions})
-    for definition in program.definitions:
-        scope.lookup(*definition.name)
-    return scope
-
-
-def _given(program: Program, source: Source) -> dict[str, Expr]:
-    """Return the constants that come from outside the file, and insist on those it lacks."""
     kinds = {d.name.text: d.kind for d in program.definitions if d.kind is not None}
     given = given_constants(source, kinds)
     missing = [d.name for d in program.definitions if d.value is None and d.name.text not in given]
     if missing:
         cause = no_value({name.text: kinds[name.text] for name in missing})
         raise program.document.error(missing[0].at, cause)
-    return {name: constant_of_kind(name, value, kinds[name]) for name, value in given.items()}
+    values |= {name: constant_of_kind(name, value, kinds[name]) for name, value in given.items()}
+    scope = Scope(program.document, values, {d.name.text: d for d in program.definitions})
+    for definition in program.definitions:
+        scope.lookup(*definition.name)
+    return scope
 
 
 def _variable(program: Program, scope: Scope, declaration: Declaration, name: Word) -> Variable:
@@ -217,17 +209,3 @@ def _reward(scope: Scope, behaviour: Behaviour, name: Word, items: list[RewardIt
         is_earned = apply("and", is_earned, apply("gt", rates[action.text], 0))
         of_transitions.append(apply("if", is_earned, apply("mul", rates[action.text], amount), 0.0))
     return Reward(name.text, combine("add", of_states, 0.0), combine("add", of_transitions, 0.0))
-
-
-def _labels(program: Program, scope: Scope) -> dict[str, Callable[[], Expr]]:
-    program.document.check_distinct(label.name for label in program.labels)
-
-    def read(label: Definition) -> Callable[[], Expr]:
-        (name, at), syntax, _ = label
-        if name in ("init", "deadlock"):
-            raise program.document.error(at, f'the label "{name}" is built in')
-        assert syntax is not None
-        expr = scope.typed(syntax, Kind.BOOL, "a label")
-        return lambda: expr
-
-    return {label.name.text: read(label) for label in program.labels}

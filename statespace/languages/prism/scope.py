@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from sojourn.statespace.expressions import Expr, Kind, convert
 from sojourn.statespace.languages.prism.syntax import Definition
-from sojourn.statespace.languages.syntax.operators import FUNCTIONS, KIND_NAMES, operate
+from sojourn.statespace.languages.syntax.grammar import FUNCTIONS, KIND_NAMES, operate
 from sojourn.statespace.languages.syntax.options import TRUTHS
 from sojourn.statespace.languages.syntax.parsing import Syntax, Term, evaluate, needed_first, number
 from sojourn.statespace.languages.syntax.tokens import Document, Word

@@ -1,5 +1,6 @@
 """PRISM's grammar: from text to the declarations of a file, with no name looked up yet."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from sojourn.statespace import limits
@@ -58,21 +59,16 @@ class RewardItem(NamedTuple):
 
 
 class Module(NamedTuple):
-    """A module as written."""
+    """A module as written, or a copy of the module `base`."""
 
     name: Word
-    variables: list[Declaration]
-    rules: list[Rule]
-    size: int
+    variables: Sequence[Declaration] = ()
+    rules: Sequence[Rule] = ()
+    size: int = 0
     """Its length in words."""
-
-
-class RenamedModule(NamedTuple):
-    """A copy of the module `base`, with pairs of an old name and a new one."""
-
-    name: Word
-    base: Word
-    renaming: list[tuple[Word, Word]]
+    base: Word | None = None
+    renaming: Sequence[tuple[Word, Word]] = ()
+    """Pairs of an old name and a new one."""
 
 
 class Process(NamedTuple):
@@ -122,13 +118,10 @@ class Program:
         self.definitions: list[Definition] = []
         self.labels: list[Definition] = []
         self.globals: list[Declaration] = []
-        self.modules: list[Module | RenamedModule] = []
+        self.modules: list[Module] = []
         self.rewards: list[tuple[Word, list[RewardItem]]] = []
         self.systems: list[tuple[Word, Process]] = []
         self.initial: Syntax | None = None
-        self._read()
-
-    def _read(self) -> None:
         cursor, is_ctmc = self.cursor, False
         readers = {
             "global": lambda _: self.globals.append(self._declaration()),
@@ -147,12 +140,12 @@ class Program:
                 is_ctmc = True
             elif cursor.word in _OTHER_MODEL_TYPES:
                 cause = f"this model is of type '{cursor.word}'; Sojourn reads only 'ctmc' models"
-                raise self.document.error(cursor.at, cause)
+                raise cursor.error(cause)
             else:
                 wanted = "a declaration such as 'const' or 'module'"
                 raise cursor.unexpected(wanted, [*_DEFINING, *readers, "ctmc", "stochastic"])
         if not self.modules:
-            raise self.document.error(cursor.at, "the model has no module")
+            raise cursor.error("the model has no module")
         if not is_ctmc:
             cause = "the model states no type, so PRISM takes it for an MDP"
             raise self.document.error(
@@ -189,7 +182,7 @@ class Program:
             cursor.expect("[")
             renaming = cursor.separated(",", lambda: self._pair("="))
             cursor.expect("]", "endmodule")
-            self.modules.append(RenamedModule(name, base, renaming))
+            self.modules.append(Module(name, base=base, renaming=renaming))
             return
         variables, rules = [], []
         while not cursor.accept("endmodule"):

@@ -135,12 +135,9 @@ def operate(document: Document, term: Term, operands: Sequence[Expr]) -> Expr:
     if term.form == "prefix":
         return _PREFIX[word](operands[0])
     if word == "/" and widest <= Kind.INT:
-        return _quotient(document, term.at, *operands)
+        left, right = operands
+        if left.is_constant and right.is_constant and 0 < abs(left.value) < abs(right.value):
+            a, b = int(left.value), int(right.value)
+            document.warn(term.at, f"{a}/{b} is 0, as in C; for a fraction, write {a}.0/{b}")
+        return apply("quotient", left, right)
     return apply(_BINARY[word], *operands)
-
-
-def _quotient(document: Document, at: int, left: Expr, right: Expr) -> Expr:
-    if left.is_constant and right.is_constant and 0 < abs(left.value) < abs(right.value):
-        a, b = int(left.value), int(right.value)
-        document.warn(at, f"{a}/{b} is 0, as in C; for a fraction, write {a}.0/{b}")
-    return apply("quotient", left, right)

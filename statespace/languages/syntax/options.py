@@ -1,16 +1,18 @@
-"""An expression that stands alone, such as a question's target, over given names and labels."""
+"""Expressions that stand alone, such as a question's target, and the names that they can use."""
 
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
+from typing import Any
 
 from sojourn.core.errors import InputError
 from sojourn.statespace.expressions import FALSE, TRUE, Expr, apply, variable
-from sojourn.statespace.languages.syntax.grammar import parse_alone
-from sojourn.statespace.languages.syntax.operators import operate
+from sojourn.statespace.languages.syntax.grammar import operate, parse_alone
 from sojourn.statespace.languages.syntax.parsing import Term, evaluate, number
-from sojourn.statespace.languages.syntax.tokens import Document, quote, similar
+from sojourn.statespace.languages.syntax.tokens import NAME, Document, quote, similar
+from sojourn.statespace.languages.text import clean
 from sojourn.statespace.model import Activity, Choice, can_fire
 
 _C_OPERATORS = {"==": "= ", "&&": "& ", "||": "| "}
@@ -77,3 +79,17 @@ def option_meaning(
     listing = "; the model's labels include " + ", ".join([*labels][:12])
     hint = similar(name, [*values, *labels]) or listing
     raise document.error(term.at, f"unknown {what} {quote(name)}{hint}")
+
+
+def checked_name(name: Any, what: str) -> str:
+    if isinstance(name, str) and re.fullmatch(NAME, clean(name)) and name not in ("true", "false"):
+        with suppress(InputError):  # a keyword
+            parse_option({clean(name): TRUE}, {}, f"({name})", what)
+            return clean(name)
+    raise InputError(f"{name!r:.60} cannot name {what}; use letters, digits and _, and no keyword")
+
+
+def label_name(name: Any) -> str:
+    if not (isinstance(name, str) and clean(name).isprintable() and name and '"' not in name):
+        raise InputError(f"{name!r:.60} cannot name a label; use printable text without quotes")
+    return clean(name)

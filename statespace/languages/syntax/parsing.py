@@ -142,7 +142,7 @@ class _ShuntingYard:
             binding = self.grammar.binary.get(word)
             if binding:
                 self._release(binding + 1)
-                if not self._groups_right(word, at):
+                if not (word in self.grammar.rightward and self._groups_right(word, at)):
                     self._release(binding)
                 self.waiting.append((binding, Term("binary", word, at, 2)))
                 break
@@ -169,9 +169,7 @@ class _ShuntingYard:
 
     def _groups_right(self, word: str, at: int) -> bool:
         """Whether this is the second operator in the likes of a^b^c, and binds first."""
-        if word not in self.grammar.rightward or not self.waiting:
-            return False
-        if self.waiting[-1][0] != self.grammar.binary[word]:
+        if not self.waiting or self.waiting[-1][0] != self.grammar.binary[word]:
             return False
         return not self.cursor.document.keeps_first_reading(at, f"grouped '{word}' to the left")
 

@@ -146,6 +146,10 @@ class Cursor:
         """The offset of the next word."""
         return self.offsets[self.index]
 
+    def error(self, cause: str) -> InputError:
+        """Return an error that points at the next word."""
+        return self.document.error(self.at, cause)
+
     def excerpt(self, start: int, stop: int) -> Cursor:
         """Return a new cursor over a slice of the words."""
         return Cursor(self.document, self.words[start:stop], self.offsets[start:stop])
@@ -197,21 +201,18 @@ class Cursor:
         """Return the error for the next word, which may be a slip for one of the `keywords`."""
         word = self.word
         if word == UNDECODED:
-            return self.document.error(self.at, UNDECODED_CAUSE)
+            return self.error(UNDECODED_CAUSE)
         if word == "\x1b":
-            return self.document.error(self.at, "this is a terminal's colour code; remove it")
+            return self.error("this is a terminal's colour code; remove it")
         if word in _TYPOGRAPHIC:
             cause = f"{word} is a typographic character; write {_TYPOGRAPHIC[word]} in its place"
-            return self.document.error(self.at, cause)
+            return self.error(cause)
         if word == END:
             found = "the text ends"
         else:
             found = f"found {quote(word) if word.isprintable() else ascii(word[:_LONGEST_QUOTE])}"
         hint = similar(word, keywords) if len(word) > 2 else ""
-        return self.document.error(self._blamed(wanted), f"expected {wanted}, but {found}{hint}")
-
-    def _blamed(self, wanted: str) -> int:
-        """A missing semicolon belongs after the last word, which may be lines above the next."""
-        if wanted == "';'" and self.index:
-            return min(self.offsets[self.index - 1] + len(self.words[self.index - 1]), self.at)
-        return self.at
+        at = self.at
+        if wanted == "';'" and self.index:  # it belongs after the last word, maybe lines above
+            at = min(self.offsets[self.index - 1] + len(self.words[self.index - 1]), at)
+        return self.document.error(at, f"expected {wanted}, but {found}{hint}")
