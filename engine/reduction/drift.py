@@ -107,17 +107,12 @@ def hopeless_states(model: Model, target: Expr, horizon: float = math.inf) -> Ho
             return None
         lower = ranges | {name: (ranges[name][0], halves[name]) for name in corners}
         boxes = _far_boxes(lower, thresholds, corners, _MOST_WORK // len(moves))
-        if boxes and (weights := _weights(_coefficients(moves, boxes, corners), steps)) is not None:
+        weights = _weights(_coefficients(moves, boxes, corners), steps) if boxes else None
+        if weights is not None:
             rates = np.array([ranges_within(move.rate, ranges)[move.rate][1] for move in moves])
             rise = float(rates @ np.exp(np.minimum(-steps @ weights, 700)))
-            found = _cut(
-                model, dict(zip(corners, weights.tolist(), strict=True)), corners, halves, rise
-            )
-            return (
-                found
-                if found and (not found.leak or found.leak * horizon <= found.chance)
-                else None
-            )
+            named = dict(zip(corners, weights.tolist(), strict=True))
+            return _cut(model, named, corners, halves, rise, horizon)
     return None
 
 
@@ -127,23 +122,27 @@ def _cut(
     corners: Mapping[str, float],
     halves: Mapping[str, float],
     rise: float,
+    horizon: float,
 ) -> Hopeless | None:
-    """Choose the level of the cut. `rise` bounds Q V / V in any state."""
+    """Choose the level of the cut, if one is of use. `rise` bounds Q V / V in any state."""
     counted = {name: weight for name, weight in weights.items() if weight}
-    count, inner = len(counted), sum(weights[name] * corners[name] for name in weights)
+    count = len(counted)
     volume = 1 / math.factorial(count) / math.prod(counted.values())
-    outer = min(
-        weights[name] * halves[name] if halves[name] < math.inf else math.inf for name in weights
-    )
-    depth = min((_CHEAP_STATES / volume) ** (1 / count), _MOST_DEPTH, outer / 2)
+    at_corner = sum(weights[name] * corners[name] for name in counted)
+    at_start = sum(counted.get(v.name, 0) * v.initial for v in model.variables)
+    limited = [name for name in weights if halves[name] < math.inf]
+    at_half = min((weights[name] * halves[name] for name in limited), default=math.inf)
+    depth = min((_CHEAP_STATES / volume) ** (1 / count), _MOST_DEPTH, at_half / 2)
     # A start that is far out itself has a small chance, which should keep its digits.
-    depth = max(depth, _LEAST_DEPTH) + sum(
-        weights.get(v.name, 0) * v.initial for v in model.variables
-    )
-    if volume * (depth + inner) ** count > _MOST_STATES:
+    depth = max(depth, _LEAST_DEPTH) + at_start
+    chance, leak = max(1.01 * math.exp(-depth), 1e-280), 0.0
+    if limited:
+        leak = 1.01 * rise * math.exp(np.clip(at_corner - at_half, -700, 0))
+        if not leak * horizon <= chance:
+            return None
+    if volume * (depth + at_corner) ** count > _MOST_STATES:
         return None
-    leak = 0.0 if outer == math.inf else max(1.01 * rise * math.exp(min(inner - outer, 0)), 1e-308)
-    return Hopeless(counted, depth + inner, max(1.01 * math.exp(-depth), 1e-280), leak)
+    return Hopeless(counted, depth + at_corner, chance, leak)
 
 
 def _moves(activity: Activity) -> Iterator[_Move]:

@@ -35,36 +35,34 @@ if TYPE_CHECKING:
 def passage_in_model(job: Job, model: Model, passage: Passage, wanted: Wanted) -> Distribution:
     """Find a passage time on as little of a model's chain as will do."""
     solve_whole = partial(passage_in_model, job, model, passage)
-    is_evolved, demand = series_for(job, model) is None, None
-    if is_evolved:
+    horizon, hopeless, demand = math.inf, None, None
+    if series_for(job, model) is None:
         expect_kernels(job.comm.rank, "step")
-    horizon, hopeless = (
-        math.inf if wanted.times is None or wanted.moments else wanted.times.max(),
-        None,
-    )
+        if wanted.times is not None and not wanted.moments and passage.source is None:
+            horizon = float(wanted.times.max())
     if passage.source is None:
-        job, hopeless = hopeless_for(
-            job, model, passage.target, horizon if is_evolved else math.inf
-        )
+        job, hopeless = hopeless_for(job, model, passage.target, horizon)
     if hopeless:
         passage = replace(passage, avoid=apply("or", passage.avoid or False, hopeless.condition()))
         wanted = replace(wanted, is_partial=wanted.is_partial or hopeless.leak > 0)
-    if is_evolved and horizon < math.inf and passage.source is None:
+    if horizon < math.inf:
         demand = partial(_demand, passage, wanted)
-    planned = passage_chain(job, model, passage, demand)
-    if isinstance(planned.found, Chain):
-        found = passage_on_chain(planned.job, planned.found, passage, wanted, hopeless)
-        if hopeless and hopeless.leak and job.comm.size == 1:
-            found.find_moments = lambda count: (
-                solve_whole(Wanted(np.zeros(1), moments=count)).moments
-            )
-        return found
-    from sojourn.engine.questions.passage.projected import ProjectedPassage
 
     def solve(job: Job, chain: Chain, wanted: Wanted) -> Distribution:
         return passage_on_chain(job, chain, passage, wanted, hopeless)
 
-    return ProjectedPassage(planned.found, wanted, solve, solve_whole).distribution
+    def moments_of_whole(count: int) -> list[float]:
+        return solve_whole(Wanted(np.zeros(1), moments=count)).moments
+
+    planned = passage_chain(job, model, passage, demand)
+    if not isinstance(planned.found, Chain):
+        from sojourn.engine.questions.passage.projected import ProjectedPassage
+
+        return ProjectedPassage(planned.found, wanted, solve, solve_whole).distribution
+    found = solve(planned.job, planned.found, wanted)
+    if hopeless and hopeless.leak and job.comm.size == 1:
+        found.find_moments = moments_of_whole
+    return found
 
 
 def passage_on_chain(
