@@ -74,9 +74,9 @@ def place_passage(job: Job, chain: AbsorbingChain, wanted: Wanted, is_farmed: bo
     solves = STATIONARY_PRODUCTS * (wanted.moments + (not chain.always_arrives()))
 
     def steps() -> float:
-        return (
-            0 if wanted.times is None else products_to_reach(chain.operator(), wanted.times.max())
-        )
+        if wanted.times is None:
+            return 0.0
+        return products_to_reach(chain.operator(), wanted.times.max())
 
     if chain.delays is None and job.lump != "never":
         products = steps() + solves

@@ -71,10 +71,8 @@ def cut_shortfall(
     has_receded: bool,
 ) -> CutTooCoarse | None:
     """Judge the cut in a record. If it `has_receded`, an earlier refinement did not suffice."""
-    neglected, digits = (
-        record.neglected_mass or 0.0,
-        _DIGITS * max(tolerance / DEFAULT_TOLERANCE, 1),
-    )
+    neglected = record.neglected_mass or 0.0
+    digits = _DIGITS * max(tolerance / DEFAULT_TOLERANCE, 1)
 
     def allowed(figure: Figure) -> float:
         return figure.ruinous_mass * digits or _NOTHING

@@ -68,14 +68,14 @@ class MeasuresQuestion:
                     yield Figure(f"'{name}'", mass, time if self.is_from_start else math.inf)
 
     def fit_error(self, coarse: Measured, fine: Measured, share: float) -> FitError:
-        """Its errors are those of each measure's mean."""
+        """Estimate the error of each measure's mean, at the time where that is largest."""
         errors = share * np.abs(coarse.found.means - fine.found.means).max(axis=1)
         sizes = np.sqrt(fine.found.variances + fine.found.means**2).max(axis=1)
         severity = float((errors / np.maximum(sizes, 1e-300)).max() / FIT_GOAL)
         return FitError(errors, float(errors.max()), severity, f"{errors.max():.1e} in a mean")
 
     def with_fit_error(self, answer: Measured, error: FitError) -> Measured:
-        """The distribution is estimated to be off by the largest relative error of a mean."""
+        """Add a fit's cost. For the distribution, that is the largest relative one of a mean."""
         of_means = answer.found.errors.plus(Source.FIT, error.errors[:, None], True)
         of_vector = answer.found.vector_error
         of_vector = of_vector and of_vector.plus(Source.FIT, error.severity * FIT_GOAL, True)

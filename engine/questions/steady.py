@@ -63,15 +63,6 @@ class SteadyQuestion(MeasuresQuestion):
         return long_run_measures(planned.job, planned.chain, measures)[0]
 
 
-def long_run_shares(
-    job: Job, chain: Chain, sums: Sequence[np.ndarray], stays: np.ndarray | None = None
-) -> Solution:
-    """Return each state's share of time. Its products with the `sums` (>= 0) keep their digits."""
-    question = LongRun(operator_of(chain), chain.initial, chain.is_generated, stays, sums, job.lump)
-    with job.progress.stage("stationary"):
-        return shares_of(chain.comm, long_run(question, job.linear, job.progress))
-
-
 def long_run_measures(
     job: Job, chain: Chain, measures: Sequence[Measure]
 ) -> tuple[Measured, Solution]:
@@ -82,7 +73,9 @@ def long_run_measures(
         m: chain.values(m.expression, m.name) for m in measures if isinstance(m, StateMeasure)
     }
     sums = [column if column.dtype == np.bool_ else np.abs(column) for column in values.values()]
-    shares = long_run_shares(job, chain, sums, stays)
+    question = LongRun(operator_of(chain), chain.initial, chain.is_generated, stays, sums, job.lump)
+    with job.progress.stage("stationary"):
+        shares = shares_of(comm, long_run(question, job.linear, job.progress))
     job.record.linear_solver, job.record.iterations = shares.solver, shares.iterations
     rows: dict[Measure, Sequence[float]] = {
         m: _statistics(comm, shares, f) for m, f in values.items()
@@ -121,12 +114,8 @@ def _statistics(comm: Comm, shares: Solution, values: np.ndarray) -> tuple[float
     error = dot(comm, deviations, shares.errors) + SUMMING * dot(
         comm, np.abs(values), shares.values
     )
-    return (
-        mean,
-        dot(comm, deviations**2, shares.values),
-        error,
-        comm.max(deviations.max(initial=0.0)),
-    )
+    variance = dot(comm, deviations**2, shares.values)
+    return mean, variance, error, comm.max(deviations.max(initial=0.0))
 
 
 def _histogram(

@@ -90,13 +90,9 @@ def _said(found: dict[str, Any]) -> str:
         return " to ".join(map(shown, value))
     if value is None or isinstance(value, bool):
         return "undecided" if value is None else str(value).lower()
-    return (
-        str(value)
-        if isinstance(value, int)
-        else "-infinite"
-        if value == -math.inf
-        else shown(value)
-    )
+    if isinstance(value, int):
+        return str(value)
+    return "-infinite" if value == -math.inf else shown(value)
 
 
 def _accuracy(found: dict[str, Any]) -> str:

@@ -31,11 +31,8 @@ class PassageResult(Result):
     def __init__(self, table: Tabulation) -> None:
         super().__init__()
         found = self._distribution = table.distribution
-        self.times, self._curves, self._chose_times = (
-            table.times,
-            table.curves,
-            table.has_default_times,
-        )
+        self.times, self._curves = table.times, table.curves
+        self._chose_times = table.has_default_times
         self.quantiles, self.moments = table.quantiles, table.moments
         self.moment_errors = table.moment_errors
         self.arrivals_quantiles: dict[float, float] = {}

@@ -104,11 +104,9 @@ def demand_for(model: Model, query: Query, horizon: float) -> Demand:
 
 def ends_of(query: Query) -> Expr | None:
     """Return the condition at which a query's paths end, if that needs no other query."""
-    if (
-        not isinstance(query, Until | Earned)
-        or queries_in(*operands(query))
-        or _is_one_instant(query)
-    ):
+    if not isinstance(query, Until | Earned) or _is_one_instant(query):
+        return None
+    if queries_in(*operands(query)):
         return None
     passage = as_passage(replace(query, first=0.0) if isinstance(query, Until) else query)
     return apply("or", query.goal, False) if passage is None else passage.ends
@@ -197,9 +195,8 @@ def with_signs(
     if not chain.comm.any((first < 0).any()):
         return solve(given)
     found = []
-    for gain, loss in zip(
-        *(solve([np.maximum(part, 0), *rest]) for part in (first, -first)), strict=True
-    ):
+    gains, losses = (solve([np.maximum(part, 0), *rest]) for part in (first, -first))
+    for gain, loss in zip(gains, losses, strict=True):
         bounds = gain.bounds.minus(loss.bounds)
         if isinstance(query, Earned):  # infinite by definition where the goal may be missed
             bounds = bounds.where(np.isinf(gain.bounds.value), math.inf)
@@ -219,7 +216,7 @@ def averages(job: Job, chain: Chain, columns: Sequence[np.ndarray], is_whole: bo
         low, high = comm.min(lasting.min(initial=np.inf)), comm.max(lasting.max(initial=0.0))
         mean = shares.total(comm, column)
         error = (
-            float(mean) * (mean.error + SUMMING) if mean.value else comm.sum(shares.errors @ column)
+            float(mean) * (mean.error + SUMMING) if mean.value else dot(comm, column, shares.errors)
         )
         found.append(
             Bounds(*(np.clip(end, low, high) for end in Bounds.around(float(mean), error)))

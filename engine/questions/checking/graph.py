@@ -25,10 +25,8 @@ def certainties(
     may, must = reach(operator, holds, goal) if query.last > query.first else (goal, goal)
     must = must if query.last == math.inf else goal
     if query.first > 0:  # by then a path may be in any state that it can reach
-        may, must = (
-            operator.reaching(holds & may, holds),
-            ~operator.reaching(~(holds & must), holds),
-        )
+        may = operator.reaching(holds & may, holds)
+        must = ~operator.reaching(~(holds & must), holds)
     return (~must, ~may) if query.is_negated else (may, must)
 
 

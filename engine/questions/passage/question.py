@@ -80,7 +80,7 @@ class PassageQuestion:
         return self.tabulated(job, passage_in_model(job, model, passage, wanted))
 
     def figures(self, answer: Tabulation, network: Network, _: object) -> Iterator[Figure]:
-        """A grid that the engine chose has no small values that matter."""
+        """Yield what was asked for. A grid that the engine chose has no small values that matter."""
         # A timing's neglected mass covers its whole length. Other passages risk it at each arrival.
         pace = arrival_rate(network) if self.timing is None else 0.0
         from_start = self.timing is None and self.source is None
@@ -98,7 +98,7 @@ class PassageQuestion:
             yield Figure("the mean", 1 / (1 + pace * answer.moments[0]))
 
     def fit_error(self, coarse: Tabulation, fine: Tabulation, share: float) -> FitError:
-        """Its errors are that of the CDF, then the relative ones of the moments."""
+        """Estimate the error of the CDF, and after it the relative errors of the moments."""
         old, new, times = coarse.distribution, fine.distribution, self.wanted.times
         if times is None:
             times = np.linspace(0, new.covering_time(COVERED), 400)
@@ -107,10 +107,8 @@ class PassageQuestion:
         times = np.minimum(
             _with_neighbours(np.append(times, quantiles)), min(old.horizon, new.horizon)
         )
-        (_, cdf, survival), gaps = (
-            new.curves(times),
-            share * np.abs(new.cdf(times) - old.cdf(times)),
-        )
+        _, cdf, survival = new.curves(times)
+        gaps = share * np.abs(cdf - old.cdf(times))
         tails = gaps / np.maximum(np.minimum(cdf, survival), 1e-300)
         error, of_tail = float(gaps.max()), tails[len(times) - len(quantiles) :].max(initial=0.0)
         pairs = zip(old.moments, new.moments, strict=False)

@@ -96,10 +96,8 @@ def _on_region(projection: Projection, solve: Solver) -> OverTime:
     assert isinstance(demand, TransientDemand)
     while True:
         note_chain(job, projection.chain)
-        found, sizes = (
-            solve(projection.own_job(), projection.chain, demand.question),
-            demand.sizes[:, None],
-        )
+        found = solve(projection.own_job(), projection.chain, demand.question)
+        sizes = demand.sizes[:, None]
         squares = found.variances / sizes / sizes + (found.means / sizes) ** 2
         if projection.confirms(*least_squares(squares)):
             break
