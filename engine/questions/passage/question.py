@@ -80,7 +80,7 @@ class PassageQuestion:
         return self.tabulated(job, passage_in_model(job, model, passage, wanted))
 
     def figures(self, answer: Tabulation, network: Network, _: object) -> Iterator[Figure]:
-        """Yield what was asked for. A grid that the engine chose has no small values that matter."""
+        """Yield what was asked for. A default grid has no small values that matter."""
         # A timing's neglected mass covers its whole length. Other passages risk it at each arrival.
         pace = arrival_rate(network) if self.timing is None else 0.0
         from_start = self.timing is None and self.source is None
