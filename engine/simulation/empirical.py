@@ -59,7 +59,8 @@ class ArrivalCounter:
         comm = self._comm
         if self._knots is None:
             knots = np.unique(self._kept)
-            return Empirical(knots, *_count(knots, self._kept), samples, cut_off, horizon)
+            below, through = _count(knots, self._kept)
+            return Empirical(knots, below, through, samples, cut_off, horizon)
         below, through = comm.sum(self._counts)
         first, last = np.flatnonzero(through)[0], np.argmax(through)
         knots = self._knots[first : last + 1].copy()

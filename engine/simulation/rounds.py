@@ -71,9 +71,8 @@ class Rounds:
         counts, earliest = np.zeros(UNFINISHED + 1, np.int64), math.inf
         for paths in _rounds(self.samples):
             self._begun = paths.stop
-            outcomes, clocks = self._round(
-                np.arange(paths.start + comm.rank, paths.stop, comm.size)
-            )
+            numbers = np.arange(paths.start + comm.rank, paths.stop, comm.size)
+            outcomes, clocks = self._round(numbers)
             counter.add(clocks[outcomes == ARRIVED])
             counts += np.bincount(outcomes, minlength=len(counts))
             earliest = min(earliest, clocks[outcomes == UNFINISHED].min(initial=math.inf))

@@ -46,7 +46,7 @@ class Simulator:
         numbers: np.ndarray,
         starts: np.ndarray,
         span: tuple[float, float],
-        step_limit: int,
+        step_limit: int = _NO_LIMIT,
         times: np.ndarray = _NO_TIMES,
     ) -> PathBatch:
         """Follow each path to its end or a limit. `span` is the least and the last time."""
@@ -71,10 +71,6 @@ class Simulator:
             self._handle_stop(status, at)
             self.report(int(numbers[cursor[paths.PATH]]))
 
-    def observe(self, numbers: np.ndarray, starts: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Return the `PathBatch.sums` of the measures at rising times."""
-        return self.follow(numbers, starts, (0.0, times[-1]), _NO_LIMIT, times).sums
-
     def report(self, done: int) -> None:
         """Show that so many paths of all ranks are done."""
         self.job.progress.advance(done, self.samples, "paths")
@@ -82,14 +78,12 @@ class Simulator:
     def _handle_stop(self, status: int, at: Position) -> None:
         """Remove what stopped the kernel, or raise it as an error."""
         dynamics, key = self.dynamics, at.state[0]
+        name, state = dynamics.name, dynamics.describe(key)
         if status == paths.NO_DELAY:
             dynamics.delays.tabulate(int(at.cursor[paths.TAG]), key)
         elif status == FULL:
             if len(self._moves.rates) >= _MOST_ARCS:
-                raise LimitError(
-                    f"{dynamics.name}: {dynamics.describe(key)} has more than {_MOST_ARCS:,} "
-                    "transitions"
-                )
+                raise LimitError(f"{name}: {state} has more than {_MOST_ARCS:,} transitions")
             self._moves = dynamics.new_moves(4 * len(self._moves.rates), self._info)
         elif status == paths.IMMEDIATE_LOOP:
             assert isinstance(dynamics, ModelDynamics)
@@ -102,18 +96,13 @@ class Simulator:
             raise dynamics.native.failure(key, int(self._info[CULPRIT]))
         elif status == paths.NO_VALUE:
             dynamics.check_values(key)
-            raise InputError(
-                f"{dynamics.name}: a measure is not finite in {dynamics.describe(key)}"
-            )
+            raise InputError(f"{name}: a measure is not finite in {state}")
         elif status == paths.INFINITE_RATE:
-            raise InputError(
-                f"{dynamics.name}: the total rate is not finite in {dynamics.describe(key)}"
-            )
+            raise InputError(f"{name}: the total rate is not finite in {state}")
         elif status == paths.TIMELESS:
             raise LimitError(
-                f"{dynamics.name}: timeless trap: no time passed in the "
-                f"{paths.MOST_ZERO_DELAYS:,} transitions that led to {dynamics.describe(key)}; "
-                "give one of them a delay, or a way out"
+                f"{name}: timeless trap: no time passed in the {paths.MOST_ZERO_DELAYS:,} "
+                f"transitions that led to {state}; give one of them a delay, or a way out"
             )
 
     def warn_of_dropped_arcs(self) -> None:

@@ -89,6 +89,7 @@ def _sums(simulator: Simulator, times: np.ndarray) -> np.ndarray:
     means, squares = sums = np.zeros((2, len(simulator.dynamics.rules.functions), len(times)))
     if not sums.size:
         return sums
+    span = 0.0, times[-1]
     block = min(max(samples // 256, 1), _LARGEST_BLOCK)
     share = block * min(max(_VALUES_PER_ROUND // means.size, 1), _BLOCKS_PER_ROUND)
     for done in range(0, samples, share * comm.size):
@@ -97,7 +98,7 @@ def _sums(simulator: Simulator, times: np.ndarray) -> np.ndarray:
         starts = simulator.starts.draw(simulator.key, numbers)
         parts = [slice(at, at + block) for at in range(0, len(numbers), block)]
         with comm.together():
-            own = [simulator.observe(numbers[part], starts[part], times) for part in parts]
+            own = [simulator.follow(numbers[p], starts[p], span, times=times).sums for p in parts]
         blocks = comm.gather_arrays(np.reshape(own, (-1, *sums.shape)))
         for position, (block_means, block_squares) in enumerate(blocks):
             before = done + position * block

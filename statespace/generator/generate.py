@@ -14,13 +14,7 @@ from sojourn.statespace.expressions import Expr
 from sojourn.statespace.generator.assembly import assemble, compiled, linked, stripe_splitters
 from sojourn.statespace.generator.discovery import discover
 from sojourn.statespace.generator.resume import SavedSearch
-from sojourn.statespace.generator.reuse import (
-    StateSpace,
-    StateSpaces,
-    TooLargeToFarm,
-    seeds_digest,
-    structure_of,
-)
+from sojourn.statespace.generator.reuse import StateSpace, StateSpaces, seeds_digest, structure_of
 from sojourn.statespace.layout import Overflow
 from sojourn.statespace.model import Model
 
@@ -88,7 +82,7 @@ class Search:
     def advance(self, until: float) -> None:
         """Search until so many states are known, or all. It may return earlier."""
         if self._spaces:
-            self._check_farm_limit(self._spaces)
+            self._spaces.check_size(self.states)
             until = min(until, self._spaces.most_states + 1)
         code = self.code
         try:
@@ -105,10 +99,6 @@ class Search:
         except Overflow as overflow:
             code.overflows.append(overflow)
             self._compile(code.overflows)
-
-    def _check_farm_limit(self, spaces: StateSpaces) -> None:
-        if self.states > spaces.most_states:
-            raise TooLargeToFarm
 
     def finish(self) -> int:
         """Find all states, and count them. A chain that is sure to be infinite is refused."""
@@ -131,7 +121,7 @@ class Search:
         self.finish()
         comm, code, space, spaces = self._comm, self.code, self._space, self._spaces
         if spaces:
-            self._check_farm_limit(spaces)
+            spaces.check_size(self.states)
         if space:
             splitters = stripe_splitters(comm, space.keys)
             chain = linked(comm, code, space.keys, splitters, self._progress, None)

@@ -43,8 +43,12 @@ class StateSpaces:
 
     def __init__(self, most_states: float = math.inf) -> None:
         self.most_states = most_states
-        """Past this, generating raises `TooLargeToFarm`."""
         self._known: dict[Hashable, StateSpace] = {}
+
+    def check_size(self, states: int) -> None:
+        """Leave a chain of more than `most_states` to all ranks."""
+        if states > self.most_states:
+            raise TooLargeToFarm
 
     def take(self, structure: Hashable) -> StateSpace | None:
         """Remove and return the state space of this structure, and free the oldest of the rest."""

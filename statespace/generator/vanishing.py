@@ -39,23 +39,20 @@ class Closure(NamedTuple):
 
 
 def new_closure(immediate: int, room: int, words: int, size: int) -> Closure:
-    def integers(count: int) -> np.ndarray:
-        return np.zeros(count, np.int64)
-
     return Closure(
         immediate,
         room,
         nodes=np.zeros((size + 1, words), np.int64),
         visits=np.zeros(size + 1),
-        starts=integers(size + 2),
-        in_degrees=integers(size + 1),
-        order=integers(size + 1),
+        starts=np.zeros(size + 2, np.int64),
+        in_degrees=np.zeros(size + 1, np.int64),
+        order=np.zeros(size + 1, np.int64),
         slots=np.zeros(2 * size + 2, np.int32),
-        size=integers(1),
+        size=np.zeros(1, np.int64),
         keys=np.zeros((size, words), np.int64),
         probabilities=np.zeros(size),
         tags=np.zeros(size, np.int32),
-        ends=integers(size),
+        ends=np.zeros(size, np.int64),
     )
 
 

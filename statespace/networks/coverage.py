@@ -40,6 +40,7 @@ def is_exponential(network: Network) -> bool:
 def _occurrences(network: Network) -> Iterator[tuple[Feature, str]]:
     if network.open_classes and network.is_closed:
         yield Feature.MIXED, "open and closed classes together"
+    populated = {name for name, jobs in network.population.items() if jobs}
     for station in network.stations:
         at, handlings = f"at '{station.name}'", station.by_class.values()
         if station.fork:
@@ -58,9 +59,7 @@ def _occurrences(network: Network) -> Iterator[tuple[Feature, str]]:
             yield Feature.CLASSES, f"service that differs by class {at}"
         if len({frozenset(handling.routing.items()) for handling in handlings}) > 1:
             yield Feature.CLASSES, f"routing that differs by class {at}"
-        elif handlings and any(
-            n and c not in station.by_class for c, n in network.population.items()
-        ):
+        elif handlings and not populated <= station.by_class.keys():
             yield Feature.CLASSES, f"a class that does not visit '{station.name}'"
 
 

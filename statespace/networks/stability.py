@@ -114,15 +114,11 @@ def _without_other_queues(network: Network, index: int) -> Network:
     routing = network.routing_matrix()
     onward = np.linalg.solve(np.eye(len(kept)) - routing * ~kept[:, None], np.diag(kept * 1.0))
     arrivals = np.array([station.arrivals for station in network.stations]) @ onward
-    stations = tuple(
-        replace(
-            network.stations[at],
-            arrivals=arrivals[at],
-            routing={network.names[to]: routing[at] @ onward[:, to] for to in np.flatnonzero(kept)},
-        )
-        for at in np.flatnonzero(kept)
-    )
-    return replace(network, stations=stations)
+    stations, places = [], np.flatnonzero(kept)
+    for at in places:
+        routes = {network.names[to]: routing[at] @ onward[:, to] for to in places}
+        stations.append(replace(network.stations[at], arrivals=arrivals[at], routing=routes))
+    return replace(network, stations=tuple(stations))
 
 
 def _level_blocks(network: Network, name: str) -> list:

@@ -117,16 +117,9 @@ def timed_classes(network: Network, timing: Timing) -> list[str]:
         )
     at = network.index(timing.station)
     station, start = network.stations[at], timing.station
-    classes = [
-        name
-        for name in classes
-        if name in station.by_class
-        and (
-            network.population[name]
-            if name in network.population
-            else open_flows(network, name)[at]
-        )
-    ]
+    closed = network.population
+    classes = [name for name in classes if name in station.by_class]
+    classes = [c for c in classes if (closed[c] if c in closed else open_flows(network, c)[at])]
     if not classes:
         cause = f"no arrivals reach '{start}', so it is empty at equilibrium"
         if timing.job_class is not None:
@@ -158,13 +151,8 @@ def most_jobs(network: Network, station: Station) -> float:
     most = 0.0
     for job_class in station.by_class:
         jobs = network.population.get(job_class, math.inf)
-        forks = [
-            fork
-            for fork in network.stations
-            if fork.fork
-            and job_class in fork.by_class
-            and station.name in onward(network, job_class, fork.fork, True)
-        ]
+        forks = [s for s in network.stations if s.fork and job_class in s.by_class]
+        forks = [s for s in forks if station.name in onward(network, job_class, s.fork, True)]
         if jobs and any(fork.quorum < len(fork.fork) for fork in forks):
             jobs = math.inf  # the tasks that a join did not wait for may pile up
         copies = (

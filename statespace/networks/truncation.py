@@ -221,14 +221,9 @@ def _transient_tails(network: Network, horizon: float, negligible: float) -> _Ta
             return by_arrivals
         if inflow[index] / station.rates[-1] > LONGEST_QUEUE / 4:
             return by_arrivals
-        by_equilibrium = _tabulated_tail(
-            queue_distribution(station, inflow[index], negligible),
-            lambda level: np.full(len(level), 1 + inflow[index] * horizon),
-            negligible,
-        )
-        return lambda allowed, spare: min(
-            by_arrivals(allowed, spare), by_equilibrium(allowed, spare)
-        )
+        lengths = queue_distribution(station, inflow[index], negligible)
+        by_equilibrium = _tabulated_tail(lengths, lambda _: 1 + inflow[index] * horizon, negligible)
+        return lambda *limits: min(by_arrivals(*limits), by_equilibrium(*limits))
 
     cuts = {at: cut(at, s) for at, s in enumerate(network.stations) if s.capacity is None}
     return _Tails(cuts, _poisson_tail(float(arrivals.sum()) * horizon))

@@ -89,9 +89,8 @@ def _check(network: Network, timing: Timing, samples: int) -> None:
         )
     if timing.kind == "end_to_end":
         timed = timed_classes(network, timing)
-        if not any(
-            h.arrivals for s in network.stations for c, h in s.by_class.items() if c in timed
-        ):
+        handlings = (h for s in network.stations for c, h in s.by_class.items() if c in timed)
+        if not any(handling.arrivals for handling in handlings):
             raise NotApplicable("no such job enters the network at equilibrium; give it arrivals")
     if network.jobs * _replications(network.jobs, samples) > MOST_NODES:
         most = MOST_NODES // _replications(network.jobs, samples)

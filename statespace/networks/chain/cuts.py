@@ -77,9 +77,8 @@ def _birth_death(station: Station, inflows: Mapping[str, float]) -> np.ndarray:
     while count <= LONGEST:
         jobs = np.arange(1, count + 1)
         busy, speeds = np.minimum(jobs, station.servers), np.array(station.speeds)
-        deaths = (
-            busy * speeds[np.minimum(jobs, len(speeds)) - 1] / mean + (jobs - busy) * impatience
-        )
+        completions = busy * speeds[np.minimum(jobs, len(speeds)) - 1] / mean
+        deaths = completions + (jobs - busy) * impatience
         ratios = (inflow / deaths) ** np.where((jobs > busy) & (not impatience), 1 / variation, 1)
         lengths = stationary(ratios)
         if lengths[-1] < 1e-9:

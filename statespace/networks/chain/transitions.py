@@ -97,9 +97,8 @@ class Transitions:
                     yield event.step
                     continue
                 follow = self._after_tag if event.leaver.is_tagged else self._after_other
-                yield from (
-                    step.then(queue.settling) for step in follow(station, event.leaver.kind, event)
-                )
+                for step in follow(station, event.leaver.kind, event):
+                    yield step.then(queue.settling)
 
     def _routes(
         self, station: Station, kind: str, event: Event
@@ -138,9 +137,7 @@ class Transitions:
             return
         yield from self._blocked(station, kind, event)
         for routed, to in self._routes(station, kind, event):
-            steps = (
-                self._joining(routed, station) if to is None else self.arriving(routed, to, kind)
-            )
+            steps = self.arriving(routed, to, kind) if to else self._joining(routed, station)
             steps = steps if event.abandons else self._departing(steps, station, kind)
             may_be_idle = to is station and self.stations.is_memoryless
             yield from map(Step.unless_idle, steps) if may_be_idle else steps
