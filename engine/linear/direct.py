@@ -128,7 +128,8 @@ class DirectSolver:
             return found, bounds, scales
 
         powers = np.broadcast_to(inflow.powers, len(inflow.values)).astype(int)
-        return _solution(*self._on_whole(solved, 3, inflow.values, inflow.errors, powers))
+        values, errors, powers = self._on_whole(solved, 3, inflow.values, inflow.errors, powers)
+        return Solution(values, errors, powers.astype(np.int64))
 
     def estimate(self, given: np.ndarray, allowed: np.ndarray | None = None) -> np.ndarray:
         """Solve for an inflow of any sign, as well as rounding lets it, whatever is `allowed`."""
@@ -136,7 +137,8 @@ class DirectSolver:
 
     def stationary(self, classes: np.ndarray, guess: np.ndarray) -> Solution:
         """Return a stationary vector of each closed class. The factors need neither argument."""
-        return _solution(*self._on_whole(lambda: self._scaled(self._factors.stationary()), 3))
+        values, errors, powers = self._on_whole(lambda: self._scaled(self._factors.stationary()), 3)
+        return Solution(values, errors, powers.astype(np.int64))
 
     def values(self, gains: np.ndarray) -> ByState:
         """Return what each state gains until it leaks, at rates that are not negative."""
@@ -161,10 +163,6 @@ class DirectSolver:
         powers = np.trunc(np.nan_to_num(wide.log2(), neginf=0.0))
         values = wide.scaled(powers)
         return values, self.error * values, powers
-
-
-def _solution(values: np.ndarray, errors: np.ndarray, powers: np.ndarray) -> Solution:
-    return Solution(values, errors, powers.astype(np.int64))
 
 
 def _on_first[T](comm: Comm, work: Callable[[], T]) -> T:

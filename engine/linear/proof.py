@@ -16,6 +16,7 @@ the number of jumps of a path, so each value is right relative to its own size.
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -79,7 +80,7 @@ def proven_solve(
     if not comm.sum(errors.sum()) <= max(tolerance, LOOSEST) * comm.sum(x.sum()):
         raise iteration.ill_conditioned()
     if inflow_errors is not None:
-        errors += proof.inherited(w, inflow_errors, tolerance)
+        errors += proof.inherited(w, inflow_errors)
     np.maximum(x, 0.0, out=x)
     return Solution(x, errors, residual=residual, solver=iteration.method.name)
 
@@ -113,30 +114,29 @@ def proven_values(
     return ByState(np.maximum(v, 0.0) * positive, errors)
 
 
+@dataclass(eq=False)
 class _Proof:
     """The steps of a proof, in the order in which they are taken. They improve x in place."""
 
-    scale: np.ndarray
+    iteration: Iteration
+    x: np.ndarray
+    inflow: np.ndarray | None
+    tolerance: float
+    classes: np.ndarray | None = None
+    scale: np.ndarray = field(init=False)
 
-    def __init__(
-        self,
-        iteration: Iteration,
-        x: np.ndarray,
-        inflow: np.ndarray | None,
-        tolerance: float,
-        classes: np.ndarray | None = None,
-    ) -> None:
+    def __post_init__(self) -> None:
         """Make x right relative to all flow, and pin a state of each of the `classes`."""
-        self.iteration, self.comm, self.flows = iteration, iteration.comm, iteration.equations.flows
-        self.x, self.inflow, self.classes = x, inflow, classes
+        iteration, x, inflow = self.iteration, self.x, self.inflow
+        self.comm, self.flows = iteration.comm, iteration.equations.flows
         self._began = iteration.allowance.used
         operator, diagonal = iteration.equations.operator, iteration.equations.diagonal
         iteration.relax(x, operator.residual(x, diagonal, inflow, None)[0], 4)
-        iteration.improve(x, inflow, Goal(max(min(1e-3 * tolerance, 1e-9), FLOOR)))
+        iteration.improve(x, inflow, Goal(max(min(1e-3 * self.tolerance, 1e-9), FLOOR)))
         self._effort = iteration.allowance.used - self._began
         self._pins = np.zeros(0, np.int64)
-        if classes is not None:
-            self._pins = class_peaks(self.comm, classes, self.flows(x))
+        if self.classes is not None:
+            self._pins = class_peaks(self.comm, self.classes, self.flows(x))
             x *= np.sign(self._at_pins(x))
 
     def lower_floor(
@@ -191,11 +191,11 @@ class _Proof:
         errors += 2 * ROUNDING * np.abs(x)
         return errors
 
-    def inherited(self, w: np.ndarray, inflow_errors: np.ndarray, tolerance: float) -> np.ndarray:
+    def inherited(self, w: np.ndarray, inflow_errors: np.ndarray) -> np.ndarray:
         """Bound `inflow_errors` A^-1, by a rough solve if w alone would be too loose."""
         iteration, spread = self.iteration, np.zeros(len(w))
         room = self.comm.sum(self.x.sum()) / self.comm.sum(w.sum())
-        iteration.improve(spread, inflow_errors, self._goal(tolerance / 8 * room))
+        iteration.improve(spread, inflow_errors, self._goal(self.tolerance / 8 * room))
         return np.abs(spread) + np.abs(w) * (iteration.bound / (1 - _SHORTFALL))
 
     def _goal(self, size: float) -> Goal:

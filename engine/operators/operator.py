@@ -5,7 +5,7 @@ chain included. Self-loops cancel in Q, so they count in neither. In a semi-Mark
 are the probabilities of its jumps.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
@@ -247,11 +247,7 @@ class Operator(Protocol):
         """
 
     def lumped(
-        self,
-        leaks: Sequence[Weights],
-        values: Sequence[np.ndarray],
-        rounds: float,
-        progress: Progress,
+        self, leaks: list[Weights], values: list[np.ndarray], rounds: float, progress: Progress
     ) -> Lumped | None:
         """Merge states that agree in `leaks`, `values` and their rates into every other block.
 

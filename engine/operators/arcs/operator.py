@@ -1,6 +1,6 @@
 """The `Operator` of a chain whose transitions are all stored, as `Arcs`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -150,11 +150,7 @@ class ArcOperator(Operator):
         return _Transpose(transposed(self.arcs, twin_rate), original=self)
 
     def lumped(
-        self,
-        leaks: Sequence[Weights],
-        values: Sequence[np.ndarray],
-        rounds: float,
-        progress: Progress,
+        self, leaks: list[Weights], values: list[np.ndarray], rounds: float, progress: Progress
     ) -> Lumped | None:
         from sojourn.engine.operators.arcs.lumping.ordinary import lumped
 

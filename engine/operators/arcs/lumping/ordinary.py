@@ -6,7 +6,6 @@ of its states' rates. So it is as if each rate of the lumped chain were off by `
 All functions are collective.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -30,11 +29,7 @@ type _Quotient = tuple[Blocks, Arcs, list[Weights], list[np.ndarray]]
 
 
 def lumped(
-    arcs: Arcs,
-    leaks: Sequence[Weights],
-    values: Sequence[np.ndarray],
-    rounds: float,
-    progress: Progress,
+    arcs: Arcs, leaks: list[Weights], values: list[np.ndarray], rounds: float, progress: Progress
 ) -> _Quotient | None:
     """Lump states that agree in each of `leaks` and `values`; None if `rounds` do not suffice."""
     refinement = Refinement(arcs, True, progress, leaks)
@@ -44,13 +39,13 @@ def lumped(
 
 
 def _checked(
-    arcs: Arcs, leaks: Sequence[Weights], values: Sequence[np.ndarray], blocks: Blocks
+    arcs: Arcs, leaks: list[Weights], values: list[np.ndarray], blocks: Blocks
 ) -> _Quotient | None:
     comm, halo, kept = arcs.comm, blocks.halo, [blocks.of_leaders(column) for column in values]
     if any(comm.any((blocks.spread(k) != v).any()) for k, v in zip(kept, values, strict=True)):
         return None
     if blocks.count == arcs.halo.total:
-        return blocks, arcs, list(leaks), kept
+        return blocks, arcs, leaks, kept
     inner = block_rates(blocks, rows_of(transposed(arcs), blocks), skips_own=True)
     leaving = [block_rates(blocks, _leak_rows(leak, arcs.rows), skips_own=False) for leak in leaks]
     difference = max(found.difference for found in (inner, *leaving))

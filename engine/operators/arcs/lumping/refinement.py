@@ -113,7 +113,7 @@ class Refinement:
         self._multiply(self._extended)
         mask = np.uint64((1 << (self._blocks // _SAMPLED_BLOCKS // 2).bit_length()) - 1)
         sample = np.zeros((_SAMPLE_SLOTS, 2), np.uint64)
-        count = _rehash(self._extended, self._totals, self._diagonal, self._prime, mask, sample)
+        count = _rehash((self._extended, self._totals, self._diagonal), self._prime, mask, sample)
         self._totals[self.arcs.rows :] = 0
         self._reached = self.comm.sum(count) / self.arcs.halo.total
         (sample,) = merged_table(self.comm, _distinct_sample, sample[sample[:, 1] > 0])
@@ -173,18 +173,12 @@ def _distinct_sample(sample: np.ndarray) -> Columns:
 
 
 @kernel
-def _rehash(
-    signatures: np.ndarray,
-    totals: np.ndarray,
-    diagonal: np.ndarray,
-    prime: np.uint64,
-    mask: np.uint64,
-    sample: np.ndarray,
-) -> int:
+def _rehash(vectors: Arrays, prime: np.uint64, mask: np.uint64, sample: np.ndarray) -> int:
     """Hash (total + diagonal h) mod prime into each signature, and clear the total.
 
     Return how many are not 0. If the old one ends in `mask`, both go into the table `sample`.
     """
+    signatures, totals, diagonal = vectors
     count, room = 0, len(sample) // 2
     for first in range(0, len(diagonal), _CHUNK):
         olds, news = totals[first : first + _CHUNK], signatures[first : first + _CHUNK]
