@@ -111,5 +111,5 @@ class March[W: Window](SteppingMethod):
 
     def give_up(self, window: W, terms: int | None = None) -> None:
         """Drop a window that has grown, and learn from its first so many terms."""
-        self.pace.grew(window.terms[1:terms, SIZE])
+        self.pace.grew(window.terms[1:terms, SIZE], window.series.length)
         self.open = None

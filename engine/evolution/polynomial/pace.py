@@ -56,8 +56,11 @@ class Pace:
         if self.rest < 0:
             self.beta *= 0.8
 
-    def grew(self, sizes: np.ndarray) -> None:
-        """Allow for terms of these sizes. Growth by e^g a step needs a beta larger by about g."""
+    def grew(self, sizes: np.ndarray, length: float) -> None:
+        """Note that a window of this `length` has failed, with terms of these sizes.
+
+        Growth by e^g a step needs a beta larger by about g.
+        """
         count, span = len(sizes), max(len(sizes) // 4, 2)
         with np.errstate(all="ignore"):
             growth = np.nan_to_num(np.log(sizes[-1] / sizes[-1 - span]) / span, nan=1.0)
@@ -68,10 +71,9 @@ class Pace:
             self.beta = max(rounder, self.beta)
             return
         self.rest, self.failures = 2**self.failures, self.failures + 1
-        shorter, longer = (
-            FaberSeries.of_terms(failed, 0.85 * count),
-            FaberSeries.of_terms(rounder, 3 * count),
-        )
-        self.is_cut_short = shorter.length / 0.85 > longer.length / 3
+        shorter = FaberSeries.of_terms(failed, 0.85 * count)
+        longer = FaberSeries.of_terms(rounder, 3 * count)
+        # Growth may show only in a window's last terms. Then `shorter` would be that window again.
+        self.is_cut_short = longer.length / 3 < shorter.length / 0.85 and shorter.length < length
         chosen = shorter if self.is_cut_short else longer
         self.beta, self.terms = chosen.beta, chosen.usual_terms

@@ -110,6 +110,8 @@ class _Position:
     """The norm of the error that no level holds."""
     pending: float = 0.0
     """What the finished levels of the open window add to that."""
+    unsettled: float = 0.0
+    """The time up to which x does not count as settled, so that its errors can die away too."""
 
 
 class VectorMarch(March[_VectorWindow]):
@@ -165,7 +167,7 @@ class VectorMarch(March[_VectorWindow]):
             return False
         if jumps <= _LATEST_SETTLING:
             self.longest = _STRIDE * max(jumps, STEPS_BEFORE_LIMIT) / self.rate
-        if self.steps < STEPS_BEFORE_LIMIT:
+        if self.steps < STEPS_BEFORE_LIMIT or self.reached <= self._at.unsettled:
             return False
         now = ByState(self._levels[0], self._levels[1:].sum(axis=0))
         return self.answers.settle(self, self.reached, now, self._at.absolute)
@@ -186,8 +188,10 @@ class VectorMarch(March[_VectorWindow]):
         if not self.problem.gain:  # the levels need twins
             self.direction = _direction(self.job, self.problem, depth)
             self.stepper = self.direction.matrix.stepper(has_total=True)
+        has_settled = self.answers.settled_at < math.inf
+        self._at = _Position(depth, unsettled=2 * self.reached if has_settled else 0.0)
         self.rewind()
-        self._at, self._levels[0] = _Position(depth), start_and_rates(self.problem)[0]
+        self._levels[0] = start_and_rates(self.problem)[0]
         self.answers.done, self.answers.settled_at = 0, math.inf
 
     def open_window(self, rate: float, series: FaberSeries, time: float) -> _VectorWindow:
@@ -229,7 +233,8 @@ class VectorMarch(March[_VectorWindow]):
         # The stepper sums only 1-norms, so the terms are read here, two at a time.
         sums, emphases = np.zeros((count, stepper.width)), window.emphases[len(window.terms) :]
         for pair in (slice(at, at + 2) for at in range(0, count, 2)):
-            stepper.advance(2, 0.0, Recurrence(*(part[pair] for part in steps[:3]), 0.0))
+            two = Recurrence(steps.momenta[pair], steps.gains[pair], steps.weights[pair], 0.0)
+            stepper.advance(2, 0.0, two)
             terms = stepper.previous[:rows], stepper.vector[:rows]
             sums[pair, MASS] = _measure(*terms, emphases[pair], self._peaks)
         sums = self.comm.max(sums)
@@ -297,9 +302,9 @@ class VectorMarch(March[_VectorWindow]):
             return None
         if facts["times"] == self.problem.times.tolist() and facts["at"]["depth"]:
             self._deepen(facts["at"]["depth"])
-        if (vectors := self.answers.restore(vectors, facts)) is None:
+        if (own := self.answers.restore(vectors, facts)) is None:
             return None
-        *self._work[:], total, vector, before = np.split(vectors, _WORK_VECTORS + 3)
+        *self._work[:], total, vector, before = np.split(own, _WORK_VECTORS + 3)
         self._at, self.pace = _Position(**facts["at"]), Pace(**facts["pace"])
         self.steps, self.reached = facts["steps"], facts["reached"]
         if facts["open"]:

@@ -134,7 +134,8 @@ class KrylovMarch(Method):
                 agrees = np.abs(found.values - values[:, at]) <= 2 * (known + found.errors)
                 better = (found.errors < known) & (agrees | (window.power == POWER))
                 if window.power == POWER:
-                    better &= found.vector_errors < np.maximum(best.vector_errors[at], self.allowed)
+                    enough = 2 * self.allowed + self._rounding  # as `_is_right` asks
+                    better &= found.vector_errors <= np.maximum(best.vector_errors[at], enough)
                     best.vector_errors[at] = np.minimum(best.vector_errors[at], found.vector_errors)
                 values[:, at] = np.where(better, found.values, values[:, at])
                 best.errors[:, at] = np.where(better, found.errors, known)
@@ -226,7 +227,9 @@ class KrylovMarch(Method):
 
         for power in _LONG_POWERS:
             arnoldi = self._arnoldi(time / power, self._start, power)
-            self._finish(self._grown(arnoldi, lambda new: not lacks([*self.windows, new])))
+            window = self._grown(arnoldi, lambda new: not lacks([*self.windows, new]))
+            # Its rounding is relative to the states' sizes at this time, which they may outgrow.
+            self._finish(replace(window, latest=min(2.0 * power, LATEST)))
             if not lacks(self.windows):
                 break
         self.tried.append(float(time))

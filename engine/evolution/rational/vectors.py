@@ -11,10 +11,10 @@ import numpy as np
 from sojourn.engine.evolution.driver import State
 from sojourn.engine.evolution.problem import BACKWARD_FLOOR, Observed, VectorProblem, lacks_digits
 from sojourn.engine.evolution.rational.arnoldi import Origin
+from sojourn.engine.evolution.rational.backward import BackwardResolvent
 from sojourn.engine.evolution.rational.march import POWER, KrylovMarch
 from sojourn.engine.evolution.rational.window import KrylovWindow
 from sojourn.engine.job import Job
-from sojourn.engine.linear.resolvent import Resolvent
 
 if TYPE_CHECKING:
     from sojourn.cluster.snapshots import Saved
@@ -34,16 +34,6 @@ class _Entries(NamedTuple):
 
     def shares(self, readings: np.ndarray) -> np.ndarray:
         return np.maximum(readings[1:] / readings[0], BACKWARD_FLOOR) * (readings[1:] > 0)
-
-
-class _BackwardResolvent(Resolvent):
-    """Applies (I / g - Q)^-1 to a column. Each state is right relative to its own size."""
-
-    def times(self, start: np.ndarray) -> np.ndarray:
-        return self._timed(lambda: self.balance.values(start).values)
-
-    def signed_times(self, given: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        return self.times(np.maximum(given, 0.0)) - self.times(np.maximum(-given, 0.0))
 
 
 class _Readout(NamedTuple):
@@ -71,7 +61,7 @@ class VectorKrylov(KrylovMarch):
         self._unproven = 0.0
         """What iterative solves may add to the error of any state."""
         if problem.is_backward:
-            self.title, self.resolvent_type = "the values of all states", _BackwardResolvent
+            self.title, self.resolvent_type = "the values of all states", BackwardResolvent
         self.resume(f"{problem.name}-by-solves", 2 * len(problem.times) + 2)
 
     def keep(self, window: KrylovWindow) -> None:

@@ -65,14 +65,12 @@ class Squaring(Method):
         start, rates, jumps = given * (not gain), given * (gain / rate), times * rate
         vectors = squared(whole, is_backward, rate, start, rates, jumps, _TERMS, self.job.progress)
         shares = np.expm1(_relative_error(self, jumps))
-        size = (np.max if is_backward else np.sum)(given) * (
-            gain * (jumps + 1) / rate if gain else 1
-        )
-        lost = _BEYOND * (jumps + 1) * size + FLUSHED * 4 * (jumps + 1) ** 2
-        owned = vectors[operator.halo.first :][: operator.rows].T
-        self._found |= zip(
-            times.tolist(), zip(owned, shares / (1 - shares), lost, strict=True), strict=True
-        )
+        size = given.max() if is_backward else given.sum()
+        sizes = size * gain * (jumps + 1) / rate if gain else size
+        lost = _BEYOND * (jumps + 1) * sizes + FLUSHED * 4 * (jumps + 1) ** 2
+        owned = vectors[operator.halo.first :][: operator.rows]
+        for at, time in enumerate(times.tolist()):
+            self._found[time] = owned[:, at], shares[at] / (1 - shares[at]), lost[at]
 
     def observe(self, times: np.ndarray) -> Observed:
         self._find(times)

@@ -177,12 +177,12 @@ class VectorRun(SteppingMethod):
         return self.answers.state([self._vector], facts, table)
 
     def restore(self, saved: Saved) -> str | None:
-        vector, facts, table = saved
+        vectors, facts, table = saved
         if table is None or table.shape != (5, len(self._means)):
             return None
         if not np.allclose(table[0], self._means, rtol=SAME_RATE, atol=0):
             return None
-        if (vector := self.answers.restore(vector, facts)) is None:
+        if (vector := self.answers.restore(vectors, facts)) is None:
             return None
         _, self._first, self._last, self._weights, self._totals = table
         self.steps, self._dropped, self._next_check, self._depth = facts["at"]

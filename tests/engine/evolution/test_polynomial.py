@@ -84,6 +84,16 @@ def test_steps_grow_with_the_square_root_where_the_spectrum_is_real():
     assert result.details["steps"] < 40 * np.sqrt(4e6)
 
 
+def test_growth_in_the_last_terms_of_a_window_does_not_stall_the_march():
+    sources = [0, 0, 0, 1, 2, 2, 2, 3, 3, 4, 4, 4, 5, 5]
+    ends = [1, 4, 6, 2, 0, 3, 5, 0, 4, 1, 3, 5, 0, 6]
+    rates = np.zeros((7, 7))
+    rates[sources, ends] = [7e-3, 4e3, 7e3, 0.02, 5e3, 2e-4, 8e3, 9e3, 4e3, 8e3, 0.2, 4e3, 7e3, 0.6]
+    model = sojourn.from_generator(rates, initial=0)
+    result = sojourn.passage(model, target=[6], times=0.074, method="polynomial")
+    assert gap(result.cdf(0.074), distributions(rates, [0.074])[0][6]) <= result.error_bound < 1e-10
+
+
 def test_a_long_one_way_path_and_its_quantiles():
     model, stage = beside_flips(np.eye(401, k=1), 200)
     result = sojourn.passage(model, target=stage == 400, quantiles=0.999, method="polynomial")

@@ -160,9 +160,9 @@ def test_a_huge_horizon_ends_when_the_mass_has_arrived():
 @pytest.mark.mpi
 def test_a_transient_that_has_settled_stops_early():
     model = from_arcs((0, 1e3, 1), (1, 2e3, 2), (2, 3e3, 0))
-    result = sojourn.transient(model, "x=0", [1e6], partition="stripes")
+    result = sojourn.transient(model, "x=0", [1e6], partition="stripes", method="uniformization")
     assert result.measures["x=0"]["mean"][0] == pytest.approx(6 / 11, abs=1e-10)
-    assert result.details["steps"] < 10_000
+    assert 0 < result.details["steps"] < 10_000
 
 
 def test_a_result_answers_later_questions_on_one_rank():
