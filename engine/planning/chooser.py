@@ -44,6 +44,8 @@ class Worth(NamedTuple):
 
 _TRIAL_STEPS = 50
 """The fewest steps before a rival is tried."""
+_SETTLING_STEPS = 100_000
+"""The most steps for which a rival that works in one piece is kept waiting."""
 _TRIAL_SHARE = 0.04
 """The share of a method's time that another gets, to show that it is the quicker."""
 _LEAST_GAIN = 1.4
@@ -184,7 +186,8 @@ class Chooser:
             seconds, spent = quotes[rival].seconds, rival.method.seconds if rival.method else 0.0
             is_on_trial = rival.method and spent < trial and seconds < math.inf
             if _LEAST_GAIN * seconds < own.seconds or is_on_trial:
-                if rival in certain and stepped.seconds < _TRIAL_SHARE * seconds:
+                is_young = stepped.steps < _SETTLING_STEPS
+                if rival in certain and is_young and stepped.seconds < _TRIAL_SHARE * seconds:
                     return None  # it cannot be stopped, and the steps may yet settle
                 return rival, max(min(trial, seconds), spent / 2)
         return None
