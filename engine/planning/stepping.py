@@ -42,6 +42,8 @@ _FOR_VECTORS = Worth(trial=0.25, change=1.0, proof=2.0)
 """Whole vectors get more patience: each state needs digits, and thresholds are decided by them."""
 _FOR_A_NAMED_METHOD = Worth(change=4.0, proof=0.0)
 """Whoever asks for uniformization gets its steps, unless they would take long."""
+_FOR_A_SCOUT = Worth(change=0.2)
+"""Implicit steps give a looser bound, and so a larger region."""
 _LONG_INTEGRAL = 20_000
 """The q t from which it pays to see whether an integrand settles."""
 _SETTLING_SHARE = 1 / 16
@@ -138,7 +140,7 @@ def scout(
     from sojourn.engine.reduction.projection.scout import SCOUTS, Scout, scout_problem
 
     problem = scout_problem(job, chain, rim, ends, measures, accuracy, name)
-    chooser = Chooser(job, problem, SCOUTS, Worth())
+    chooser = Chooser(job, problem, SCOUTS, _FOR_A_SCOUT)
     chooser.cover(np.array([horizon]))
     assert isinstance(chooser.furthest, Scout)
     return chooser.furthest.outlook(horizon)
