@@ -4,6 +4,7 @@ The memory is a file without a name, which each rank maps. Unlike an MPI window,
 system with the last array that views it, with no collective call. It needs no room in /dev/shm.
 """
 
+import ctypes
 import mmap
 import os
 import resource
@@ -19,6 +20,8 @@ from sojourn.core.errors import InputError
 
 Shape = tuple[tuple[int, ...], Any]
 """Of an array: its dimensions and its type."""
+_CLOSE_ON_EXEC = 1
+"""Linux's MFD_CLOEXEC."""
 
 
 class Team:
@@ -86,7 +89,15 @@ def _may_share() -> bool:
     if choice not in ("0", "1"):
         raise InputError(f"SOJOURN_SHARED_MEMORY is '{choice}'; give 0 or 1")
     limits = {resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_FSIZE)}
-    return choice == "1" and limits == {resource.RLIM_INFINITY} and hasattr(os, "memfd_create")
+    return choice == "1" and limits == {resource.RLIM_INFINITY}
+
+
+def nameless_file() -> int:
+    """Open a file in memory. A Python that was built for old systems lacks `os.memfd_create`."""
+    create = getattr(ctypes.CDLL(None), "memfd_create", None)
+    if create is None or (descriptor := create(b"sojourn", _CLOSE_ON_EXEC)) < 0:
+        raise OSError("no file without a name can be made")
+    return descriptor
 
 
 def _shared_pages(comm: Comm, size: int) -> np.ndarray | None:
@@ -95,7 +106,7 @@ def _shared_pages(comm: Comm, size: int) -> np.ndarray | None:
         offer = pages = None
         with suppress(OSError):
             if comm.rank == 0:
-                made = os.memfd_create("sojourn")
+                made = nameless_file()
                 files.callback(os.close, made)
                 os.ftruncate(made, size)
                 offer = f"/proc/{os.getpid()}/fd/{made}", os.fstat(made)

@@ -1,4 +1,4 @@
-"""What users can choose about linear solves."""
+"""What users can choose about methods and linear solves. It loads no numerical library."""
 
 import math
 from dataclasses import dataclass
@@ -9,6 +9,13 @@ from sojourn.core.errors import InputError
 if TYPE_CHECKING:
     from sojourn.cluster.checkpoint import Checkpoint
 
+EVOLUTIONS = {
+    "auto": ("uniformization", "squaring", "polynomial", "rational"),
+    "uniformization": ("uniformization", "squaring"),
+    "polynomial": ("polynomial",),
+    "rational": ("rational",),
+}
+"""By the name that a user gives, the folders of `evolution/` to choose from, most trusted first."""
 SOLVERS = ("auto", "direct", "krylov", "petsc")
 
 

@@ -3,6 +3,8 @@
 import pkgutil
 from typing import Any, NamedTuple
 
+from sojourn.engine.options import EVOLUTIONS
+
 ON_CHAIN = "engine.planning.planner:answered"
 """The planner, which reads the name of the method in `Job.method`."""
 
@@ -25,12 +27,13 @@ class Method(NamedTuple):
         return pkgutil.resolve_name(f"sojourn.{getattr(self, question)}")
 
 
-STEPPING = ("auto", "uniformization", "polynomial", "rational")
-"""The methods that follow a CTMC over time, which `check` takes too."""
-
 _TABLE = (
     Method("auto", "api.routes:by_best_method", ON_CHAIN, trust=1),
-    *(Method(name, ON_CHAIN, ON_CHAIN) for name in (*STEPPING[1:], "euler", "laguerre")),
+    *(
+        Method(name, ON_CHAIN, ON_CHAIN)
+        for name in (*EVOLUTIONS, "euler", "laguerre")
+        if name != "auto"
+    ),
     Method(
         "simulation",
         "engine.questions.passage.question:by_simulation",

@@ -5,7 +5,7 @@ import math
 from sojourn.core.errors import NotApplicable
 from sojourn.engine.job import Job
 from sojourn.engine.linear.absorbing import AbsorbingChain
-from sojourn.engine.planning.stepping import EVOLUTIONS
+from sojourn.engine.options import EVOLUTIONS
 from sojourn.statespace.model import Model
 
 _CHEAP_ARCS = 50_000
@@ -30,7 +30,7 @@ def is_curve_cheap(job: Job, chain: AbsorbingChain, series: str | None) -> bool:
     """Whether a passage's curve is worth giving though only moments were asked for. Collective."""
     arcs = chain.comm.sum(chain.moves.entries - chain.moves.rows)
     lifetime = float(chain.lifetime or math.inf)
-    takes_steps = job.method in ("uniformization", "polynomial")
+    takes_steps = series is None and "rational" not in EVOLUTIONS[job.method]
     if not takes_steps and arcs <= _CHEAP_ARCS and lifetime < 1e300:
         return True
     steps = _LIFETIMES * lifetime * chain.comm.max(chain.operator().exit_rates().max(initial=0.0))

@@ -31,11 +31,11 @@ def _ring() -> Operator:
 
 def _step() -> None:
     from sojourn.engine.evolution.problem import PassageProblem
-    from sojourn.engine.evolution.uniformization.method import UNIFORMIZATION
+    from sojourn.engine.evolution.uniformization.method import OFFER
 
     nothing = Weights.of(np.zeros(0))
     problem = PassageProblem(_ring(), _FIRST, _LAST, nothing, 0.0, 1.0, float)
-    UNIFORMIZATION.begin(Job(Comm()), problem, None).cover(np.array([100.0]))
+    OFFER.begin(Job(Comm()), problem, None).cover(np.array([100.0]))
 
 
 def _solve(solver: str) -> None:

@@ -1,10 +1,11 @@
-"""The ways into x exp(Q t), in either direction, and the table of its methods.
+"""The ways into x exp(Q t), in either direction.
 
 Every way leads through the same `Chooser`. All functions are collective.
 """
 
 import functools
 import math
+import pkgutil
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -16,27 +17,16 @@ from sojourn.core.errors import ConvergenceError, LimitError
 from sojourn.core.precision import SUMMING
 from sojourn.engine.evolution.driver import Offer
 from sojourn.engine.evolution.limit import Limit
-from sojourn.engine.evolution.polynomial.method import POLYNOMIAL
 from sojourn.engine.evolution.problem import Evolution, Problem, VectorProblem
-from sojourn.engine.evolution.rational.method import RATIONAL
-from sojourn.engine.evolution.squaring.method import SQUARING
-from sojourn.engine.evolution.uniformization.method import UNIFORMIZATION
 from sojourn.engine.job import Job
 from sojourn.engine.linear.solution import ByState, largest
 from sojourn.engine.operators.operator import Operator
+from sojourn.engine.options import EVOLUTIONS
 from sojourn.engine.planning.chooser import Chooser, Worth
 from sojourn.statespace.chain import Chain, Weights
 
 if TYPE_CHECKING:
     from sojourn.engine.reduction.projection.scout import Outlook
-
-EVOLUTIONS: dict[str, tuple[Offer, ...]] = {
-    "auto": (UNIFORMIZATION, SQUARING, POLYNOMIAL, RATIONAL),
-    "uniformization": (UNIFORMIZATION, SQUARING),
-    "polynomial": (POLYNOMIAL,),
-    "rational": (RATIONAL,),
-}
-"""By the name that a user gives, the methods to choose from, in falling order of trust."""
 
 _FOR_VECTORS = Worth(trial=0.25, change=1.0, proof=2.0)
 """Whole vectors get more patience: each state needs digits, and thresholds are decided by them."""
@@ -66,7 +56,7 @@ class Distributions(NamedTuple):
 
 def evolution_of(job: Job, problem: Problem) -> Evolution:
     """Set the job's method to work on a problem."""
-    offers = [offer for offer in EVOLUTIONS[job.method] if offer.serves(problem)]
+    offers = [offer for offer in map(_offer_of, EVOLUTIONS[job.method]) if offer.serves(problem)]
     if len(offers) == 1:
         return offers[0].begin(job, problem, None)
     worth = _FOR_VECTORS if isinstance(problem, VectorProblem) else Worth()
@@ -144,6 +134,10 @@ def scout(
     chooser.cover(np.array([horizon]))
     assert isinstance(chooser.furthest, Scout)
     return chooser.furthest.outlook(horizon)
+
+
+def _offer_of(folder: str) -> Offer:
+    return pkgutil.resolve_name(f"sojourn.engine.evolution.{folder}.method:OFFER")
 
 
 def _finished(job: Job, problem: VectorProblem) -> Evolution:

@@ -25,9 +25,9 @@ from sojourn.core.errors import (
     suggestion,
 )
 from sojourn.engine.job import Job
+from sojourn.engine.options import EVOLUTIONS
 from sojourn.engine.planning.planner import Scope, model_of
 from sojourn.engine.questions.checking.checker import Checker, Verdict
-from sojourn.methods import STEPPING
 from sojourn.results.base import plain
 from sojourn.results.check import CheckResult
 from sojourn.statespace.languages.prism.property_reader import names_in, read_properties
@@ -115,7 +115,7 @@ def _at_points(
     method: str,
     **options: Any,
 ) -> list[CheckResult]:
-    one_of(method, STEPPING, "`method`")
+    one_of(method, list(EVOLUTIONS), "`method`")
     with as_comm(options.get("comm")).together():
         documents = _documents(property_file, properties)
         read = [_point(model, constants, documents) for constants in points]

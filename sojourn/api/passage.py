@@ -14,9 +14,10 @@ from sojourn.api.variation import Vary
 from sojourn.core.errors import InputError
 from sojourn.distributions.distribution import Distribution
 from sojourn.engine.job import FINEST_TOLERANCE, Job
+from sojourn.engine.options import EVOLUTIONS
 from sojourn.engine.quantities import Wanted
 from sojourn.engine.questions.passage.question import PassageQuestion
-from sojourn.methods import STEPPING, Method
+from sojourn.methods import Method
 from sojourn.results.passage import PassageResult
 from sojourn.statespace.model import Model, Question
 from sojourn.statespace.networks.network import Network
@@ -155,7 +156,10 @@ def _warn(job: Job, distribution: Distribution) -> None:
         end = f"1 - {lost:.10g}" if lost and lost < 1e-6 else f"{limit:.10g}"
         end = distribution.beyond_doubles.get(0, end)
         warn(f"some paths never arrive, so the CDF tends to {end}, and the mean is infinite")
-    budget, is_stepped = distribution.budget, distribution.method in STEPPING and not job.record.fit
+    budget, is_stepped = (
+        distribution.budget,
+        distribution.method in EVOLUTIONS and not job.record.fit,
+    )
     if is_stepped and budget and budget.total > max(job.tolerance, FINEST_TOLERANCE):
         warn(
             f"the error bound is {budget.total:.1e}, which is above the tolerance {job.tolerance:g}"

@@ -10,7 +10,8 @@ from sojourn.cli.doctor import doctor
 from sojourn.cli.examples import examples
 from sojourn.cli.slurm import slurm
 from sojourn.core.version import __version__
-from sojourn.methods import MEANS, STEPPING, methods_for
+from sojourn.engine.options import EVOLUTIONS
+from sojourn.methods import MEANS, methods_for
 from sojourn.statespace.readers import NETWORK, file_types
 
 _FILES = {
@@ -128,7 +129,7 @@ _ask(
     o.question(
         "--name names", "NAME", "Only this property of the file; may be repeated.", multiple=True
     ),
-    o.methods(STEPPING),
+    o.methods(EVOLUTIONS),
     *_ENGINE,
     *o.SWEEP,
 )

@@ -42,4 +42,4 @@ def _quote(run: SteppingMethod, times: np.ndarray) -> Quote:
     return Quote(float(seconds), float(rounding), keeps_digits=is_backward)
 
 
-POLYNOMIAL = Offer(_begin, _quote, Forecast.LIKELY)
+OFFER = Offer(_begin, _quote, Forecast.LIKELY)

@@ -25,4 +25,4 @@ def quote_solves(run: SteppingMethod, _: np.ndarray) -> Quote:
     return Quote(SOLVE_PRODUCTS * run.stepper.matrix.product_seconds)
 
 
-RATIONAL = Offer(_begin, quote_solves, Forecast.UNKNOWN, is_proven=False)
+OFFER = Offer(_begin, quote_solves, Forecast.UNKNOWN, is_proven=False)

@@ -111,4 +111,4 @@ def _serves(problem: Problem) -> bool:
     return problem.operator.states <= MOST_STATES and not isinstance(problem, PassageProblem)
 
 
-SQUARING = Offer(Squaring, _quote, Forecast.CERTAIN, serves=_serves)
+OFFER = Offer(Squaring, _quote, Forecast.CERTAIN, serves=_serves)

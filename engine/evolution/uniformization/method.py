@@ -27,4 +27,4 @@ def quote_steps(run: SteppingMethod, times: np.ndarray) -> Quote:
     return Quote(run.seconds_left(time), rounding)
 
 
-UNIFORMIZATION = Offer(_begin, quote_steps, Forecast.LIKELY)
+OFFER = Offer(_begin, quote_steps, Forecast.LIKELY)

@@ -10,7 +10,7 @@ from scipy import sparse, stats
 
 import sojourn
 from sojourn.engine.evolution.polynomial.series import FaberSeries
-from sojourn.engine.planning.stepping import EVOLUTIONS
+from sojourn.engine.options import EVOLUTIONS
 
 pytestmark = [pytest.mark.filterwarnings("ignore::sojourn.SojournWarning")]
 
@@ -20,7 +20,7 @@ PARTITIONS = st.sampled_from(["auto", "random"])
 @pytest.fixture
 def without_solves(monkeypatch):
     """`auto` chooses as it would if linear solves were slow."""
-    proven = tuple(offer for offer in EVOLUTIONS["auto"] if offer.is_proven)
+    proven = tuple(name for name in EVOLUTIONS["auto"] if name != "rational")
     monkeypatch.setitem(EVOLUTIONS, "auto", proven)
 
 

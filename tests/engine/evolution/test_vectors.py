@@ -12,19 +12,17 @@ from precise import exactly, gap
 
 from sojourn.cluster.comm import Comm
 from sojourn.core.errors import LimitError
-from sojourn.engine.evolution.squaring.method import SQUARING
-from sojourn.engine.evolution.uniformization.method import UNIFORMIZATION
 from sojourn.engine.job import Job
 from sojourn.engine.linear.solution import ByState
 from sojourn.engine.operators.arcs.operator import ArcOperator
-from sojourn.engine.options import LinearOptions
+from sojourn.engine.options import EVOLUTIONS, LinearOptions
 from sojourn.engine.planning.backward import accumulated, expected_later
-from sojourn.engine.planning.stepping import EVOLUTIONS, distributions
+from sojourn.engine.planning.stepping import distributions
 from sojourn.statespace.chain import Weights
 
 pytestmark = pytest.mark.mpi
 
-WAYS = EVOLUTIONS | {"uniformization": (UNIFORMIZATION,), "squaring": (SQUARING,)}
+WAYS = EVOLUTIONS | {"uniformization": ("uniformization",), "squaring": ("squaring",)}
 SEEDS = st.integers(0, 10**6)
 STIFF_WAYS = [("auto", "auto"), ("rational", "auto"), ("rational", "krylov")]
 

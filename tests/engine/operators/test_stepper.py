@@ -1,7 +1,6 @@
 """Steps against SciPy: in both formats, in shared memory, by messages, and with both at once."""
 
 import gc
-import os
 import resource
 import time
 from pathlib import Path
@@ -218,7 +217,7 @@ def test_shared_memory_goes_with_the_stepper(comm):
 
 
 @pytest.mark.mpi(min_size=2)
-@pytest.mark.parametrize("fault", ["memfd_create", "open", "limit"])
+@pytest.mark.parametrize("fault", ["nameless_file", "open", "limit"])
 def test_ranks_that_cannot_share_memory_send_messages(comm, monkeypatch, fault):
     def refuse(*_):
         raise PermissionError
@@ -227,7 +226,7 @@ def test_ranks_that_cannot_share_memory_send_messages(comm, monkeypatch, fault):
         if fault == "limit" and comm.rank == 1:
             patch.setattr(resource, "getrlimit", lambda _: (1 << 40, 1 << 40))
         elif fault != "limit" and comm.rank == (fault == "open"):
-            patch.setattr(os, fault, refuse)
+            patch.setattr(f"{'os' if fault == 'open' else 'sojourn.cluster.team'}.{fault}", refuse)
         assert Team.of_node(comm).comm.size == 1
     assert Team.of_node(comm).comm.size == comm.size
 
