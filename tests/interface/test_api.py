@@ -40,6 +40,8 @@ def test_a_result_behaves_like_a_frozen_distribution():
 def test_a_communicator_can_be_given(comm):
     from mpi4py import MPI
 
+    if not MPI.Is_initialized():  # `doctor` loads the library without starting it
+        MPI.Init()
     half = MPI.COMM_WORLD.Split(comm.rank % 2)
     stages = 1 + comm.rank % 2
     result = sojourn.passage(ERLANG, target=f"x={stages}", comm=half, partition="stripes")
