@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from sojourn.core.errors import InputError, LimitError
 from sojourn.core.precision import ROUNDING
 from sojourn.distributions.budget import ErrorBudget, Source
+from sojourn.distributions.quantiles import Interval, Reading, enclosure
 from sojourn.distributions.roots import bracket, first_crossing
 from sojourn.distributions.variates import InverseCdf, uniform_draws
 
@@ -276,6 +277,32 @@ class Distribution:
         if time < math.inf:
             self._asked_about(time, below)
         return time
+
+    def quantile_interval(self, level: float, time: float) -> Interval | None:
+        """Return the times that hold the true quantile, given `time = ppf(level)`.
+
+        They allow for the whole error budget. A method with no error figure gets None.
+        """
+        if (budget := self.budget) is None:
+            return None
+        if level == 0:
+            return 0.0, 0.0
+        read, limit = partial(self._reading, level, 1 - level), self.arrival_probability
+        if time < math.inf:
+            return enclosure(read, time, self.scale, self.horizon)
+        doubt = budget.total + (self.arrival_probability_error or 0.0)
+        if level == 1 or (limit is not None and level > limit + doubt):
+            return math.inf, math.inf
+        latest = float(self.furthest[0])
+        return enclosure(read, latest, self.scale, latest)[0], math.inf
+
+    def _reading(self, below: float, above: float, time: float) -> Reading:
+        """Compare the curve with a level at the end where that is small, and so has its digits."""
+        times = np.array([time])
+        curves = np.array(self.curves(times))
+        (pdf, cdf, survival), (of_cdf, of_survival) = curves[:, 0], self.budgets(times, curves)
+        excess, budget = (cdf - below, of_cdf) if below <= 0.5 else (above - survival, of_survival)
+        return Reading(float(excess), float(np.max(budget.total)), float(pdf))
 
     def _quantile_of(self, below: float, above: float) -> float:
         if not (below >= 0 and above >= 0):

@@ -10,6 +10,7 @@ import numpy as np
 from sojourn.core.errors import LimitError
 from sojourn.distributions.distribution import Distribution
 from sojourn.distributions.grids import COVERED, USUAL_QUANTILES, covering_grid
+from sojourn.distributions.quantiles import Interval
 
 
 class Tabulation(NamedTuple):
@@ -24,6 +25,16 @@ class Tabulation(NamedTuple):
     moments: list[float]
     moment_errors: list[float | None]
     """Relative; None where the method has no bound."""
+
+    @property
+    def quantile_intervals(self) -> dict[float, Interval]:
+        """By level, the times that hold the true quantile. Empty if the error is not known.
+
+        They are found anew at each reading, so that they cover all that the budget has by then.
+        """
+        interval_of = self.distribution.quantile_interval
+        found = {level: interval_of(level, time) for level, time in self.quantiles.items()}
+        return {level: interval for level, interval in found.items() if interval is not None}
 
 
 def tabulated(

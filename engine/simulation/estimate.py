@@ -9,6 +9,7 @@ import numpy as np
 from sojourn.core.errors import LimitError
 from sojourn.distributions.distribution import Distribution
 from sojourn.distributions.grids import USUAL_QUANTILES
+from sojourn.distributions.quantiles import Interval
 from sojourn.engine.simulation.confidence import CONFIDENCE
 from sojourn.engine.simulation.density import Density
 from sojourn.engine.simulation.empirical import Empirical
@@ -30,6 +31,13 @@ class Band(Protocol):
 
 class _Sampled(Distribution):
     """A distribution that does not warn if sampling leaves its moments few digits."""
+
+    band: Band
+
+    def quantile_interval(self, level: float, time: float) -> Interval:
+        """Return the order statistics around a quantile. The upper may lie beyond the sample."""
+        low, high = self.band.quantile_interval(level)
+        return (time if low is None else low), (math.inf if high is None else high)
 
     def std(self) -> float:
         """Return the standard deviation."""

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from sojourn.core.errors import ConvergenceError, LimitError, SojournWarning
 from sojourn.distributions.distribution import FewDigits
 from sojourn.distributions.grids import USUAL_QUANTILES
+from sojourn.distributions.quantiles import largest_distance
 from sojourn.distributions.table import Tabulation
 from sojourn.results.base import Result, chain_facts, error_text, shown, thinned, work_done
 from sojourn.results.files import Rows
@@ -26,6 +27,8 @@ class PassageResult(Result):
 
     `times`, `quantiles` and `moments` are those of the question. If some paths never arrive, `cdf`
     tends to `arrival_probability`, and the moments and the quantiles above it are infinite.
+    `quantile_intervals` has the (low, high) that holds each true quantile, and `quantile_errors`
+    the larger distance to those ends. Both are empty for a method with no error figure.
     """
 
     def __init__(self, table: Tabulation) -> None:
@@ -34,6 +37,11 @@ class PassageResult(Result):
         self.times, self._curves = table.times, table.curves
         self._chose_times = table.has_default_times
         self.quantiles, self.moments = table.quantiles, table.moments
+        self.quantile_intervals = table.quantile_intervals
+        self.quantile_errors = {
+            level: largest_distance(self.quantiles[level], interval)
+            for level, interval in self.quantile_intervals.items()
+        }
         self.moment_errors = table.moment_errors
         self.arrivals_quantiles: dict[float, float] = {}
         self.arrival_probability = found.arrival_probability
@@ -188,6 +196,8 @@ class PassageResult(Result):
             "times": arrays.pop("t"),
             **arrays,
             "quantiles": {repr(level): time for level, time in self.quantiles.items()},
+            "quantile_intervals": {repr(p): ends for p, ends in self.quantile_intervals.items()},
+            "quantile_errors": {repr(p): error for p, error in self.quantile_errors.items()},
             **({"arrivals_quantiles": of_arrivals} if of_arrivals else {}),
             "moments": self.moments,
             "moment_errors": self.moment_errors,
