@@ -18,6 +18,7 @@ from sojourn.engine.planning.shortfalls import CutTooCoarse, Figure, FitError, c
 from sojourn.statespace.model import Model
 from sojourn.statespace.networks import fitting
 from sojourn.statespace.networks.chain.steps import NoChain
+from sojourn.statespace.networks.conditions import stations_read
 from sojourn.statespace.networks.network import Network, Timing
 
 if TYPE_CHECKING:
@@ -60,6 +61,10 @@ class Scope(NamedTuple):
     """Whether it is only simulated from its own start, and so may have any number of states."""
     is_uncut: bool = False
     """Whether its queues are to stay unbounded."""
+    is_long_run: bool = False
+    """Whether it asks only how the queue lengths are distributed in the long run."""
+    reads_all: bool = False
+    """Whether it reads every queue, whatever its `texts` name."""
 
 
 class Question[Answer](Protocol):
@@ -103,6 +108,8 @@ def answered[Answer](
     """Answer on a chain. A fit whose severity stays above `worst_fit` is refused."""
     if isinstance(subject, Model):
         return question.answer(*model_of(job, subject), plan)
+    if question.scope.is_long_run:
+        job, subject = _by_means(job, subject, question.scope)
     if fitting.unfitted_laws(subject):
         kept = _with_fine_fit(job, subject, question, plan, worst_fit)
     else:
@@ -119,6 +126,22 @@ def model_of(job: Job, subject: Subject, scope: Scope | None = None) -> tuple[Jo
     for warning in subject.warnings:
         job.progress.warn(warning)
     return job, subject
+
+
+def _by_means(job: Job, network: Network, scope: Scope) -> tuple[Job, Network]:
+    """Drop the laws of which a long-run question feels only the mean. Return the job for that."""
+    from sojourn.statespace.networks import insensitivity
+
+    texts = [] if scope.reads_all else scope.texts
+    simpler = insensitivity.with_means_alone(network, stations_read(network, texts))
+    if simpler is network:
+        return job, network
+    for name in insensitivity.classes_in_step(network):
+        job.progress.warn(
+            f"class '{name}' has only fixed or measured times, which may keep its jobs in step; "
+            "this is the equilibrium that the least jitter would lead to"
+        )
+    return job.within("means"), simpler
 
 
 def _lowered(job: Job, network: Network, scope: Scope, plan: Plan) -> CutModel:

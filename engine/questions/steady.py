@@ -43,7 +43,8 @@ class SteadyQuestion(MeasuresQuestion):
 
     @property
     def scope(self) -> Scope:
-        return Scope([(text, "`measures`") for text in self.measures.values()])
+        texts = [(text, "`measures`") for text in self.measures.values()]
+        return Scope(texts, is_long_run=True, reads_all=self.columns is not None)
 
     def answer(self, job: Job, model: Model, plan: Plan) -> Measured:
         given = (

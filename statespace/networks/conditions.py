@@ -30,6 +30,16 @@ def parse_condition(names: Sequence[str], left_out: Sequence[str], text: str, op
     return parse_option(values, labels | {n: partial(refuse, n) for n in left_out}, text, option)
 
 
+def stations_read(network: Network, texts: Sequence[tuple[object, str]]) -> set[str]:
+    """Name the stations that the options' expressions read: all, unless there are only texts."""
+    read: set[str] = set()
+    for text, option in texts:
+        if not isinstance(text, str):
+            return set(network.names)
+        read |= variables_in(parse_condition(network.names, (), text, option))
+    return read or set(network.names)
+
+
 def highest_level(conditions: Iterable[Expr], names: set[str]) -> int:
     """Return the largest number that the conditions compare with any of these queue lengths."""
     levels = [

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from enum import Enum, auto
 
 import numpy as np
 
 from sojourn.core.errors import NotApplicable
-from sojourn.statespace.networks.network import Network, Station, Timing, reachable
+from sojourn.distributions.laws import Gamma, exponential
+from sojourn.statespace.networks.network import Handling, Network, Station, Timing, reachable
 from sojourn.statespace.networks.traffic import routing_matrix
 
 STATION_TIMINGS = ("cycle", "response", "interdeparture")
@@ -35,6 +37,21 @@ def features(network: Network) -> dict[Feature, str]:
 def is_exponential(network: Network) -> bool:
     """Whether a network has no `Feature`, so its stations' `rates` and `routing` describe it."""
     return not any(_occurrences(network))
+
+
+def with_common_fields(network: Network) -> Network:
+    """Give an exponential network's stations their `rates` and `routing`. Return others as is."""
+
+    def filled(station: Station) -> Station:
+        # Any rate will do where no job comes.
+        handling = next(iter(station.by_class.values()), Handling(exponential(1.0)))
+        assert isinstance(handling.service, Gamma)
+        rates = station.rates or (handling.service.rate,)
+        return replace(station, rates=rates, routing=handling.routing)
+
+    if not is_exponential(network):
+        return network
+    return replace(network, stations=tuple(map(filled, network.stations)))
 
 
 def _occurrences(network: Network) -> Iterator[tuple[Feature, str]]:
@@ -74,7 +91,7 @@ def require(network: Network, method: str, *covered: Feature) -> None:
 
 
 def require_poisson(network: Network, method: str) -> None:
-    """Refuse arrivals that are not Poisson, which only the simulation of a timing covers."""
+    """Refuse arrivals that are not Poisson, which only some methods for timings cover."""
     if words := features(network).get(Feature.GENERAL_ARRIVALS):
         raise NotApplicable(
             f"{method} does not cover {words}; `sojourn passage` simulates such a network's timings"

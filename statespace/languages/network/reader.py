@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sojourn.core.errors import Place, suggestion
-from sojourn.distributions.laws import Gamma, Law, exponential
+from sojourn.distributions.laws import Law, exponential
 from sojourn.statespace.languages.network.routes import Routes
 from sojourn.statespace.languages.network.services import SampleFiles, read_service
 from sojourn.statespace.languages.network.toml_text import (
@@ -22,7 +22,7 @@ from sojourn.statespace.languages.network.toml_text import (
 )
 from sojourn.statespace.languages.network.values import SCALAR_KEYS, SLACK, Values, unknown
 from sojourn.statespace.model import Source
-from sojourn.statespace.networks.coverage import is_exponential
+from sojourn.statespace.networks.coverage import with_common_fields
 from sojourn.statespace.networks.network import (
     DEFAULT_CLASS,
     DISCIPLINES,
@@ -119,9 +119,7 @@ class _Reader(Values):
         if network.is_closed:
             fixed = {name for name, keys in tables.items() if "initial" in keys}
             network = routes.with_jobs_placed(network, fixed)
-        if not is_exponential(network):
-            return network
-        return replace(network, stations=tuple(map(_with_common_fields, network.stations)))
+        return with_common_fields(network)
 
     def population(self, value: Any) -> dict[str, int]:
         """Read the jobs of each closed class."""
@@ -335,11 +333,3 @@ def _is_by_class(value: Any, key: str) -> bool:
     if isinstance(value, dict) and key in ("service", "interarrival", "routing"):
         return any(isinstance(item, dict) for item in value.values())
     return isinstance(value, dict)
-
-
-def _with_common_fields(station: Station) -> Station:
-    """Give an exponential network's station `rates` and `routing`. Any will do if no job comes."""
-    handling = next(iter(station.by_class.values()), Handling(exponential(1.0)))
-    assert isinstance(handling.service, Gamma)
-    rates = station.rates or (handling.service.rate,)
-    return replace(station, rates=rates, routing=handling.routing)
