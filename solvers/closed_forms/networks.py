@@ -50,6 +50,11 @@ def exact_passage(network: Network, timing: Timing) -> Distribution:
     if coverage.is_exponential_timing(network, timing):
         return _exponential_time(network, timing)
     require_routing(network)
+    if coverage.Feature.GENERAL_ARRIVALS in coverage.features(network):
+        from sojourn.solvers.closed_forms.renewal import renewal_queue, renewal_time
+
+        if station := renewal_queue(network, timing):
+            return renewal_time(network, timing, station)
     coverage.require_poisson(network, "`method='exact'`")
     classes = timed_classes(network, timing)
     check_loads(network)

@@ -1,9 +1,13 @@
-"""The M/G/1 queue with classes: FCFS, or priorities with and without preemption (resume).
+"""Classes at an M/G/1 queue, under FCFS or priorities with and without preemption; and at M/M/c.
 
 With U and the busy root w of the classes that go first as in `workload`, a job's wait has the
 transform (idle + U_lower(w)) / (1 - U_higher(w) - U_equal(w)) (Takagi, "Queueing Analysis", volume
 1, chapter 3). With preemption the lower classes drop out, and the service itself is stretched, to
 B*(w).
+
+While several like exponential servers are all busy, they act as one that is so many times as fast.
+So without preemption, a job that has to wait does so as it would there (Davis, "Waiting-Time
+Distribution of a Multi-Server, Priority Queuing System").
 """
 
 import functools
@@ -13,7 +17,7 @@ from typing import Any
 import numpy as np
 from flint import arb_series
 
-from sojourn.distributions.laws import Law
+from sojourn.distributions.laws import Law, exponential
 from sojourn.solvers.closed_forms.parts import (
     Case,
     ComplexFunction,
@@ -33,12 +37,7 @@ from sojourn.statespace.networks.product_form import class_flows, law_at
 
 def mg1_visit(network: Network, station: Station, job_class: str, with_service: bool) -> Sum:
     """Return a class's wait, or its response time, at a stable station that `is_mg1`."""
-    by_rank: list[dict[Law, float]] = [{}, {}, {}]
-    for name, flow in class_flows(network, station).items():
-        lead = network.priorities[name] - network.priorities[job_class]
-        streams = by_rank[1 - int(np.sign(lead)) * (station.discipline != "fcfs")]
-        streams[law_at(station, name)] = streams.get(law_at(station, name), 0.0) + flow
-    higher, equal, lower = (Workload(tuple(streams.items())) for streams in by_rank)
+    higher, equal, lower = _by_rank(network, station, job_class)
     is_preemptive, own = station.discipline == "preemptive", law_at(station, job_class)
     wait = _wait(higher, equal, Workload() if is_preemptive else lower)
     if not with_service:
@@ -51,6 +50,28 @@ def mg1_visit(network: Network, station: Station, job_class: str, with_service: 
             "leaves jumps without end"
         )
     return wait.then(_interrupted(own, higher, equal))
+
+
+def wait_at_busy_servers(network: Network, station: Station, job_class: str) -> Sum:
+    """Return the wait of a job that finds all of a station's like exponential servers busy."""
+    together = exponential(station.servers / law_at(station, job_class).mean)
+    higher, equal, lower = _by_rank(network, station, job_class, together)
+    wait, load = _wait(higher, equal, lower), (higher + equal + lower).load
+    (part,) = wait.cases[-1].parts
+    return Sum.of(part, lambda count: [moment / load for moment in wait.moments(count)])
+
+
+def _by_rank(
+    network: Network, station: Station, job_class: str, common: Law | None = None
+) -> list[Workload]:
+    """Return the work of higher, equal and lower priority. A `common` law stands for all others."""
+    by_rank: list[dict[Law, float]] = [{}, {}, {}]
+    for name, flow in class_flows(network, station).items():
+        lead = network.priorities[name] - network.priorities[job_class]
+        streams = by_rank[1 - int(np.sign(lead)) * (station.discipline != "fcfs")]
+        law = common or law_at(station, name)
+        streams[law] = streams.get(law, 0.0) + flow
+    return [Workload(tuple(streams.items())) for streams in by_rank]
 
 
 def _part(transform: ComplexFunction, met: Workload, ahead: Workload, **known: Any) -> Part:

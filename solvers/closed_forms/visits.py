@@ -11,7 +11,7 @@ from sojourn.distributions.laws import Deterministic, exponential
 from sojourn.solvers.closed_forms.mixture import distribution_of
 from sojourn.solvers.closed_forms.parts import NO_TIME, Sum, own_service
 from sojourn.solvers.closed_forms.paths import path_distribution
-from sojourn.solvers.closed_forms.priorities import mg1_visit
+from sojourn.solvers.closed_forms.priorities import mg1_visit, wait_at_busy_servers
 from sojourn.solvers.closed_forms.routes import (
     check_queue,
     erlang_c,
@@ -72,7 +72,7 @@ def visit_time(
 
 
 def open_visit(network: Network, station: Station, job_class: str, with_service: bool) -> Sum:
-    """Return the time at a pure delay, at an M/M/c queue of a product form, or at an M/G/1."""
+    """Return the time at a pure delay, an M/G/1, or an M/M/c that does not preempt."""
     name = station.name
     _refuse_fork(station)
     if any(may_lose(station, other) for other in station.by_class):
@@ -84,15 +84,19 @@ def open_visit(network: Network, station: Station, job_class: str, with_service:
     if any(other in network.population for other in station.by_class):
         raise no_closed_form(f"open and closed classes meet at '{name}'")
     _require_product_form_input(network, station)
-    if not coverage.is_quasi_reversible(network, station):
-        if not coverage.is_mg1(network, station):
-            raise no_closed_form(f"{coverage.describe(network, station)} has several servers")
-        return mg1_visit(network, station, job_class, with_service)
     flows = class_flows(network, station)
     queue, flow = as_exponential(station, flows), math.fsum(flows.values())
-    wait = own_service(exponential(final_rate(queue) - flow))
-    if with_service and station.servers == 1:
-        return wait
+    in_order = replace(station, discipline="fcfs")
+    if coverage.is_quasi_reversible(network, station):
+        wait = own_service(exponential(final_rate(queue) - flow))
+        if with_service and station.servers == 1:
+            return wait
+    elif coverage.is_mg1(network, station):
+        return mg1_visit(network, station, job_class, with_service)
+    elif station.discipline == "priority" and coverage.is_quasi_reversible(network, in_order):
+        wait = wait_at_busy_servers(network, station, job_class)
+    else:
+        raise no_closed_form(f"{coverage.describe(network, station)} has several servers")
     free, full = np.exp(erlang_c(queue, flow)).astype(float).tolist()
     return Sum.either([(free, NO_TIME), (full, wait)]).then(service)
 

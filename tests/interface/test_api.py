@@ -136,7 +136,7 @@ def test_compare_keeps_the_engine_to_its_chain_and_bounds_to_what_they_say():
     assert found.results["engine"].method == "uniformization" and found.errors["engine"] < 1e-8
     assert found.results["exact"].arrivals_quantiles
     assert not found.results["markov"].arrivals_quantiles
-    even = {"interarrival": {"type": "deterministic", "mean": 2}, "rate": 1}
+    even = {"interarrival": {"type": "deterministic", "mean": 2}, "rate": 1, "capacity": 9}
     found = sojourn.compare(sojourn.network({"q": even}), waiting="q", samples=100)
     assert list(found.results) == ["simulation"] and "out of reach" in found.skipped["engine"]
 

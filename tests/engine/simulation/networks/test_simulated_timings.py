@@ -107,7 +107,7 @@ def test_renewal_arrivals_wait_as_in_the_gi_m_1_queue(gaps, transform):
 def test_renewal_arrivals_are_never_taken_for_poisson_ones():
     network = sojourn.network(queue(interarrival={"gold": fixed(2)}, rate=1))
     for ask in (
-        lambda: sojourn.passage(network, response="q", method="exact"),
+        lambda: sojourn.passage(network, interdeparture="q", method="exact"),
         lambda: sojourn.passage(network, response="q", method="uniformization"),
         lambda: sojourn.passage(network, response="q", method="be"),
         lambda: sojourn.transient(network, "q", [1], method="qpf"),
