@@ -60,6 +60,8 @@ class Transient:
     absorbing: Expr | None = None
     is_averaged: bool = False
     """Whether the measures are taken at a uniformly random instant up to each time."""
+    throughputs: Sequence[str] = ()
+    """The names of the measures that count firings, and so have a mean but no variance."""
 
 
 class OverTime(NamedTuple):

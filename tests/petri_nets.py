@@ -26,7 +26,7 @@ class Game:
     capacities: dict = field(default_factory=dict)
 
     def successors(self, state):
-        """Return whether the marking is vanishing, and its successors with their rates."""
+        """Return whether the marking is vanishing, and its successors with rates and names."""
         marking, found = dict(zip(self.start, state, strict=True)), []
         for move in self.moves:
             degree = min((marking[p] // n for p, n in move.takes.items()), default=1)
@@ -35,9 +35,9 @@ class Game:
             new = {p: n - move.takes.get(p, 0) + move.gives.get(p, 0) for p, n in marking.items()}
             if all(new[p] <= most for p, most in self.capacities.items()):
                 busy = 1 if move.priority else min(degree, move.servers)
-                found.append((move.priority, tuple(new.values()), move.rate * busy))
-        top = max((priority for priority, _, _ in found), default=0)
-        return top > 0, [(end, rate) for priority, end, rate in found if priority == top]
+                found.append((move.priority, tuple(new.values()), move.rate * busy, move.name))
+        top = max((priority for priority, *_ in found), default=0)
+        return top > 0, [way for priority, *way in found if priority == top]
 
     def chain(self, stop=lambda marking: False):
         """Return the tangible markings by place, their generator and the initial distribution."""
@@ -47,8 +47,8 @@ class Game:
             stops = stop(dict(zip(self.start, state, strict=True)))
             is_vanishing, ends = (False, []) if stops else self.successors(state)
             vanishes.append(is_vanishing)
-            scale = sum(rate for _, rate in ends) if is_vanishing else 1
-            for end, rate in ends:
+            scale = sum(rate for _, rate, _ in ends) if is_vanishing else 1
+            for end, rate, _ in ends:
                 if numbers.setdefault(end, len(states)) == len(states):
                     states.append(end)
                 arcs.append((rate / scale, number, numbers[end]))
@@ -64,6 +64,25 @@ class Game:
         markings = dict(zip(self.start, np.array(states)[~vanishes].T, strict=True))
         generator = flow - sparse.diags_array(flow.sum(axis=1))
         return markings, generator, settle[[0]].toarray()[0, ~vanishes]
+
+    def firing_rates(self):
+        """Return by move the firings that each tangible marking causes in a unit of time."""
+        states, arcs, vanishes = [tuple(self.start.values())], [], []
+        for number, state in enumerate(states):
+            is_vanishing, ends = self.successors(state)
+            vanishes.append(is_vanishing)
+            scale = sum(rate for _, rate, _ in ends) if is_vanishing else 1
+            for end, rate, name in ends:
+                states += [end] * (end not in states)
+                arcs.append((number, states.index(end), name, rate / scale))
+        names, vanishes = [move.name for move in self.moves], np.array(vanishes)
+        step, own = np.zeros((len(states), len(states))), np.zeros((len(states), len(names)))
+        for start, end, name, rate in arcs:
+            step[start, end] += rate
+            own[start, names.index(name)] += rate
+        onward = np.eye(vanishes.sum()) - step[vanishes][:, vanishes]
+        set_off = step[~vanishes][:, vanishes] @ np.linalg.solve(onward, own[vanishes])
+        return dict(zip(names, (own[~vanishes] + set_off).T, strict=True))
 
     def means_at(self, time):
         markings, generator, start = self.chain()

@@ -1,14 +1,14 @@
 """Long-run measures. All functions are collective."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from sojourn.cluster.comm import Comm
 from sojourn.cluster.gathering import Columns, merged_table
-from sojourn.core.errors import InputError, LimitError
+from sojourn.core.errors import InputError, LimitError, NotApplicable
 from sojourn.core.precision import SUMMING
 from sojourn.distributions.budget import ErrorBudget, Source
 from sojourn.engine.job import Job
@@ -28,10 +28,13 @@ from sojourn.engine.questions.measures import (
 from sojourn.engine.questions.sources import mean_stays, per_stay
 from sojourn.engine.questions.state_table import long_run_table, whole_chain
 from sojourn.engine.questions.texts import expression
+from sojourn.engine.questions.throughput import Throughputs
 from sojourn.statespace.chain import Chain
-from sojourn.statespace.model import CountMeasure, Model, StateMeasure
+from sojourn.statespace.languages.syntax.throughput import throughputs_in
+from sojourn.statespace.model import CountMeasure, Model, Reward, StateMeasure
 
-Measure = StateMeasure | CountMeasure
+Measure = StateMeasure | CountMeasure | Reward
+"""The last two count firings, and so have a mean but no variance."""
 
 _MOST_VALUES = 1_000_000
 """The longest histogram of a measure."""
@@ -47,10 +50,7 @@ class SteadyQuestion(MeasuresQuestion):
         return Scope(texts, is_long_run=True, reads_all=self.columns is not None)
 
     def answer(self, job: Job, model: Model, plan: Plan) -> Measured:
-        given = (
-            StateMeasure(k, expression(model, v, "`measures`")) for k, v in self.measures.items()
-        )
-        measures: list[Measure] = list(dict.fromkeys([*given] or model.measures))
+        measures: list[Measure] = list(dict.fromkeys([*self._read(model)] or model.measures))
         if not (measures or self.columns):
             raise InputError(NOTHING_TO_MEASURE)
         job.claim_checkpoint()
@@ -59,9 +59,18 @@ class SteadyQuestion(MeasuresQuestion):
             answer, shares = long_run_measures(job, chain, measures)
             return answer._replace(table=long_run_table(chain, columns, shares))
         reads = [m.expression for m in measures if isinstance(m, StateMeasure)]
-        counts_firings = len(reads) < len(measures)
-        planned = planned_chain(job, model, Need(None if counts_firings else reads))
+        reads += [m.rate for m in measures if isinstance(m, Reward)]
+        planned = planned_chain(job, model, Need(reads if len(reads) == len(measures) else None))
         return long_run_measures(planned.job, planned.chain, measures)[0]
+
+    def _read(self, model: Model) -> Iterator[Measure]:
+        throughputs = Throughputs(model)
+        for name, text in self.measures.items():
+            expr = expression(model, text, "`measures`")
+            if throughputs_in(expr):
+                yield throughputs.reward(name, expr)
+            else:
+                yield StateMeasure(name, expr)
 
 
 def long_run_measures(
@@ -70,23 +79,13 @@ def long_run_measures(
     """Return the statistics of each measure, and the distribution behind them."""
     repartition_for_solve(job, chain)
     comm, stays = chain.comm, mean_stays(chain)
-    values = {
-        m: chain.values(m.expression, m.name) for m in measures if isinstance(m, StateMeasure)
-    }
+    values = _by_state(chain, measures, stays)
     sums = [column if column.dtype == np.bool_ else np.abs(column) for column in values.values()]
     question = LongRun(operator_of(chain), chain.initial, chain.is_generated, stays, sums, job.lump)
     with job.progress.stage("stationary"):
         shares = shares_of(comm, long_run(question, job.linear, job.progress))
     job.record.linear_solver, job.record.iterations = shares.solver, shares.iterations
-    rows: dict[Measure, Sequence[float]] = {
-        m: _statistics(comm, shares, f) for m, f in values.items()
-    }
-    if counts := [measure for measure in measures if isinstance(measure, CountMeasure)]:
-        from sojourn.statespace.generator.firings import firing_rates
-
-        parts = shares.values, shares.errors + SUMMING * shares.values
-        rates, errors = (firing_rates(chain, per_stay(part, stays), counts) for part in parts)
-        rows |= {m: (rates[at], math.nan, errors[at], 0.0) for at, m in enumerate(counts)}
+    rows = {measure: _statistics(comm, shares, column) for measure, column in values.items()}
     names, histograms = [], {}
     for number, measure in enumerate(measures, 1):
         names.append(measure.name + (f" ({number})" if measure.name in names else ""))
@@ -97,12 +96,45 @@ def long_run_measures(
             histograms[names[-1]] = _histogram(comm, values[measure], shares.values, measure.name)
     table = np.reshape([rows[measure] for measure in measures], (-1, 4))
     means, variances, errors, spreads = table.T[:, :, None]
+    variances[[not isinstance(measure, StateMeasure) for measure in measures]] = math.nan
     of_means = with_cut(ErrorBudget.of(Source.METHOD, errors), chain.model, 2 * spreads)
     of_vector = with_cut(
         ErrorBudget.of(Source.METHOD, comm.sum(shares.errors.sum())), chain.model, 1
     )
     found = OverTime(shares.solver, means, variances, of_means, of_vector, {})
     return Measured(names, np.array([math.inf]), found, None, histograms, shares.residual), shares
+
+
+def _by_state(
+    chain: Chain, measures: Sequence[Measure], stays: np.ndarray | None
+) -> dict[Measure, np.ndarray]:
+    """Return each measure's value in the owned states. That of a count is per unit of time."""
+
+    def per_time(firings: np.ndarray, name: str) -> np.ndarray:
+        if stays is not None and chain.comm.any(firings[stays == 0].any()):
+            raise NotApplicable(
+                f"'{name}' counts firings in states whose delay is 0; make the transitions of "
+                "those states immediate"
+            )
+        return per_stay(firings, stays)
+
+    values: dict[Measure, np.ndarray] = {}
+    for measure in measures:
+        if isinstance(measure, StateMeasure):
+            values[measure] = chain.values(measure.expression, measure.name)
+        elif isinstance(measure, Reward):
+            counted = per_time(chain.values(measure.of_transitions, measure.name), measure.name)
+            values[measure] = counted + chain.values(measure.of_states, measure.name)
+    if counts := [measure for measure in measures if isinstance(measure, CountMeasure)]:
+        from sojourn.statespace.compiler.native import NativeModel
+        from sojourn.statespace.generator.expander import Expander
+        from sojourn.statespace.generator.firings import firing_rates
+
+        with chain.comm.together():
+            expander = Expander(NativeModel(chain.model, chain.layout))
+            rates = firing_rates(expander, chain.keys, counts)
+        values |= {m: per_time(row, m.name) for m, row in zip(counts, rates, strict=True)}
+    return values
 
 
 def _statistics(comm: Comm, shares: Solution, values: np.ndarray) -> tuple[float, ...]:

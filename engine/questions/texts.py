@@ -7,6 +7,7 @@ from typing import Any
 from sojourn.core.errors import InputError
 from sojourn.engine.job import Job
 from sojourn.statespace.expressions import Expr, Kind, constant, convert
+from sojourn.statespace.languages.syntax.throughput import throughputs_in
 from sojourn.statespace.model import Model, Reward
 
 
@@ -15,6 +16,8 @@ def condition(model: Model, text: Any, option: str, default: Expr | None) -> Exp
     if text is None:
         return default and convert(default, Kind.BOOL)
     expr = expression(model, text, option, is_set=True)
+    for name in throughputs_in(expr):
+        raise InputError(f"{option}: throughput({name}) is a measure, not a property of a state")
     if expr.kind != Kind.BOOL and not model.numbers_are_conditions:
         raise InputError(f"{option}: '{text}' is a number; give a condition, such as '{text}>0'")
     return convert(expr, Kind.BOOL)

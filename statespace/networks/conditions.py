@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from functools import partial
 
-from sojourn.core.errors import InputError
+from sojourn.core.errors import InputError, NotApplicable
 from sojourn.statespace.expressions import (
     COMPARISONS,
     FALSE,
@@ -15,6 +15,7 @@ from sojourn.statespace.expressions import (
     walk,
 )
 from sojourn.statespace.languages.syntax.options import in_plain_syntax, parse_option
+from sojourn.statespace.languages.syntax.throughput import throughputs_in
 from sojourn.statespace.networks.network import Network
 
 
@@ -27,7 +28,13 @@ def parse_condition(names: Sequence[str], left_out: Sequence[str], text: str, op
     text = in_plain_syntax(text, names)
     values = {"true": TRUE, "false": FALSE} | {name: variable(name) for name in names}
     labels = {name: partial(variable, name) for name in names}
-    return parse_option(values, labels | {n: partial(refuse, n) for n in left_out}, text, option)
+    parsed = parse_option(values, labels | {n: partial(refuse, n) for n in left_out}, text, option)
+    for name in throughputs_in(parsed):
+        raise NotApplicable(
+            f"{option}: throughput({name}) needs a transition or an action, and a network has "
+            "none; the command means finds the throughputs of its classes"
+        )
+    return parsed
 
 
 def stations_read(network: Network, texts: Sequence[tuple[object, str]]) -> set[str]:

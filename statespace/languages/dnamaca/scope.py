@@ -20,6 +20,7 @@ from sojourn.statespace.languages.syntax.parsing import (
     evaluate,
     needed_first,
 )
+from sojourn.statespace.languages.syntax.throughput import THROUGHPUT, throughput_leaf
 from sojourn.statespace.languages.syntax.tokens import Document, Word, quote, similar
 
 NEXT = "next->"
@@ -127,7 +128,7 @@ class Scope:
         """Read an expression that comes from an option, and not from the file."""
         document = Document(option, text, is_option=True)
         cursor = self.header.expand(tokenize(document))
-        expression = syntax.read_expression(cursor)
+        expression = syntax.read_expression(cursor, THROUGHPUT not in self.header.functions)
         cursor.finish()
         return Frame(self, document).value(expression)
 
@@ -335,6 +336,8 @@ class Frame:
     def _meaning(self, term: Term, operands: Sequence[Expr]) -> Expr:
         if term.form == "name":
             return self._lookup(term.text, term.at)
+        if term.form == THROUGHPUT:
+            return throughput_leaf(term.text)
         if term.form == "index":
             return self._element(term.text, term.at, operands[0])
         key = (term.form, term.text, *operands)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from sojourn.statespace import limits
 from sojourn.statespace.expressions import Kind
 from sojourn.statespace.languages.syntax.parsing import Grammar, Syntax, Term, parse_expression
+from sojourn.statespace.languages.syntax.throughput import read_throughput
 from sojourn.statespace.languages.syntax.tokens import Cursor, Word
 
 _KINDS = {
@@ -84,8 +85,9 @@ def read_kind(cursor: Cursor) -> Kind:
     return max(_KINDS.get(word, Kind.BOOL) for word in read_type(cursor))
 
 
-def read_expression(cursor: Cursor) -> Syntax:
-    syntax = parse_expression(cursor, _GRAMMAR)
+def read_expression(cursor: Cursor, has_throughputs: bool = False) -> Syntax:
+    grammar = _GRAMMAR._replace(operand=read_throughput) if has_throughputs else _GRAMMAR
+    syntax = parse_expression(cursor, grammar)
     if cursor.word == "=":
         raise cursor.error("'=' assigns; to compare, write '=='")
     return syntax

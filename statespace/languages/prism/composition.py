@@ -2,11 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Container, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
 
 from sojourn.statespace import limits
 from sojourn.statespace.languages.prism.syntax import Process, Program
 from sojourn.statespace.languages.syntax.tokens import Word
-from sojourn.statespace.model import Activity, Command, Together, joint
+from sojourn.statespace.model import Activity, Command, Together, joint, with_commands
 
 Behaviour = dict[str, list[Activity]]
 """The alternatives for each action of a process's alphabet; "" has the unlabelled ones.
@@ -89,7 +91,9 @@ class _System:
         if process.form == "relabel":
             relabelled: Behaviour = {}
             for action, choices in parts[0].items():
-                relabelled.setdefault(actions.get(action, action), []).extend(choices)
+                new = actions.get(action, action)
+                renamed = (with_commands(each, partial(replace, name=new)) for each in choices)
+                relabelled.setdefault(new, []).extend(renamed)
             return relabelled
         # A listed action needs both sides, even if one of them never offers it.
         offered: Behaviour = {

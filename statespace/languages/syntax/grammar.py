@@ -46,12 +46,12 @@ _NUMERIC = {"+": "add", "-": "sub", "*": "mul", "/": "ieee_div", "^": "pow"}
 _ORDER = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge"}
 
 
-def parse_alone(document: Document) -> Syntax:
+def parse_alone(document: Document, grammar: Grammar = GRAMMAR) -> Syntax:
     """Read a text that is one expression."""
     cursor = tokenize(document)
     if cursor.words == ["init", END]:
         cursor.words[0] = '"init"'
-    syntax = parse_expression(cursor, GRAMMAR)
+    syntax = parse_expression(cursor, grammar)
     cursor.finish()
     return syntax
 

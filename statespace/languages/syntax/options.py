@@ -9,8 +9,13 @@ from typing import Any
 
 from sojourn.core.errors import InputError
 from sojourn.statespace.expressions import FALSE, TRUE, Expr, apply, variable
-from sojourn.statespace.languages.syntax.grammar import operate, parse_alone
+from sojourn.statespace.languages.syntax.grammar import GRAMMAR, operate, parse_alone
 from sojourn.statespace.languages.syntax.parsing import Term, evaluate, number
+from sojourn.statespace.languages.syntax.throughput import (
+    THROUGHPUT,
+    read_throughput,
+    throughput_leaf,
+)
 from sojourn.statespace.languages.syntax.tokens import NAME, Document, quote, similar
 from sojourn.statespace.languages.text import clean
 from sojourn.statespace.model import Activity, Choice, can_fire
@@ -34,7 +39,7 @@ def parse_option(values: Mapping[str, Expr], labels: Labels, text: str, option: 
     """Read an option's expression. A bare name is a label only if it is nothing else."""
     document = Document(option, text, is_option=True)
     meaning = partial(option_meaning, document, {**TRUTHS, **values}, labels)
-    return evaluate(parse_alone(document), meaning)
+    return evaluate(parse_alone(document, GRAMMAR._replace(operand=read_throughput)), meaning)
 
 
 def in_plain_syntax(text: str, names: Collection[str]) -> str:
@@ -68,6 +73,8 @@ def option_meaning(
     """Return what a term means, given its operands and the names that it may use."""
     if term.form == "number":
         return number(document, term.at, term.text)
+    if term.form == THROUGHPUT:
+        return throughput_leaf(term.text)
     if term.form not in ("name", "string"):
         return operate(document, term, operands)
     name = term.text.strip('"')
