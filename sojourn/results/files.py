@@ -4,6 +4,8 @@ import csv
 import io
 import json
 import os
+import re
+import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,11 @@ Rows = list[Sequence[Any]]
 HDF5 = (".h5", ".hdf5")
 RESULT_KINDS = (".csv", ".json", *HDF5)
 PLOT_KINDS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ufeff]")
+"""Some readers of CSV files split at these, or drop them. They are written as Python's escapes."""
+_FORMULA_STARTS = ("=", "+", "-", "@")
+"""Some spreadsheets take the full-width forms of these too."""
 
 
 def checked_kind(path: str | os.PathLike[str], kinds: Collection[str]) -> str:
@@ -48,10 +55,12 @@ def write_result(path: str | os.PathLike[str], values: Mapping[str, Any], table:
 
 
 def _cell(value: Any) -> Any:
-    """Keep a spreadsheet from running the user's text as a formula."""
-    if isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")):
-        return "'" + value
-    return value.item() if isinstance(value, np.generic) else value
+    """Keep the user's text from starting a new row or cell, and from being run as a formula."""
+    if not isinstance(value, str):
+        return value.item() if isinstance(value, np.generic) else value
+    text = _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], value)
+    is_formula = unicodedata.normalize("NFKC", text).lstrip().startswith(_FORMULA_STARTS)
+    return "'" + text if is_formula else text
 
 
 def _write_hdf5(path: Path, values: Mapping[str, Any]) -> None:
