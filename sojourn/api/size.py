@@ -58,7 +58,8 @@ def size(
     arguments.time_points(times)
     study = Study(model, keywords, [{name: low}])
     is_whole = _is_whole(study, name, low, high)
-    low, high = (int(low), math.floor(high)) if is_whole else (float(low), float(high))
+    if is_whole:
+        low, high = int(low), math.floor(high)
     with study.checkpointed(command="size", goals=goals):
         trials = _Trials(study, name, goals, _RETRIES if is_whole else 1)
         boundary = Boundary(trials.test, low, high, is_whole)

@@ -16,6 +16,8 @@ type Point = dict[str, Value]
 """A value for each varied name. A name may be those of several constants, joined by "+"."""
 
 MOST_POINTS = 10_000
+_EXACT_INTEGERS = 2**53
+"""From here on every double is whole."""
 _SWEEP_FORMS = "NAME=V1,V2,.. or NAME=START:STOP:STEP"
 
 
@@ -93,6 +95,14 @@ def read_value(option: str, name: str, text: str) -> Value:
     raise InputError(f"{option}: {name} must be a number, true or false, not '{text}'")
 
 
+def _as_written(number: Fraction) -> int | float:
+    """Return a value of a range as a user would give it: a whole one as an integer.
+
+    That matters where a constant has no declared type, as N / 2 then drops the remainder.
+    """
+    return int(number) if number % 1 == 0 and abs(number) < _EXACT_INTEGERS else float(number)
+
+
 def _by_name(given: Any, forms: str) -> dict[str, Any]:
     if isinstance(given, Mapping):
         pairs = [(str(name), item) for name, item in given.items()]
@@ -151,7 +161,7 @@ def _stepped(name: str, text: str) -> list[Value]:
         )
     count = math.floor((stop - start) / step + Fraction(1, 10**9)) + 1
     _check_count(count)
-    return [(int if is_whole else float)(start + k * step) for k in range(count)]
+    return [(int if is_whole else _as_written)(start + k * step) for k in range(count)]
 
 
 def _check_count(points: int) -> None:

@@ -72,8 +72,8 @@ def label_of(point: Mapping[str, Any]) -> str:
 
 
 def written(value: Any) -> str:
-    """Write a constant's value as the command line takes it."""
-    return f"{value:.12g}" if isinstance(value, float) else str(value).lower()
+    """Write a constant's value as the command line takes it, where 3.0 is not 3."""
+    return repr(float(f"{value:.12g}")) if isinstance(value, float) else str(value).lower()
 
 
 def run_of(point: dict[str, Any], result: Result, reaches_tails: bool = False) -> Run:

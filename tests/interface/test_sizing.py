@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import sojourn
 from sojourn.core.progress import Progress
 from sojourn.distributions.boundary import Boundary, Outcome
-from support import call_sojourn
+from support import ROOT, call_sojourn
 
 STAGES = """ctmc
 const int K = 1; const double mu = 1;
@@ -122,3 +122,12 @@ def test_a_sizing_resumes_from_its_trials(stages, tmp_path):
 def test_bad_goals_are_refused(stages, vary, within, words):
     with pytest.raises(sojourn.InputError, match=words):
         sojourn.size(stages, vary, within=within, **GOAL)
+
+
+@pytest.mark.parametrize(("low", "rate"), [("3", 1), ("3.0", 1.5)])
+def test_an_end_of_a_real_range_is_read_as_a_constant_is(low, rate):
+    halves = ROOT / "tests" / "cases" / "halves.mod"
+    found = sojourn.size(halves, f"N={low}:7.0", target="s==1", quantiles=0.9, within=1)
+    assert repr(found.trials[0]["value"]) == low
+    assert found.trials[0]["cdf"] == pytest.approx([-math.expm1(-rate)])
+    assert found.value == pytest.approx(2 * math.log(10))

@@ -12,7 +12,7 @@ from sojourn.api.sweepable import sweepable
 from sojourn.api.variation import Batching, read_variation
 from sojourn.cluster.comm import Comm, world
 from sojourn.core.progress import Progress
-from support import EXAMPLES, call_sojourn
+from support import EXAMPLES, ROOT, call_sojourn
 
 QUEUE = """ctmc
 const int K = 4; const double a = 1; const double mu = 2; const double skip = 0;
@@ -59,7 +59,9 @@ def mean_length(load, capacity):
     ("given", "values"),
     [
         ("a=1,2.5,1", [1, 2.5]),
-        ("a=0:0.3:0.1", [0.0, 0.1, 0.2, 0.3]),
+        ("a=0:0.3:0.1", [0, 0.1, 0.2, 0.3]),
+        ("a=1.5:2.5:0.5,3.0", [1.5, 2, 2.5, 3.0]),
+        ("a=1e20:2e20:1e20", [1e20, 2e20]),
         ("a = 1:10:4, 20,", [1, 5, 9, 20]),
         ("a=3:1:-1", [3, 2, 1]),
         ("a=2:4", [2, 3, 4]),
@@ -204,3 +206,10 @@ def test_a_question_may_take_several_points_in_one_call(file):
     assert calls == [[(1, 1), (1, 3)], [(2, 1), (2, 3)]]
     expected = [mean_length(a / 2, k) for a in (1, 3) for k in (1, 2)]
     np.testing.assert_allclose(found.to_arrays()["mean(n)"], expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("vary", ["N=3:4:0.5", "N=3,3.5,4", "N=3.0:4.0:0.5"])
+def test_a_row_is_that_of_its_constant_however_it_was_asked(vary):
+    halves = ROOT / "tests" / "cases" / "halves.mod"
+    found = sojourn.passage(halves, target="s==1", moments=1, times=[1], vary=vary)
+    assert [run["moments"][0] for run in found.runs] == pytest.approx([1, 2 / 3.5, 0.5])
