@@ -1,4 +1,7 @@
-"""SIGTERM and SIGUSR1 as requests to stop, and what happens when a run cannot answer them."""
+"""SIGTERM and SIGUSR1 as requests to stop, and what happens when a run cannot answer them.
+
+Python runs a handler only between bytecodes, so a thread listens too, while native code runs.
+"""
 
 import os
 import signal
@@ -15,17 +18,39 @@ STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 _TICK_SECONDS = 0.05
 _notices: list[Callable[[], None]] = []
 """Of all who are watching. A sweep must hear of a signal that came while one of its points ran."""
+_ending = threading.RLock()
+"""Held for good by the first thread that ends the job, so that only one speaks."""
 
 
 def stop_at_once_on_signals() -> None:
-    """Cover the start of a run, while there is no work to save."""
-    message = "stopped by a signal, with no new work to save; run the same command again"
+    """End the job on a stop signal, unless another handler has taken over, as `watching` does."""
+
+    def stop(*_: object) -> None:
+        end_job("stopped by a signal, with no new work to save; run the same command again")
+
+    def listen() -> None:
+        if _hears_stop(reader) and signal.getsignal(signal.SIGTERM) is stop:
+            stop()
+
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+    threading.Thread(target=listen, daemon=True).start()
+    signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
     for number in STOP_SIGNALS:
-        signal.signal(number, lambda *_: end_job(message))
+        signal.signal(number, stop)
+
+
+def _hears_stop(pipe: int) -> bool:
+    """Wait until Python's wake-up pipe tells of a stop signal. Return False if it is closed."""
+    while numbers := os.read(pipe, 64):
+        if not set(numbers).isdisjoint(STOP_SIGNALS):
+            return True
+    return False
 
 
 def end_job(message: str) -> NoReturn:
     """End all ranks from any thread of one, with the status of a run that can be resumed."""
+    _ending.acquire()
     world = mpi.COMM_WORLD if (mpi := running_mpi()) else None
     if world is not None and world.Get_rank():
         time.sleep(1.0)  # if rank 0 was signalled too, it speaks for all
@@ -44,10 +69,7 @@ def _tell_all(*_: object) -> None:
 
 @contextmanager
 def watching(notice: Callable[[], None], tick: Callable[[], None]) -> Iterator[None]:
-    """Call `notice` on a stop signal, and from then on `tick` often, from another thread.
-
-    Python runs a handler only between bytecodes, so a thread listens too, while kernels run.
-    """
+    """Call `notice` on a stop signal, and from then on `tick` often, from another thread."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -56,9 +78,7 @@ def watching(notice: Callable[[], None], tick: Callable[[], None]) -> Iterator[N
     over = threading.Event()
 
     def listen() -> None:
-        while (numbers := os.read(reader, 64)) and set(numbers).isdisjoint(STOP_SIGNALS):
-            pass
-        if numbers:
+        if _hears_stop(reader):
             notice()
         while not over.wait(_TICK_SECONDS):
             tick()

@@ -33,6 +33,8 @@ status=$?
 # Ranks that are only just starting die of the signal. Launchers report that in two ways.
 signal=$(kill -l USR1)
 if [[ $warned ]] && ((status == signal || status == 128 + signal)); then status=75; fi
+# If a signal finds the job just ended, bash loses its status, and `wait` gives 255.
+if [[ $warned$cancelled ]] && ((status == 255)); then status=75; fi
 
 if ((status == 75)) && [[ ! $cancelled ]]; then
     if ((${{SLURM_RESTART_COUNT:-0}} < {requeues})); then

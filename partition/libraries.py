@@ -30,23 +30,15 @@ def by_metis(graph: Graph, count: int, *, most_edges: int = 4_000_000) -> np.nda
         rows, columns, weights = rows[kept], columns[kept], weights[kept].clip(min=unit)
 
     def solve(*arrays: np.ndarray) -> Any:
-        import pymetis
         from scipy.sparse import csr_array
+
+        from sojourn.partition.metis import k_way_parts
 
         loads, rows, columns, weights = arrays
         matrix = csr_array((weights.astype(np.int64), (rows, columns)), (len(loads),) * 2)
         matrix.sum_duplicates()
-        index = pymetis.zero_copy_dtype()
-        return pymetis.part_graph(
-            count,
-            pymetis.CSRAdjacency(matrix.indptr.astype(index), matrix.indices.astype(index)),
-            vweights=_capped_loads(loads, count).astype(index),
-            eweights=matrix.data.astype(index) if matrix.nnz else None,
-            recursive=False,
-            options=pymetis.Options(
-                seed=1, ufactor=int(1000 * _IMBALANCE), ncuts=4 if count < 100 else 1
-            ),
-        ).vertex_part
+        options = {"seed": 1, "ufactor": int(1000 * _IMBALANCE), "ncuts": 4 if count < 100 else 1}
+        return k_way_parts(matrix, _capped_loads(loads, count), count, **options)
 
     return _on_one_rank(graph, solve, rows, columns, weights)
 

@@ -129,10 +129,11 @@ WAITING = (
         (WAITING.format("stop"), signal.SIGUSR1, 2, 75, False),
         (WAITING.format("signal.SIG_DFL"), signal.SIGUSR1, 1, 0, True),
         (WAITING.format("stop"), signal.SIGTERM, 0, 75, False),
+        (WAITING.format("lambda *_: exit(255)"), signal.SIGUSR1, 2, 75, False),
         ("exit(3)", None, 0, 3, False),
         ("exit(0)", None, 0, 0, False),
     ],
-    ids=["warned", "too often", "not yet listening", "cancelled", "failed", "done"],
+    ids=["warned", "too often", "not yet listening", "cancelled", "lost", "failed", "done"],
 )
 def test_only_a_stop_for_time_goes_back_in_the_queue(
     tmp_path, program, sent, restarts, status, requeued

@@ -5,7 +5,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import psutil
@@ -16,7 +16,7 @@ import sojourn
 from sojourn import InputError, Interrupted
 from sojourn.cluster.comm import Comm
 from sojourn.core.progress import Progress
-from support import EXAMPLES, command_line, run_sojourn
+from support import EXAMPLES, ROOT, command_line, run_sojourn
 
 TREE = EXAMPLES / "tree.sm"
 PASSAGE = {"constants": {"N": 6}, "source": "start", "target": "finish", "times": [5]}
@@ -278,6 +278,28 @@ def test_a_job_survives_a_kill_a_rival_and_its_time_limit(tmp_path, monkeypatch)
     done = run_sojourn(*arguments, "--times=8", "--json")
     assert f"resumed from {folder}: uniformization, after" in done.stderr
     assert json.loads(done.stdout)["cdf"] == [pytest.approx(stats.erlang.cdf(8, 20), abs=1e-10)]
+
+
+def metis_workers(job):
+    workers = []
+    for process in psutil.Process(job.pid).children(recursive=True):
+        with suppress(psutil.Error):
+            workers += [process] * ("metis_worker" in "".join(process.cmdline()))
+    return workers
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_signal_to_the_job_and_to_metis_is_a_clean_stop(ranks):
+    arguments = ["steady", ROOT / "tests/cases/shuffle.sm", "--measure=x", "--linear-solver=direct"]
+    with running(arguments, lambda: True, ranks) as job:
+        while not (workers := metis_workers(job)) or workers[0].cpu_times().user < 0.2:
+            assert job.poll() is None
+            time.sleep(0.05)
+        for process in (*workers, job):
+            process.send_signal(signal.SIGTERM)
+        errors = job.communicate(timeout=60)[1]
+    assert (job.returncode, errors.count("stopped by a signal")) == (75, 1)
+    assert "Traceback" not in errors
 
 
 STUCK = """

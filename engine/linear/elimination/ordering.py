@@ -74,11 +74,9 @@ def metis_dissection(graph: Adjacency) -> np.ndarray:
     """Return the states in the order of METIS's multilevel nested dissection."""
     if not len(graph.neighbours):
         return np.arange(graph.size)
-    import pymetis
+    from sojourn.partition.metis import nested_dissection
 
-    index = pymetis.zero_copy_dtype()
-    adjacency = pymetis.CSRAdjacency(graph.starts.astype(index), graph.neighbours.astype(index))
-    return np.array(pymetis.nested_dissection(adjacency)[0], np.int64)
+    return nested_dissection(*graph)
 
 
 def level_dissection(graph: Adjacency) -> np.ndarray:
