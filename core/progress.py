@@ -39,6 +39,10 @@ class Progress:
     def note(self, text: str) -> None:
         """Tell someone who is watching; the result does not keep it."""
 
+    def detail(self, text: str) -> None:
+        """Note a choice of the solver's, which the command line shows only with --verbose."""
+        self.note(text)
+
     def warn(self, text: str) -> None:
         """Record something that the user should know about the result."""
         if text not in self.warnings:

@@ -126,7 +126,7 @@ class Escalating:
                 guard.require(_MULTIGRID_BYTES * operator.entries, "multigrid")
                 check_options(MULTIGRID)
             method = Petsc(self._equations, MULTIGRID, Progress())
-            self._progress.note("the chain mixes slowly; trying PETSc's multigrid")
+            self._progress.detail("the chain mixes slowly; trying PETSc's multigrid")
             return _Trial(method)
         return None
 

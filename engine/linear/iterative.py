@@ -122,6 +122,6 @@ class IterativeSolver:
 
         if not (hubs := find_hubs(self.equations, self._new_iteration)):
             return None
-        self.progress.note(f"the chain has {len(hubs)} well{'s' * (len(hubs) > 1)}")
+        self.progress.detail(f"the chain has {len(hubs)} well{'s' * (len(hubs) > 1)}")
         tolerance = self.options.tolerance
         return Hubs(self.equations, hubs, self._new_iteration, self._snapshot, tolerance, self.sums)

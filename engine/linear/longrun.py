@@ -70,7 +70,7 @@ def _stationary(
     if alike is None:
         return solved(operator, sums, guess)
     blocks, quotient, error = alike
-    progress.note(f"the long run has {blocks.count:,} blocks of equally likely states")
+    progress.detail(f"the long run has {blocks.count:,} blocks of equally likely states")
     sizes = blocks.totals()
     found = Solution(sizes, 0 * sizes)
     if blocks.count > 1:

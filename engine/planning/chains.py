@@ -65,7 +65,7 @@ def whole_or_seed(job: Job, model: Model, need: Need) -> Planned:
     reduction = reduction_for(job, model, need)
     job.record.reduction = reduction.summary or None
     if reduction.summary:
-        job.progress.note(reduction.summary)
+        job.progress.detail(reduction.summary)
     job = saving_for(job, reduction)
     found = _found(job, reduction.model, need)
     if isinstance(found, Chain):

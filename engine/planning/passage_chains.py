@@ -79,7 +79,7 @@ def with_vanishing_ends(job: Job, chain: Chain, passage: Passage, start: Weights
     """Return a chain from `start` in place of one that has eliminated ends of the passage."""
     if passage.ends not in seen_vanishing(job, chain):
         return None
-    job.progress.note("the passage can end in a vanishing state, so it needs a chain of its own")
+    job.progress.detail("the passage can end in a vanishing state, so it needs a chain of its own")
     model = ending_model(chain.model, passage)
     model = replace(model, source=replace(model.source, stored=None), watched=())
     if passage.source is not None:

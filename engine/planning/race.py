@@ -37,7 +37,7 @@ def whole_or_region(job: Job, search: Search, demand: Callable[[], Demand]) -> C
     except LimitError:
         if race.has_region_failed:
             raise
-        job.progress.note("the whole chain is too large; trying the likely states")
+        job.progress.detail("the whole chain is too large; trying the likely states")
     except InputError as error:
         if not search.code.endless_variables(job.comm):
             raise

@@ -17,6 +17,7 @@ from sojourn.distributions.grids import USUAL_QUANTILES
 from sojourn.engine.planning.fallbacks import OutOfReach
 from sojourn.methods import MEANS, ON_CHAIN, Method, methods_for
 from sojourn.results.comparison import Comparison
+from sojourn.results.remarks import said_once
 from sojourn.statespace.networks.network import Network
 
 _MEANS = [Method(name) for name in MEANS]
@@ -149,11 +150,11 @@ def _run_all(
             skipped[label] = str(error)
             continue
         seconds[label] = call.job.comm.max(time.perf_counter() - began)
-        for text in results[label].warnings:
-            call.job.progress.warn(f"{label}: {text}")
     if not results:
         reasons = "".join(f"\n  {label}: {why}" for label, why in skipped.items())
         raise NotApplicable(f"no method can answer this:{reasons}")
+    for text in said_once({label: found.warnings for label, found in results.items()}, ""):
+        call.job.progress.warn(text)
     call.job.record.return_time = next(iter(results.values()))._record.return_time
     return call.finish(Comparison(results, seconds, skipped))
 

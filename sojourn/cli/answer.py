@@ -24,6 +24,7 @@ def answer(function: str, /, **given: Any) -> int:
     """Call the API with a command's parameters, deliver the result, and return the exit status."""
     path = given.pop("model")
     as_json, output, plot = given.pop("as_json"), given.pop("output"), given.pop("plot", None)
+    verbose = given.pop("verbose")
     axes = {"log": True} if given.pop("log", False) else {}
     if axes and not plot:
         raise InputError("--log sets the axes of a plot; give --plot FILE too")
@@ -38,7 +39,7 @@ def answer(function: str, /, **given: Any) -> int:
         if comm.rank == 0:
             _check_destinations(path, output, plot)
     launch_ranks(given.pop("ranks"))
-    progress = shown_progress(comm.rank)
+    progress = shown_progress(comm.rank, verbose)
     if function == "explore" and output and output.lower().endswith(HDF5):
         given["output"], output = output, None
     given = {name: value for name, value in given.items() if value is not None}
@@ -48,8 +49,9 @@ def answer(function: str, /, **given: Any) -> int:
             for text in result.warnings:
                 progress.warn(text)
             result._respell(with_flags)
+            printed = json.dumps(result.to_dict()) if as_json else result.summary(verbose)
             try:
-                print(json.dumps(result.to_dict()) if as_json else result, flush=True)
+                print(printed, flush=True)
             except BrokenPipeError:  # the reader, such as `head`, has seen enough
                 sys.stdout = open(os.devnull, "w")  # noqa: SIM115
             if output:

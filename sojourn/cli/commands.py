@@ -18,6 +18,7 @@ _FILES = {
     "MODEL": f"a file: {file_types()}",
     "NETWORK": f"a queueing network ({NETWORK.suffixes[0]}), or one of JMT",
 }
+_SHARED = o.CONSTANTS, o.JSON, o.VERBOSE, o.RANKS
 
 
 class _InOrder(click.Group):
@@ -45,7 +46,7 @@ def _ask(
 
     `common` holds the flags that its help lists first, ahead of those that all questions have.
     """
-    parameters = [click.Argument(["model"], metavar=file), o.CONSTANTS, o.JSON, o.RANKS, *options]
+    parameters = [click.Argument(["model"], metavar=file), *_SHARED, *options]
     callback, text = partial(answer, function or name), f"{text}\n\n{file} is {_FILES[file]}."
     first = [*common.split(), "--const", "--output", "--json", "-n"]
     program.add_command(

@@ -22,8 +22,9 @@ _PACE_SECONDS = 1.0  # for measuring the pace anew after compiling
 class Display(Progress):
     """Progress that is shown as it comes, but for a stage that is over quickly."""
 
-    def __init__(self) -> None:
+    def __init__(self, verbose: bool = False) -> None:
         super().__init__()
+        self._is_verbose = verbose
         terminal = sys.stderr.isatty() or os.environ.get(TERMINAL_VARIABLE) == "1"
         self._on_terminal = terminal and os.environ.get("TERM") != "dumb"
         self._started = self._stage_began = time.monotonic()
@@ -96,6 +97,10 @@ class Display(Progress):
             print(with_flags(text), file=sys.stderr, flush=True)
         self._last_note = text
 
+    def detail(self, text: str) -> None:
+        if self._is_verbose:
+            self.note(text)
+
     def warn(self, text: str) -> None:
         if text not in self.warnings:
             self.note(f"warning: {text}")
@@ -109,10 +114,10 @@ class Display(Progress):
             self.note("compiling kernels for this machine; later runs will start at once")
 
 
-def shown_progress(rank: int) -> Progress:
+def shown_progress(rank: int, verbose: bool) -> Progress:
     """Return a display for rank 0, which also tells of compiling. Other ranks stay silent."""
     if rank:
         return Progress()
-    display = Display()
+    display = Display(verbose)
     on_compile.append(display.compiling)
     return display

@@ -102,6 +102,7 @@ LINEAR_SOLVER = [
     solving("--petsc-options", "TEXT", "Passed to PETSc, such as '-ksp_type gmres'."),
 ]
 JSON = output("--json as_json", None, "Print JSON instead of the summary.")
+VERBOSE = output("--verbose", None, "Also show the solver's details, and each stage's time.")
 OUTPUT = output("--output", "FILE", "Write the result to a .csv, .json or .h5 file.")
 PLOT = output("--plot", "FILE", "Draw the result in a .png, .pdf or .svg file.")
 LOG = output("--log", None, "Give the plot logarithmic axes, to read small probabilities.")

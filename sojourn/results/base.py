@@ -3,19 +3,22 @@
 import html
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from sojourn.cluster.comm import Comm
 from sojourn.core.version import __version__
-from sojourn.distributions.budget import ErrorBudget
 from sojourn.engine.job import Record
 from sojourn.results.files import Rows, write_result
+from sojourn.results.rounding import NO_DIGIT, Below, Reported, shown
 
 FORMAT_VERSION = 1
 _WORK = {"steps": "steps", "solves": "solves", "s_points": "s-points", "samples": "samples"}
+
+Facts = list[tuple[str, str]]
+"""Labelled lines of a summary."""
 
 
 class Result:
@@ -40,32 +43,29 @@ class Result:
         """Return the rows of the CSV form, the header first."""
         raise NotImplementedError
 
-    def _facts(self) -> list[tuple[str, str]]:
+    def _facts(self) -> Facts:
         """Return the labelled lines of the summary."""
         raise NotImplementedError
 
-    def _summary_table(self) -> Rows:
+    def _solver_facts(self) -> Facts:
+        """Return the lines on how it was solved, which only a verbose summary has."""
         return []
 
-    def _state_table(self) -> Rows:
-        """Return the summary's second table, of the distribution by state."""
+    def _summary_tables(self, verbose: bool) -> list[Rows]:
+        """Return the tables that follow the summary's lines, each with its header first."""
         return []
 
-    def _headline(self) -> dict[str, Any]:
-        """Return, by name, the few numbers that stand for the result in a row among others."""
+    def _headline(self) -> dict[str, Reported]:
+        """Return, by name, the few figures that stand for the result in a row among others."""
         return {}
 
-    def _panels(self) -> dict[str, dict[str, Any]]:
+    def _panels(self) -> dict[str, dict[str, Reported]]:
         """Return a sweep's columns, grouped by the axes that they share in its plot."""
-        return {name: {name: value} for name, value in self._headline().items()}
+        return {name: {name: figure} for name, figure in self._headline().items()}
 
     def _respell(self, spelled: Callable[[str], str]) -> None:
         """Rewrite the result's messages with `spelled`, as the command line does to name flags."""
         self.warnings, self._spelled = list(map(spelled, self.warnings)), spelled
-
-    def _start_facts(self) -> list[tuple[str, str]]:
-        text = "in the target, so this is a return time; with `start_counts=True` it has arrived"
-        return [("start", self._spelled(text))] if self._record.return_time else []
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints. Numbers that are not finite become None."""
@@ -84,22 +84,34 @@ class Result:
         if self.comm.rank == 0:
             write_result(path, self.to_dict(), self._table())
 
-    def _all_facts(self) -> list[tuple[str, str]]:
+    def summary(self, verbose: bool = False) -> str:
+        """Return what the command prints: each figure to the digits that its error leaves.
+
+        `verbose` adds the solver's details and the time of each stage.
+        """
+        facts, tables = self._summary_parts(verbose)
+        blocks = [aligned(list(facts), numeric=False), *map(aligned, tables)]
+        return "\n\n".join(block for block in blocks if block)
+
+    def _summary_parts(self, verbose: bool) -> tuple[Facts, list[Rows]]:
+        facts, tables = self._facts(), self._summary_tables(verbose)
+        if self._record.return_time:
+            text = "in the target, so this is a return time; with `start_counts=True` it is 0"
+            facts.insert(0, ("start", self._spelled(text)))
+        if any(isinstance(cell, Below) for rows in tables for row in rows for cell in row):
+            facts.append(("<", f"marks a figure with {NO_DIGIT}, whose size is below that"))
+        if verbose:
+            facts += [*self._solver_facts(), *_record_facts(self._record), self._time_fact()]
+        return facts, tables
+
+    def _time_fact(self) -> tuple[str, str]:
         stages = [f"{name} {spent:.2f}" for name, spent in self.seconds.items() if spent >= 0.005]
         ranks = self.comm.size
         total = f"{sum(self.seconds.values()):.2f} s" + (f" on {ranks} ranks" if ranks > 1 else "")
-        facts = [*self._start_facts(), *self._facts()]
-        if mass := self._record.neglected_mass:
-            note = " (an estimate)" if self._record.neglected_is_estimate else ""
-            facts.append(("truncation", f"neglects probability {mass:.1e}{note}"))
-        if self._record.fit:
-            facts.append(("fitted phases", self._record.fit))
-        return [*facts, ("time", total + (f" ({', '.join(stages)})" if stages else ""))]
+        return "time", total + (f" ({', '.join(stages)})" if stages else "")
 
     def __repr__(self) -> str:
-        blocks = [aligned(list(self._all_facts()), numeric=False), aligned(self._summary_table())]
-        blocks.append(aligned(self._state_table()))
-        return "\n\n".join(block for block in blocks if block)
+        return self.summary()
 
     def _repr_html_(self) -> str:
         def table(rows: Rows, heads_columns: bool) -> str:
@@ -113,9 +125,27 @@ class Result:
             )
             return f"<table><tr>{'</tr><tr>'.join(lines)}</tr></table>" if rows else ""
 
-        facts = [*self._all_facts(), *(("warning", text) for text in self.warnings)]
-        tables = (table(rows, True) for rows in (self._summary_table(), self._state_table()))
-        return table(list(facts), False) + "".join(tables)
+        facts, tables = self._summary_parts(verbose=False)
+        facts += [("warning", text) for text in self.warnings]
+        return table(list(facts), False) + "".join(table(rows, True) for rows in tables)
+
+
+class PlottedResult(Result):
+    """A result that can be drawn."""
+
+    def plot(self, path: str | os.PathLike[str] | None = None, log: bool = False) -> Any:
+        """Return the result as a matplotlib figure.
+
+        If `path` is given, rank 0 also saves it there, as .png, .pdf, .svg, .jpg or .eps. With
+        `log` it has logarithmic axes, on which small probabilities can be read.
+        """
+        from sojourn.results import plots
+
+        return plots.finish(self._picture(log), path, self.comm)
+
+    def _picture(self, log: bool) -> Any:
+        """Draw the figure. It imports `plots` only now, as matplotlib is slow to load."""
+        raise NotImplementedError
 
 
 def plain(value: Any) -> Any:
@@ -131,14 +161,6 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def shown(value: Any) -> str:
-    if value is None:
-        return "-"
-    if isinstance(value, float | np.floating):
-        return "infinite" if value == math.inf else f"{value:.10g}"
-    return f"{value:,}" if isinstance(value, int | np.integer) else str(value)
-
-
 def aligned(rows: Rows, numeric: bool = True) -> str:
     """Lay rows out in columns: the first to the left, and numeric ones to the right."""
     cells = [[shown(value) for value in row] for row in rows]
@@ -152,32 +174,42 @@ def aligned(rows: Rows, numeric: bool = True) -> str:
     )
 
 
-def thinned(rows: Rows, most: int = 12) -> Rows:
-    """Keep the header, and evenly spaced rows from the first to the last."""
-    if len(rows) <= most + 1:
-        return rows
-    stride = math.ceil((len(rows) - 2) / (most - 2))
-    return [rows[0], *rows[1:-1:stride], rows[-1]]
+def evenly_spaced(count: int, most: int = 12) -> list[int]:
+    """Pick at `most` so many of a table's rows, from the first to the last."""
+    if count <= most:
+        return list(range(count))
+    return [*range(0, count - 1, math.ceil((count - 1) / (most - 2))), count - 1]
 
 
-def chain_facts(record: Record) -> list[tuple[str, str]]:
-    """Describe the chain and its sources, as far as a run had them."""
+def chain_facts(record: Record) -> Facts:
+    """Describe the chain, as far as a run had one."""
     facts = []
     if record.states is not None:
-        text = f"{record.states:,}" + (" explored" if record.whole_chain is False else "")
-        solved = record.states if record.states_solved is None else record.states_solved
-        if solved != record.states:
-            text += f" ({solved:,} on the way to the target)"
-        if record.lumped_states not in (None, solved):
-            text += f", lumped to {record.lumped_states:,}"
-        facts.append(("states", text))
+        facts.append(("states", f"{record.states:,}" + " explored" * (record.whole_chain is False)))
     if record.reduction:
         facts.append(("reduction", record.reduction))
-    if record.escaped_mass is not None:
-        facts.append(("left out", f"states with a chance of at most {record.escaped_mass:.1e}"))
+    return facts
+
+
+def _record_facts(record: Record) -> Facts:
+    """Describe what was done to the chain on the way to the answer."""
+    facts, sizes = [], []
+    if record.states_solved not in (None, record.states):
+        sizes.append(f"{record.states_solved:,} states on the way to the target")
+    if record.lumped_states not in (None, record.states_solved or record.states):
+        sizes.append(f"lumped to {record.lumped_states:,} states")
+    if sizes:
+        facts.append(("solved", ", ".join(sizes)))
     if record.sources is not None:
         weighted = f"{record.sources:,} states, weighted by {record.weights}"
         facts.append(("source", weighted if record.sources > 1 else "1 state"))
+    if record.escaped_mass is not None:
+        facts.append(("left out", f"states with a chance of at most {record.escaped_mass:.1e}"))
+    if mass := record.neglected_mass:
+        note = " (an estimate)" if record.neglected_is_estimate else ""
+        facts.append(("truncation", f"neglects probability {mass:.1e}{note}"))
+    if record.fit:
+        facts.append(("fitted phases", record.fit))
     return facts
 
 
@@ -186,8 +218,29 @@ def work_done(details: Mapping[str, Any]) -> list[str]:
     return [f"{details[key]:,} {unit}" for key, unit in _WORK.items() if key in details]
 
 
-def error_text(budget: ErrorBudget, subject: str, why: str = "") -> str:
-    """Say how large the error of one value is, and whether that is proven."""
-    return f"{budget.total:.1e} in {subject}" + (
-        f" (an estimate{why})" if budget.is_estimate else ""
-    )
+def error_name(is_estimate: bool) -> str:
+    """Return the head of a column of errors. Only a proven one is called a bound."""
+    return "error estimate" if is_estimate else "error bound"
+
+
+def error_fact(text: str, is_estimate: bool) -> tuple[str, str]:
+    """Return the line that says how large an error is, and whether that is proven."""
+    return ("error", f"{text} (an estimate)") if is_estimate else ("error bound", text)
+
+
+def flagging_estimates(rows: Rows, are_estimates: Sequence[bool | None]) -> Rows:
+    """If some of a file's `error_bound` are estimates, add the column that says which."""
+    if not any(are_estimates):
+        return rows
+    flags = "error_is_estimate", *("" if flag is None else shown(flag) for flag in are_estimates)
+    return [(*row, flag) for row, flag in zip(rows, flags, strict=True)]
+
+
+def sampling_fact(details: Mapping[str, Any]) -> tuple[str, str]:
+    """Return the line that tells a reader that the figures were simulated."""
+    return "simulated", f"{details['samples']:,} samples; errors hold with 95% confidence"
+
+
+def approximation_fact(method: str) -> tuple[str, str]:
+    """Return the line that stands for the error figure of a method that has none."""
+    return "error", f"not known, as {method} is an approximation"

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.results.base import thinned
+from sojourn.results.base import Facts, error_name, evenly_spaced
 from sojourn.results.files import Rows
+from sojourn.results.rounding import probability
 
 _MOST_SHOWN = 30  # states that the summary lists in full
 _LIKELIEST = 12  # states that it lists of a larger chain
@@ -17,29 +18,45 @@ ByState = Mapping[str, Any]
 """Has "states" (an array for each variable), "probabilities" and "error_bounds"."""
 
 
-def state_rows(table: ByState, times: np.ndarray | None = None) -> Rows:
+def state_rows(table: ByState, is_estimate: bool, times: np.ndarray | None = None) -> Rows:
     """Return a row for each state, the header first."""
     heads = ["probability"] if times is None else [f"probability at {t:.12g}" for t in times]
     columns = [*map(_cells, table["states"].values())]
     columns += [*np.atleast_2d(table["probabilities"]).tolist(), table["error_bounds"].tolist()]
-    return [(*table["states"], *heads, "error bound"), *zip(*columns, strict=True)]
+    return [(*table["states"], *heads, error_name(is_estimate)), *zip(*columns, strict=True)]
 
 
-def state_summary(table: ByState, times: np.ndarray | None = None) -> Rows:
-    """Return the summary's rows: the likeliest states at a few times, or a few states by time."""
+def state_summary(
+    table: ByState | None, is_estimate: bool, times: np.ndarray | None = None
+) -> list[Rows]:
+    """Return the summary's table, if any: the likeliest states at a few times, or a few by time."""
+    if table is None:
+        return []
     count = len(table["error_bounds"])
     if times is not None and count <= _MOST_ACROSS:
-        by_time = np.column_stack([times, table["probabilities"]]).tolist()
-        return thinned([["t", *(f"P({name})" for name in state_labels(table))], *by_time])
+        kept = evenly_spaced(len(times))
+        header = "t", *(f"P({name})" for name in state_labels(table))
+        rows = zip(times[kept], _rounded(table, times, kept), strict=True)
+        return [[header, *((time, *cells) for time, cells in rows)]]
     table = likeliest(table, count if count <= _MOST_SHOWN else _LIKELIEST)
-    if times is not None:
-        kept = np.linspace(0, len(times) - 1, min(len(times), _MOST_ACROSS - 1)).round().astype(int)
-        table, times = {**table, "probabilities": table["probabilities"][kept]}, times[kept]
-    header, *rows = state_rows(table, times)
-    return [header, *((*row[:-1], f"{row[-1]:.1e}") for row in rows)]
+    last = 0 if times is None else len(times) - 1
+    kept = np.linspace(0, last, min(last + 1, _MOST_ACROSS - 1)).round().astype(int).tolist()
+    table = {**table, "probabilities": np.array(_rounded(table, times, kept), object)}
+    heads, *lines = state_rows(table, is_estimate, None if times is None else times[kept])
+    return [[heads, *((*line[:-1], f"{line[-1]:.1e}") for line in lines)]]
 
 
-def state_facts(table: ByState | None) -> list[tuple[str, str]]:
+def _rounded(table: ByState, times: np.ndarray | None, kept: list[int]) -> list[list[str]]:
+    """Write each state's probability at the `kept` times. A 0 at time 0 is sure."""
+    rows = []
+    for at in kept:
+        is_start = times is not None and times[at] == 0
+        pairs = zip(np.atleast_2d(table["probabilities"])[at], table["error_bounds"], strict=True)
+        rows.append([probability(p, 0 if is_start and p == 0 else e).rounded() for p, e in pairs])
+    return rows
+
+
+def state_facts(table: ByState | None) -> Facts:
     """Return the summary's line that says that it lists only some states, if it does."""
     if table is None or (count := len(table["error_bounds"])) <= _MOST_SHOWN:
         return []

@@ -1,11 +1,11 @@
 """The values of properties."""
 
-import math
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
 
-from sojourn.results.base import Result, chain_facts, shown
+from sojourn.results.base import Facts, Result, chain_facts, flagging_estimates
 from sojourn.results.files import Rows
+from sojourn.results.rounding import NO_DIGIT, Below, Reported
 
 
 class CheckResult(Result):
@@ -35,14 +35,14 @@ class CheckResult(Result):
             if "refused" in found:
                 found["refused"] = spelled(found["refused"])
 
-    def _headline(self) -> dict[str, Any]:
-        figures: dict[str, Any] = {}
+    def _headline(self) -> dict[str, Reported]:
+        figures = {}
         for found in self.properties:
             label, value = found["name"] or found["text"], found.get("value")
+            values = {label: value}
             if isinstance(value, list):
-                figures |= {f"least {label}": value[0], f"most {label}": value[1]}
-            else:
-                figures[label] = value
+                values = {f"least {label}": value[0], f"most {label}": value[1]}
+            figures |= {name: Reported(v, found.get("error_bound")) for name, v in values.items()}
         return figures
 
     def _values(self) -> dict[str, Any]:
@@ -51,30 +51,26 @@ class CheckResult(Result):
     def _table(self) -> Rows:
         rows: Rows = [("name", "property", "value", "error_bound", "refused")]
         for found in self.properties:
-            value = found.get("value")
-            value = (
-                value if isinstance(value, float) else "" if "refused" in found else _said(found)
-            )
-            rows.append(
-                (
-                    found["name"] or "",
-                    found["text"],
-                    value,
-                    found.get("error_bound", ""),
-                    found.get("refused", ""),
-                )
-            )
-        return rows
+            value = found.get("value", "")
+            if "refused" not in found and not isinstance(value, float):
+                value = _said(found, repr)
+            rest = found.get("error_bound", ""), found.get("refused", "")
+            rows.append((found["name"] or "", found["text"], value, *rest))
+        return flagging_estimates(rows, [p.get("error_is_estimate") for p in self.properties])
 
-    def _facts(self) -> list[tuple[str, str]]:
-        return chain_facts(replace(self._record, states_solved=None, lumped_states=None))
+    def _facts(self) -> Facts:
+        return chain_facts(self._record)
 
-    def __repr__(self) -> str:
+    def summary(self, verbose: bool = False) -> str:
+        """Return what the command prints: each value to the digits that its error leaves.
+
+        `verbose` adds the solver's details and the time of each stage.
+        """
         lines = []
         for found in self.properties:
             name = f'"{found["name"]}": ' if found["name"] else ""
-            lines.append(f"{name}{found['text']}\n    {_said(found)}{_accuracy(found)}")
-        return "\n".join([*lines, "", super().__repr__()])
+            lines.append(f"{name}{found['text']}\n    {_answer(found)}")
+        return "\n".join([*lines, "", super().summary(verbose)]).rstrip()
 
     def _repr_html_(self) -> str:
         import html
@@ -82,23 +78,26 @@ class CheckResult(Result):
         return f"<pre>{html.escape(repr(self))}</pre>"
 
 
-def _said(found: dict[str, Any]) -> str:
+def _said(found: dict[str, Any], written: Callable[[float], str]) -> str:
+    """Say a property's value, with its real numbers `written` so."""
+    value = found["value"]
+    if value is None:
+        return "undecided"
+    values = value if isinstance(value, list) else [value]
+    return " to ".join(written(v) if isinstance(v, float) else str(v).lower() for v in values)
+
+
+def _answer(found: dict[str, Any]) -> str:
+    """Say a property's value and its error, or why it has none."""
     if "refused" in found:
         return f"refused: {found['refused']}"
-    value = found["value"]
-    if isinstance(value, list):
-        return " to ".join(map(shown, value))
-    if value is None or isinstance(value, bool):
-        return "undecided" if value is None else str(value).lower()
-    if isinstance(value, int):
-        return str(value)
-    return "-infinite" if value == -math.inf else shown(value)
+    error = found["error_bound"]
 
+    def rounded(value: float) -> str:
+        text = Reported(value, error).rounded()
+        return f"{text}, with {NO_DIGIT}" if isinstance(text, Below) else text
 
-def _accuracy(found: dict[str, Any]) -> str:
-    parts = [f"the value is {shown(found['compared'])}"] if "compared" in found else []
-    if found.get("error_bound"):
-        parts.append(
-            f"within {found['error_bound']:.1e}" + ", as an estimate" * found["error_is_estimate"]
-        )
-    return f"  ({', '.join(parts)})" if parts else ""
+    parts = [f"the value is {rounded(found['compared'])}"] if "compared" in found else []
+    if error:
+        parts.append(f"within {error:.1e}" + ", as an estimate" * found["error_is_estimate"])
+    return _said(found, rounded) + (f"  ({', '.join(parts)})" if parts else "")

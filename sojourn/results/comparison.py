@@ -1,19 +1,19 @@
 """Several methods' answers to one question."""
 
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from sojourn.results.base import Result
+from sojourn.results.base import Facts, PlottedResult
 from sojourn.results.files import Rows
 from sojourn.results.passage import PassageResult
+from sojourn.results.rounding import FEW_DIGITS, Reported
 from sojourn.results.transient import TransientResult
 
 
-class Comparison(Result):
+class Comparison(PlottedResult):
     """`results` holds each method's own result, and `skipped` why the others gave none.
 
     `errors` are against the `best` method: the largest relative difference in a quantile or a mean
@@ -28,26 +28,19 @@ class Comparison(Result):
         self.best = next(iter(results))
         self.errors = {name: _error(result, results[self.best]) for name, result in results.items()}
 
-    def plot(self, path: str | os.PathLike[str] | None = None, log: bool = False) -> Any:
-        """Return a matplotlib figure of all methods.
-
-        If `path` is given, rank 0 also saves it there, as .png, .pdf, .svg, .jpg or .eps. With
-        `log` it has logarithmic axes.
-        """
-        from sojourn.results import plots
+    def _picture(self, log: bool) -> Any:
+        from sojourn.results import passage_plots, plots
 
         best = self.results[self.best]
-        if isinstance(best, PassageResult) and log:
-            times = best._tails().times
-            tails = {name: result._tails(times) for name, result in self.results.items()}
-            figure = plots.tails_figure(best, tails)
-        elif isinstance(best, PassageResult):
-            figure = plots.passage_figure(self.results)
-        elif isinstance(best, TransientResult):
-            figure = plots.transient_figure(self.results, log)
-        else:
-            figure = plots.means_figure(self.results, log)
-        return plots.finish(figure, path, self.comm)
+        if isinstance(best, PassageResult):
+            times = best._drawn(log).times
+            curves = {name: result._tails(times) for name, result in self.results.items()}
+            # The slope of an inequality's curve is no density to compare with the others.
+            bounds = [name for name, result in self.results.items() if result._is_inequality]
+            return passage_plots.passage_figure(best, curves, log, without_density=bounds)
+        if isinstance(best, TransientResult):
+            return plots.transient_figure(self.results, log)
+        return plots.means_figure(self.results, log)
 
     def _respell(self, spelled: Callable[[str], str]) -> None:
         super()._respell(spelled)
@@ -60,28 +53,41 @@ class Comparison(Result):
         }
         return {"best": self.best, "methods": methods, "skipped": self.skipped}
 
+    def _figures(self) -> dict[str, dict[str, Reported]]:
+        """Return, by method, its figures in the columns that the best one has."""
+        columns = self.results[self.best]._headline()
+        rows = {name: result._headline() for name, result in self.results.items()}
+        return {
+            name: {column: row.get(column, Reported(None)) for column in columns}
+            for name, row in rows.items()
+        }
+
     def _table(self) -> Rows:
-        columns = list(self.results[self.best]._headline())
-        rows: Rows = [("method", *columns, "error", "seconds")]
-        for name, result in self.results.items():
-            figures = map(result._headline().get, columns)
-            rows.append((name, *figures, self.errors[name], self._spent[name]))
+        figures = self._figures()
+        rows: Rows = [("method", *figures[self.best], "error", "seconds")]
+        for name, row in figures.items():
+            values = (figure.value for figure in row.values())
+            rows.append((name, *values, self.errors[name], self._spent[name]))
         return rows
 
-    def _summary_table(self) -> Rows:
-        header, *rows = self._table()
-        shown: Rows = [header]
-        for name, *figures, error, seconds in rows:
-            rounded = (value if value is None else float(f"{value:.6g}") for value in figures)
-            gap = (
-                "best" if name == self.best else f"{error:.2%}" if error >= 1e-4 else f"{error:.0e}"
-            )
-            shown.append((name, *rounded, gap, f"{seconds:.2f}"))
-        return shown
+    def _summary_tables(self, verbose: bool) -> list[Rows]:
+        figures = self._figures()
+        rows: Rows = [("method", *figures[self.best], "difference", "seconds")]
+        for name, row in figures.items():
+            cells = (figure.cell(FEW_DIGITS) for figure in row.values())
+            gap = "best" if name == self.best else _difference(self.errors[name])
+            rows.append((name, *cells, gap, f"{self._spent[name]:.2f}"))
+        return [rows]
 
-    def _all_facts(self) -> list[tuple[str, str]]:
+    def _facts(self) -> Facts:
+        best = self.results[self.best]
+        event = [("timed", best._event)] if isinstance(best, PassageResult) else []
         reasons = [("skipped", f"{name}: {why}") for name, why in self.skipped.items()]
-        return [*self._start_facts(), ("best", self.best), *reasons]
+        return [*event, ("best", self.best), *reasons]
+
+
+def _difference(share: float) -> str:
+    return f"{share:.2%}" if 1e-4 <= share < math.inf else f"{share:.0e}" if share else "0"
 
 
 def _error(result: Any, best: Any) -> float:

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from sojourn.results.base import Result, shown
+from sojourn.results.base import Facts, Result, approximation_fact
 from sojourn.results.files import Rows
+from sojourn.results.rounding import Reported, span
 from sojourn.solvers.mean_values.result import BY_STATION, ExactMeans, Means, State
 
 
@@ -33,17 +34,22 @@ class MeansResult(Result):
         """
         return self._found.probability(state)
 
-    def _headline(self) -> dict[str, float | None]:
-        return {f"throughput({name})": rate for name, rate in self.throughput.items()}
+    def _reported(self, value: float) -> Reported:
+        return Reported(value, None if self._found.is_estimate else 0.0)
 
-    def _panels(self) -> dict[str, dict[str, Any]]:
+    def _headline(self) -> dict[str, Reported]:
+        return {f"throughput({name})": self._reported(x) for name, x in self.throughput.items()}
+
+    def _panels(self) -> dict[str, dict[str, Reported]]:
         """A station's figures are summed over the classes. A utilization above 1 is left out."""
-        jobs = {name: sum(row.values()) for name, row in self.queue_length.items()}
-        busy = {name: sum(row.values()) for name, row in self.utilization.items()}
+        jobs, busy = (
+            {name: self._reported(sum(row.values())) for name, row in table.items()}
+            for table in (self.queue_length, self.utilization)
+        )
         return {
             "throughput": self._headline(),
             "queue length": {f"queue_length({name})": mean for name, mean in jobs.items()},
-            "utilization": {f"utilization({n})": u for n, u in busy.items() if u <= 1 + 1e-9},
+            "utilization": {f"utilization({n})": u for n, u in busy.items() if u.value <= 1 + 1e-9},
         }
 
     def _values(self) -> dict[str, Any]:
@@ -51,7 +57,7 @@ class MeansResult(Result):
         bounds = {"bounds": self.bounds} if self._found.is_estimate else {}
         return {name: getattr(self, name) for name in names} | bounds
 
-    def _summary_table(self) -> Rows:
+    def _station_rows(self) -> Rows:
         return [
             ("station", "class", *BY_STATION),
             *(
@@ -62,13 +68,19 @@ class MeansResult(Result):
         ]
 
     def _table(self) -> Rows:
-        header, *rows = self._summary_table()
+        header, *rows = self._station_rows()
         return [(*header, "class_throughput"), *((*row, self.throughput[row[1]]) for row in rows)]
 
-    def _facts(self) -> list[tuple[str, str]]:
-        rates = ", ".join(f"{name} {shown(rate)}" for name, rate in self.throughput.items())
-        bounds = (self.bounds or {}).items()
-        spans = [
-            (f"{name} bounds", f"{shown(low)} to {shown(high)}") for name, (low, high) in bounds
-        ]
-        return [("method", self.method), ("throughput", rates), *spans]
+    def _summary_tables(self, verbose: bool) -> list[Rows]:
+        header, *rows = self._station_rows()
+        return [[header, *([self._reported(cell).rounded() for cell in row] for row in rows)]]
+
+    def _facts(self) -> Facts:
+        rates = (f"{name} {self._reported(x).rounded()}" for name, x in self.throughput.items())
+        facts = [("throughput", ", ".join(rates))]
+        facts += [(f"{name} bounds", span(*ends)) for name, ends in (self.bounds or {}).items()]
+        is_unbounded = self._found.is_estimate and not self.bounds
+        return [*facts, approximation_fact(self.method)] if is_unbounded else facts
+
+    def _solver_facts(self) -> Facts:
+        return [("method", self.method)]

@@ -6,9 +6,10 @@ from typing import Any
 
 from sojourn.distributions.budget import ErrorBudget
 from sojourn.engine.questions.measures import Measured
-from sojourn.results.base import Result, chain_facts, error_text
+from sojourn.results.base import Facts, Result, chain_facts, error_fact, error_name
 from sojourn.results.by_state import ByState, state_facts, state_rows, state_summary
 from sojourn.results.files import Rows
+from sojourn.results.rounding import Reported, probability, variance_beside
 
 
 class ExploreResult(Result):
@@ -24,7 +25,7 @@ class ExploreResult(Result):
     def _table(self) -> Rows:
         return [list(self._values()), list(self._values().values())]
 
-    def _facts(self) -> list[tuple[str, str]]:
+    def _facts(self) -> Facts:
         return [(name, f"{count:,}") for name, count in self._values().items()]
 
 
@@ -81,8 +82,11 @@ class SteadyResult(MeasuresResult):
                 **({"distribution": answer.histograms[name]} if name in answer.histograms else {}),
             }
 
-    def _panels(self) -> dict[str, dict[str, Any]]:
-        return {name: {f"mean({name})": found["mean"]} for name, found in self.measures.items()}
+    def _mean(self, name: str) -> Reported:
+        return Reported(self.measures[name]["mean"], self.measures[name]["error_bound"])
+
+    def _panels(self) -> dict[str, dict[str, Reported]]:
+        return {name: {f"mean({name})": self._mean(name)} for name in self.measures}
 
     def _values(self) -> dict[str, Any]:
         return super()._values() | {
@@ -91,30 +95,35 @@ class SteadyResult(MeasuresResult):
         }
 
     def _table(self) -> Rows:
-        return state_rows(self.by_state) if self.by_state else self._measure_rows()
-
-    def _state_table(self) -> Rows:
-        return state_summary(self.by_state) if self.by_state else []
-
-    def _measure_rows(self) -> Rows:
+        if self.by_state:
+            return state_rows(self.by_state, self.error_is_estimate)
         rows: Rows = [("measure", "mean", "variance")]
         for name, found in self.measures.items():
             rows.append((name, found["mean"], found["variance"]))
-            if listed := found.get("distribution"):
-                pairs = zip(listed["values"], listed["probabilities"], strict=True)
-                rows += [(f"P({name} = {value:.12g})", p, p * (1 - p)) for value, p in pairs]
+            rows += [(event, p, p * (1 - p)) for event, p in self._histogram(name).items()]
         return rows
 
-    def _summary_table(self) -> Rows:
-        bounds = {name: f"{found['error_bound']:.1e}" for name, found in self.measures.items()}
-        header, *rows = self._measure_rows()
-        if not rows:
-            return []
-        return [(*header, "error bound"), *((*row, bounds.get(row[0], "")) for row in rows)]
+    def _histogram(self, name: str) -> dict[str, float]:
+        """Return the probability of each value of a measure, if its file asks for those."""
+        listed = self.measures[name].get("distribution", {"values": (), "probabilities": ()})
+        pairs = zip(listed["values"], listed["probabilities"], strict=True)
+        return {f"P({name} = {value:.12g})": p for value, p in pairs}
 
-    def _facts(self) -> list[tuple[str, str]]:
+    def _summary_tables(self, verbose: bool) -> list[Rows]:
+        rows: Rows = [("measure", "mean", "variance", error_name(self.error_is_estimate))]
+        for name, found in self.measures.items():
+            mean = self._mean(name)
+            variance = variance_beside(mean, found["variance"])
+            rows.append((name, mean.rounded(), variance.rounded(), f"{mean.error:.1e}"))
+            for event, p in self._histogram(name).items():
+                rows.append((event, probability(p, self.error_estimate).rounded(), "", ""))
+        return [rows] * bool(self.measures) + state_summary(self.by_state, self.error_is_estimate)
+
+    def _facts(self) -> Facts:
+        error = error_fact(f"{self.error_estimate:.1e} in the distribution", self.error_is_estimate)
+        return [*chain_facts(self._record), error, *state_facts(self.by_state)]
+
+    def _solver_facts(self) -> Facts:
         count = self._record.iterations
-        solver = f"{self._record.linear_solver}" + (f", {count:,} iterations" if count else "")
-        error = error_text(self._vector_error, "the distribution")
-        facts = [*chain_facts(self._record), ("solver", solver), ("error bound", error)]
-        return facts + state_facts(self.by_state)
+        work = f", {count:,} iterations" if count else ""
+        return [("solver", f"{self._record.linear_solver}{work}")]

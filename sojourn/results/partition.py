@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sojourn.results.base import Result, aligned, thinned
+from sojourn.results.base import Facts, Result, evenly_spaced
 from sojourn.results.files import Rows
 
 if TYPE_CHECKING:
@@ -77,11 +77,19 @@ class PartitionReport(Result):
         rows = zip(range(self.parts), *self.per_part.values(), strict=True)
         return [("part", *self.per_part), *rows]
 
-    def _summary_table(self) -> Rows:
-        header, *rows = thinned(self._table(), _MOST_PRINTED)
-        return [header, *([f"{v:.2%}" if isinstance(v, float) else v for v in row] for row in rows)]
+    def _summary_tables(self, verbose: bool) -> list[Rows]:
+        """List the parts, and if they are few, what each sends to each."""
+        header, *rows = self._table()
+        parts: Rows = [header]
+        for at in evenly_spaced(self.parts, _MOST_PRINTED):
+            parts.append([f"{v:.2%}" if isinstance(v, float) else v for v in rows[at]])
+        if not 1 < self.parts <= _MOST_PRINTED:
+            return [parts]
+        sent: Rows = [("from\\to", *range(self.parts))]
+        sent += [(part, *(n or None for n in row)) for part, row in enumerate(self._dense())]
+        return [parts, sent]
 
-    def _facts(self) -> list[tuple[str, str]]:
+    def _facts(self) -> Facts:
         pruned = " on the way to the target" * (self._record.states_explored is not None)
         size = self.halo_bytes
         halo = f"{size / 1e6:,.2f} MB" if size >= 1e6 else f"{size:,} bytes"
@@ -93,10 +101,3 @@ class PartitionReport(Result):
             ("local", f"{self.local_fraction:.2%} of the entries"),
             ("imbalance", f"{self.imbalance:.3f}"),
         ]
-
-    def __repr__(self) -> str:
-        if not 1 < self.parts <= _MOST_PRINTED:
-            return super().__repr__()
-        rows: Rows = [("from\\to", *range(self.parts))]
-        rows += [(part, *(n or None for n in row)) for part, row in enumerate(self._dense())]
-        return f"{super().__repr__()}\n\n{aligned(rows)}"

@@ -1,7 +1,6 @@
 """The result of a passage question."""
 
 import math
-import os
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,16 +12,33 @@ from numpy.typing import ArrayLike
 from sojourn.core.errors import ConvergenceError, LimitError, SojournWarning
 from sojourn.distributions.distribution import FewDigits
 from sojourn.distributions.grids import USUAL_QUANTILES
-from sojourn.distributions.quantiles import largest_distance
-from sojourn.distributions.table import Tabulation
-from sojourn.results.base import Result, chain_facts, error_text, shown, thinned, work_done
+from sojourn.distributions.quantiles import Interval, largest_distance
+from sojourn.distributions.table import Tabulation, tabulated
+from sojourn.results.base import (
+    Facts,
+    PlottedResult,
+    approximation_fact,
+    chain_facts,
+    error_fact,
+    evenly_spaced,
+    sampling_fact,
+    work_done,
+)
+from sojourn.results.events import timed_event
 from sojourn.results.files import Rows
-from sojourn.results.tails import Tails, tail_times
+from sojourn.results.rounding import (
+    FEW_DIGITS,
+    Reported,
+    density_beside,
+    percent,
+    probability,
+    quantile,
+    shown,
+)
+from sojourn.results.tails import Tails, smooth_times, tail_times
 
-_SMALL = 1e-6
 
-
-class PassageResult(Result):
+class PassageResult(PlottedResult):
     """A passage time, with the methods of a frozen `scipy.stats` distribution.
 
     `times`, `quantiles` and `moments` are those of the question. If some paths never arrive, `cdf`
@@ -44,11 +60,10 @@ class PassageResult(Result):
         }
         self.moment_errors = table.moment_errors
         self.arrivals_quantiles: dict[float, float] = {}
+        self._arrivals_intervals: dict[float, Interval | None] = {}
         self.arrival_probability = found.arrival_probability
         self.arrival_probability_error = found.arrival_probability_error
-        self._errors = (
-            found.budgets(self.times, self._curves) if found.errors and len(self.times) else None
-        )
+        self._errors = found.budgets(self.times, self._curves)
         self._is_inequality = found.is_bound is not None
         texts = {str(order): text for order, text in found.beyond_doubles.items() if order}
         notes: dict[str, Any] = {"is_bound": found.is_bound, "moment_texts": texts or None}
@@ -61,6 +76,10 @@ class PassageResult(Result):
         if limit is not None and 0 < limit < 1 and not self._is_inequality:
             levels = levels or [p for p in USUAL_QUANTILES if p * limit < reached]
             self.arrivals_quantiles = {p: float(self._distribution.ppf(p * limit)) for p in levels}
+            self._arrivals_intervals = {
+                p: self._distribution.quantile_interval(p * limit, time)
+                for p, time in self.arrivals_quantiles.items()
+            }
 
     @property
     def method(self) -> str:
@@ -156,20 +175,14 @@ class PassageResult(Result):
             arrays["cdf_lower"], arrays["cdf_upper"] = self._distribution.band(self.times)
         return arrays
 
-    def plot(self, path: str | os.PathLike[str] | None = None, log: bool = False) -> Any:
-        """Return a matplotlib figure of the pdf and the cdf.
+    def _picture(self, log: bool) -> Any:
+        from sojourn.results import passage_plots
 
-        If `path` is given, rank 0 also saves it there, as .png, .pdf, .svg, .jpg or .eps. With
-        `log` it shows the cdf and the sf on logarithmic axes, down to 1e-12 unless `times` were
-        given.
-        """
-        from sojourn.results import plots
+        return passage_plots.passage_figure(self, {"": self._drawn(log)}, log)
 
-        if log:
-            return plots.finish(
-                plots.tails_figure(self, {self.method: self._tails()}), path, self.comm
-            )
-        return plots.finish(plots.passage_figure({self.method: self}), path, self.comm)
+    @property
+    def _event(self) -> str:
+        return timed_event(self.provenance.get("options", {}))
 
     def _tails(self, times: np.ndarray | None = None) -> Tails:
         """Return the tails at `times`, or as far as they matter; failing that, at its own times."""
@@ -180,15 +193,57 @@ class PassageResult(Result):
                 return Tails.of(self._distribution, times)
         return Tails.of(self._distribution, self.times)
 
-    def _headline(self) -> dict[str, float | None]:
-        quantiles = {f"{100 * level:.12g}%": time for level, time in self.quantiles.items()}
-        for level, time in self.arrivals_quantiles.items():
-            quantiles[f"{100 * level:.12g}% of arrivals"] = time
-        return {"mean": self.moments[0] if self.moments else None, **quantiles}
+    def _drawn(self, log: bool) -> Tails:
+        """Return the curves of a plot, which pass through the quantiles where they can."""
+        marks = [time for time in self.quantiles.values() if time < math.inf]
+        with suppress(LimitError, ConvergenceError):
+            times = self.times if len(self.times) else tabulated(self._distribution).times
+            if log and self._chose_times:
+                times = tail_times(self._distribution, times)
+            return Tails.of(self._distribution, smooth_times(times, marks, log))
+        return self._tails(np.append(self.times, marks))
+
+    def _headline(self) -> dict[str, Reported]:
+        figures = {"mean": self._moment(1) if self.moments else Reported(None)}
+        figures |= {percent(level): time for level, time in self._quantiles().items()}
+        return figures | {f"{percent(p)} of arrivals": t for p, t in self._of_arrivals().items()}
+
+    def _quantiles(self) -> dict[float, Reported]:
+        ends = self.quantile_intervals
+        return {p: self._quantile(time, ends.get(p)) for p, time in self.quantiles.items()}
+
+    def _of_arrivals(self) -> dict[float, Reported]:
+        ends = self._arrivals_intervals
+        return {p: self._quantile(time, ends[p]) for p, time in self.arrivals_quantiles.items()}
+
+    def _quantile(self, time: float, interval: Interval | None) -> Reported:
+        return quantile(time, interval, is_sampled=self._distribution.band is not None)
+
+    def _moment(self, order: int) -> Reported:
+        return self._scaled(self.moments[order - 1], self.moment_errors[order - 1])
+
+    def _ever_arriving(self) -> Reported:
+        limit = self._scaled(self.arrival_probability, self.arrival_probability_error)
+        return probability(limit.value, limit.error)
+
+    def _scaled(self, value: Any, relative_error: float | None) -> Reported:
+        """Where a figure has no error of its own, that of the CDF stands in as a relative one."""
+        error = self.error_bound if relative_error is None else relative_error
+        return Reported(value, None if error is None else error * value)
+
+    def _shares(self, at: int) -> tuple[Reported, Reported]:
+        """Return the CDF and the survival function at one of the `times`."""
+        cdf, survival = self._curves[1:, at]
+        if self.error_bound is None:
+            return probability(cdf, None), probability(survival, None)
+        if self.times[at] == 0 == cdf:  # sure, whatever the error figure of the whole curve
+            return Reported(0.0), Reported(1.0)
+        of_cdf, of_survival = (float(budget.total[at]) for budget in self._errors)
+        return probability(cdf, of_cdf), probability(survival, of_survival)
 
     def _values(self) -> dict[str, Any]:
         arrays = self.to_arrays()
-        if self._errors is not None:
+        if self._distribution.errors and len(self.times):
             arrays["cdf_errors"], arrays["sf_errors"] = (each.total for each in self._errors)
         of_arrivals = {repr(level): time for level, time in self.arrivals_quantiles.items()}
         return {
@@ -213,47 +268,51 @@ class PassageResult(Result):
         arrays = self.to_arrays()
         return [list(arrays), *np.column_stack(list(arrays.values())).tolist()]
 
-    def _summary_table(self) -> Rows:
-        return thinned([row[:4] for row in self._table()]) if len(self.times) else []
+    def _summary_tables(self, verbose: bool) -> list[Rows]:
+        rows: Rows = [("t", "pdf", "cdf", "sf")]
+        for at in evenly_spaced(len(self.times)):
+            time, shares = self.times[at], self._shares(at)
+            density = density_beside(shares, time, self._curves[0, at], self.error_bound)
+            rows.append((time, density.rounded(FEW_DIGITS), *(s.rounded() for s in shares)))
+        return [rows] if len(self.times) else []
 
-    def _facts(self) -> list[tuple[str, str]]:
-        method = ", ".join([self.method, *work_done(self.details)])
-        facts = [*chain_facts(self._record), ("method", method)]
+    def _solver_facts(self) -> Facts:
+        return [("method", ", ".join([self.method, *work_done(self.details)]))]
+
+    def _facts(self) -> Facts:
+        facts = [("timed", self._event)] if self.provenance else []
+        facts += chain_facts(self._record)
+        if self._distribution.band is not None:
+            facts.append(sampling_fact(self.details))
         beyond_doubles, limit = self._distribution.beyond_doubles, self.arrival_probability
-        for order, moment in enumerate(self.moments, 1):
-            text = beyond_doubles.get(order, shown(moment))
+        for order in range(1, len(self.moments) + 1):
+            text = beyond_doubles.get(order) or self._moment(order).stated()
             facts.append(("mean" if order == 1 else f"moment {order}", text))
-        for level, time in self.quantiles.items():
+        for level, time in self._quantiles().items():
             endless = "after 1e308" if limit and level < limit * (1 - 1e-13) else "never"
-            facts.append((f"{100 * level:.12g}% by", endless if time == math.inf else shown(time)))
-        if limit not in (None, 1):
-            facts.append(("ever arrive", beyond_doubles.get(0, shown(limit))))
-        return [*facts, *self._facts_of_losses(), ("error bound", self._accuracy())]
+            text = time.stated()
+            facts.append((f"{percent(level)} by", endless if text == shown(math.inf) else text))
+        if limit not in (None, 1) and not self.arrivals_quantiles:
+            facts.append(("ever reached", beyond_doubles.get(0) or self._ever_arriving().stated()))
+        return [*facts, *self._facts_of_losses(), *self._error_facts()]
 
-    def _facts_of_losses(self) -> list[tuple[str, str]]:
-        facts = []
+    def _facts_of_losses(self) -> Facts:
+        facts, found = [], self._distribution
         if self.arrivals_quantiles:
-            lost = self._distribution.sf(math.inf)
-            facts.append(("abandon or are lost", shown(lost)))
-            times = (f"{100 * p:.12g}% by {shown(t)}" for p, t in self.arrivals_quantiles.items())
-            facts.append(("of those that arrive", ", ".join(times)))
+            error = found.loss_probability_error or self._ever_arriving().error
+            facts.append(("abandon or are lost", probability(found.sf(math.inf), error).stated()))
+            times = (f"{percent(p)} by {t.stated()}" for p, t in self._of_arrivals().items())
+            facts += [("of the rest", next(times)), *(("", text) for text in times)]
         if refused := self._record.refused_share:
-            facts.append(("turned away", f"{shown(refused)} of all offered, which are not timed"))
+            share = self._scaled(refused, None).rounded(FEW_DIGITS)
+            facts.append(("turned away", f"{share} of all offered, which are not timed"))
         return facts
 
-    def _accuracy(self) -> str:
+    def _error_facts(self) -> Facts:
         found, budget = self._distribution, self._distribution.budget
         if found.is_bound:
-            return "none: the CDF is a lower bound, and the quantiles are upper bounds"
+            return [("error", "the CDF is a lower bound, and the quantiles are upper bounds")]
         if budget is None:
-            return "none: this method is an approximation"
-        why = "" if found.band is None else ": the half-width of the confidence band"
-        parts = [error_text(budget, "the CDF", why)] if len(self.times) else []
-        last = np.argmax(self.times) if len(self.times) else 0
-        if self._errors is not None and 0 < self._curves[2, last] < _SMALL:
-            parts.append(f"{self._errors[1].total[last]:.1e} in the last sf")
-        pairs = zip(self.moments, self.moment_errors, strict=True)
-        beyond = any(found.beyond_doubles)
-        if errors := [error for moment, error in pairs if error and (moment < math.inf or beyond)]:
-            parts.append(f"{max(errors):.1e} of {'each moment' if len(errors) > 1 else 'the mean'}")
-        return "; ".join(parts) or "none is needed"
+            return [approximation_fact(self.method)]
+        text = f"{budget.total:.1e} in the CDF" if len(self.times) else "beside each figure"
+        return [error_fact(text, budget.is_estimate)]

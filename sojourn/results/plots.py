@@ -3,6 +3,7 @@
 import io
 import math
 import os
+import textwrap
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Protocol
@@ -16,13 +17,15 @@ from sojourn.cluster.comm import Comm
 from sojourn.core.files import atomic_path
 from sojourn.results.by_state import ByState, likeliest, state_labels
 from sojourn.results.files import PLOT_KINDS, checked_kind
-from sojourn.results.tails import Tails
 
 DASHES: tuple[Any, ...] = ("-", "--", "-.", ":")
 _FEW_POINTS = 15  # a curve of no more gets markers
 _MOST_RULED = 64  # parts whose borders are drawn
 _MOST_CELLS = 256  # along a side of the communication matrix
 _MOST_STATES = 10  # in a plot by state
+_TITLE_LETTERS = 10  # to an inch
+_LONGEST_LABEL = 44  # letters in a line beside an axis
+_ROUNDED = 1e-9  # how far rounding may carry a probability past 0 or 1
 _DECADES = 200
 """Times that differ by this factor get a logarithmic axis."""
 _LEAST_SHOWN = 1e-30
@@ -32,15 +35,7 @@ MARGIN = 2
 
 Curve = tuple[np.ndarray, np.ndarray, np.ndarray, bool]
 """Times, values, their absolute errors, and whether those are a simulation's band."""
-
-
-class DrawnPassage(Protocol):
-    """What is drawn of a `PassageResult`."""
-
-    quantiles: dict[float, float]
-    _is_inequality: bool
-
-    def to_arrays(self) -> dict[str, np.ndarray]: ...
+BAND = "95% confidence band"
 
 
 class DrawnTransient(Protocol):
@@ -61,14 +56,20 @@ class Picture(Figure):
         return image.getvalue()
 
 
-def new_figure(result: Any, width: float, height: float) -> Picture:
-    """Start a figure, titled with the result's model."""
+def new_figure(result: Any, width: float, height: float, subject: str = "") -> Picture:
+    """Start a figure, titled with the result's model and with what is drawn of it."""
     figure = Picture(figsize=(width, height), layout="constrained")
     origin = result.provenance
     constants = [f"{name}={value}" for name, value in origin.get("constants", {}).items()]
     title = ", ".join([os.path.basename(origin.get("model", "")), *constants])
-    figure.suptitle(title.encode(errors="replace").decode(), parse_math=False)
+    title = ": ".join(filter(None, [title, subject]))
+    figure.suptitle(textwrap.fill(printable(title), int(_TITLE_LETTERS * width)), parse_math=False)
     return figure
+
+
+def printable(text: str) -> str:
+    """Replace the bytes of a file's name or an argument that are no characters."""
+    return text.encode(errors="replace").decode()
 
 
 def finish(figure: Figure, path: str | os.PathLike[str] | None, comm: Comm) -> Figure:
@@ -87,13 +88,30 @@ def tidy(axes: Any) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
+def label_axes(axes: Any, across: str, up: str) -> None:
+    """Name both axes, with the texts as they are written."""
+    axes.set_xlabel(printable(across), parse_math=False)
+    axes.set_ylabel(textwrap.fill(printable(up), _LONGEST_LABEL), parse_math=False)
+
+
 def add_legend(axes: Any, lines: Sequence[Any] | None = None, **style: Any) -> None:
     """Name some lines, by default all of the panel, with their labels as they are written."""
-    lines = axes.lines if lines is None else lines
+    lines = list(axes.lines if lines is None else lines)
+    lines += [shape for shape in axes.collections if shape.get_label() == BAND][:1]
     # To matplotlib, a leading underscore hides a label, and a dollar starts a formula.
-    legend = axes.legend(lines, [f" {line.get_label()}" for line in lines], frameon=False, **style)
-    for text in legend.get_texts():
+    labels = [f" {printable(line.get_label())}" for line in lines]
+    for text in axes.legend(lines, labels, frameon=False, **style).get_texts():
         text.set_parse_math(False)
+
+
+def end_at_one(axes: Any) -> None:
+    """Keep an axis from passing 0 or 1 if all its curves lie between those, as probabilities do."""
+    values = np.concatenate([(), *(line.get_ydata() for line in axes.lines)])
+    if not ((values < -_ROUNDED) | (values > 1 + _ROUNDED)).any():
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, 0), min(high, 1))
+        for line in axes.lines:  # or else the frame would cut one that runs along it in half
+            line.set_clip_on(axes.get_yscale() == "log")
 
 
 def draw_curves(
@@ -101,15 +119,15 @@ def draw_curves(
 ) -> None:
     """Draw labelled curves over time. `log` applies unless they are negative, or 0 throughout."""
     log = log and _suits_logarithms(curves.values())
-    _draw_panel(axes, curves, log, is_survival)
-
-
-def _draw_panel(axes: Any, curves: Mapping[str, Curve], log: bool, is_survival: bool) -> None:
     for number, (label, curve) in enumerate(curves.items()):
         _draw_uncertain(axes, curve, number, label, log)
-    if not log:
-        return
-    pairs = [curve[:2] for curve in curves.values()]
+    if log:
+        _fit_logarithms(axes, curves.values(), is_survival)
+    end_at_one(axes)
+
+
+def _fit_logarithms(axes: Any, curves: Collection[Curve], is_survival: bool) -> None:
+    pairs = [curve[:2] for curve in curves]
     if any(_falls_early(t, values) if is_survival else _spans_decades(t) for t, values in pairs):
         axes.set_xscale("log", nonpositive="mask")
     high = axes.dataLim.y1 if axes.dataLim.y1 > 0 else 1.0
@@ -118,17 +136,13 @@ def _draw_panel(axes: Any, curves: Mapping[str, Curve], log: bool, is_survival: 
     axes.yaxis.set_major_locator(LogLocator(numticks=16))
 
 
-def _draw(axes: Any, times: np.ndarray, values: np.ndarray, number: int, label: str) -> None:
+def draw_line(axes: Any, times: np.ndarray, values: np.ndarray, number: int, label: str) -> None:
+    """Draw a curve in the colour and the dashes of its `number`."""
     order = np.argsort(times)
     marker = "o" if len(times) <= _FEW_POINTS else None
     style = {"color": f"C{number}", "linestyle": DASHES[number % 4], "marker": marker}
     axes.plot(times[order], values[order], label=label, **style)
     tidy(axes)
-
-
-def _shade(axes: Any, times: np.ndarray, low: np.ndarray, high: np.ndarray, number: int) -> None:
-    order = np.argsort(times)
-    axes.fill_between(times[order], low[order], high[order], color=f"C{number}", alpha=0.25, lw=0)
 
 
 def _draw_uncertain(axes: Any, curve: Curve, number: int, label: str, log: bool) -> None:
@@ -143,9 +157,10 @@ def _draw_uncertain(axes: Any, curve: Curve, number: int, label: str, log: bool)
     most = (np.maximum(values, 0) if log else values) + errors
     if log:
         axes.set_yscale("log")
-    _draw(axes, times, np.where(is_clear, values, np.nan), number, label)
+    draw_line(axes, times, np.where(is_clear, values, np.nan), number, label)
     if is_sampled:
-        _shade(axes, times, np.where(is_clear, values - errors, np.nan), most, number)
+        least = np.where(is_clear, values - errors, np.nan)
+        axes.fill_between(times, least, most, color=f"C{number}", alpha=0.25, lw=0, label=BAND)
     # At time 0 a value of 0 is sure, whatever the error figure of the whole curve.
     is_hidden = ~is_clear & (errors > 0) & (most < math.inf) & (times > 0)
     if is_hidden.any():
@@ -172,63 +187,8 @@ def _falls_early(times: np.ndarray, survival: np.ndarray) -> bool:
     )
 
 
-def tails_figure(first: DrawnPassage, curves: Mapping[str, Tails]) -> Figure:
-    """Draw both tails on logarithmic axes, and mark the quantiles of the `first` result."""
-    figure = new_figure(first, 10, 4.4)
-    early, late = figure.subplots(1, 2)
-    cdfs = {label: (t.times, t.cdf, t.cdf_errors, t.is_sampled) for label, t in curves.items()}
-    sfs = {label: (t.times, t.sf, t.sf_errors, t.is_sampled) for label, t in curves.items()}
-    _draw_panel(early, cdfs, log=True, is_survival=False)
-    _draw_panel(late, sfs, log=True, is_survival=True)
-    early.set(xlabel="time", ylabel="probability of having arrived")
-    late.set(xlabel="time", ylabel="probability of not having arrived")
-    for level, time in first.quantiles.items():
-        if 0 < time < math.inf:
-            axes, share = (early, level) if level < 0.5 else (late, 1 - level)
-            label = f"{100 * level:.12g}%: {time:.4g}"
-            axes.plot(time, share, "o", color="0.2", markersize=4)
-            place = {"xytext": (7, -2), "textcoords": "offset points"}
-            if level not in (0.5, 0.95) or len(first.quantiles) < 3:  # these would overprint 90%
-                axes.annotate(label, (time, share), fontsize=8, **place)
-    early.legend(frameon=False, loc="lower right")
-    return figure
-
-
-def passage_figure(results: Mapping[str, DrawnPassage]) -> Figure:
-    """Draw each pdf and cdf, and mark the quantiles of the first."""
-    first = next(iter(results.values()))
-    figure = new_figure(first, 10, 3.8)
-    density, cumulative = figure.subplots(1, 2, sharex=True)
-    for number, (label, result) in enumerate(results.items()):
-        arrays = result.to_arrays()
-        # The slope of an inequality's curve is no density to compare with the others.
-        if not result._is_inequality or len(results) == 1:
-            _draw(density, arrays["t"], arrays["pdf"], number, label)
-        _draw(cumulative, arrays["t"], arrays["cdf"], number, label)
-        if "cdf_lower" in arrays:
-            _shade(cumulative, arrays["t"], arrays["cdf_lower"], arrays["cdf_upper"], number)
-    marks = [(time, level) for level, time in first.quantiles.items() if time < math.inf]
-    for position, (time, level) in enumerate(sorted(marks, reverse=True)[:8]):
-        density.axvline(time, color="0.4", linewidth=0.8, linestyle=":")
-        cumulative.plot([time, time], [0, level], color="0.4", linewidth=0.8, linestyle=":")
-        cumulative.plot(time, level, "o", color="0.2", markersize=4)
-        # Labels step down the page, so that close quantiles do not overprint.
-        cumulative.annotate(
-            f"{100 * level:.10g}%: {time:.4g}",
-            (time, level * (0.9 - 0.1 * position)),
-            xytext=(3, 0),
-            textcoords="offset points",
-            fontsize=9,
-            bbox={"facecolor": "white", "edgecolor": "none", "pad": 1, "alpha": 0.85},
-        )
-    density.set(xlabel="time", ylabel="probability density", ylim=(0, None))
-    cumulative.set(xlabel="time", ylabel="probability of having arrived", ylim=(0, None))
-    density.legend(*cumulative.get_legend_handles_labels(), frameon=False, loc="best")
-    return figure
-
-
 def transient_figure(results: Mapping[str, DrawnTransient], log: bool = False) -> Figure:
-    """Draw a row of mean and variance for each measure."""
+    """Draw a row of mean and variance for each measure. A lone result needs no label."""
     first = next(iter(results.values()))
     figure = new_figure(first, 10, 1 + 2.4 * len(first.measures))
     rows = figure.subplots(len(first.measures), 2, sharex=True, squeeze=False)
@@ -236,14 +196,21 @@ def transient_figure(results: Mapping[str, DrawnTransient], log: bool = False) -
         means = {}
         for number, (label, result) in enumerate(results.items()):
             found, errors = result.measures[name], result._mean_errors(name)
-            means[label] = result.times, found["mean"], errors, "half_width" in found
-            _draw(row[1], result.times, found["variance"], number, label)
+            means[label or f"mean of {name}"] = (
+                result.times,
+                found["mean"],
+                errors,
+                "half_width" in found,
+            )
+            draw_line(row[1], result.times, found["variance"], number, label)
         draw_curves(row[0], means, log)
         for axes, statistic in zip(row, ("mean", "variance"), strict=True):
-            axes.set_title(f"{statistic} of {name}", parse_math=False, fontsize=10, loc="left")
+            axes.set_title(
+                printable(f"{statistic} of {name}"), parse_math=False, fontsize=10, loc="left"
+            )
     for axes in rows[-1]:
         axes.set_xlabel("time")
-    rows[0, 0].legend(frameon=False)
+    add_legend(rows[0, 0])
     return figure
 
 

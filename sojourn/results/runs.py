@@ -1,8 +1,9 @@
 """One point of a sweep, as plain values that can be sent to other ranks and saved."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,11 @@ from sojourn.core.errors import SojournError
 from sojourn.distributions.distribution import Unsettled
 from sojourn.results.base import Result, plain
 from sojourn.results.passage import PassageResult
+from sojourn.results.rounding import Reported
 from sojourn.results.transient import TransientResult
 
 ARRIVED, NOT_ARRIVED = "probability of having arrived", "probability of not having arrived"
+"""The keys of a passage's two curves, as checkpoints hold them."""
 FEW_TIMES = 4
 """So many times each get a column. Of more, the last one does."""
 
@@ -41,6 +44,8 @@ class Run:
     error: SojournError | None = None
     is_unsettled: bool = False
     """Whether it is a simulation that may not have reached equilibrium."""
+    errors: dict[str, Sequence[Any]] = field(default_factory=dict)
+    """By column, the `error` and the `interval` of its figure."""
 
     @classmethod
     def failed(
@@ -50,8 +55,27 @@ class Run:
         return cls(point, values, status=error.status, error=error)
 
     @property
+    def options(self) -> dict[str, Any]:
+        """The keywords that its question was asked with."""
+        return self.values.get("options", {})
+
+    @property
+    def is_estimate(self) -> bool:
+        """Whether any of its errors is only estimated."""
+        answers = [self.values, *self.values.get("properties", ())]
+        return any(answer.get("error_is_estimate") for answer in answers)
+
+    @property
     def row(self) -> dict[str, Any]:
         return {name: value for panel in self.figures.values() for name, value in panel.items()}
+
+    def reported(self, column: str) -> Reported:
+        """Return the figure in one column of its row, with its error."""
+        return Reported(self.row.get(column), *self.errors.get(column, [None]))
+
+    def add_panel(self, name: str, columns: Mapping[str, Reported]) -> None:
+        self.figures[name] = {column: figure.value for column, figure in columns.items()}
+        self.errors |= {column: figure[1:] for column, figure in columns.items()}
 
     def to_json(self) -> str:
         return json.dumps(vars(self), default=lambda array: array.tolist())
@@ -86,19 +110,20 @@ def run_of(point: dict[str, Any], result: Result, reaches_tails: bool = False) -
     elif isinstance(result, TransientResult):
         _add_transient(run, result)
     else:
-        run.figures = result._panels()
+        for name, columns in result._panels().items():
+            run.add_panel(name, columns)
     return run
 
 
 def _add_passage(run: Run, result: PassageResult, reaches_tails: bool) -> None:
-    run.figures["time"] = result._headline()
+    run.add_panel("time", result._headline())
     shares = {}
     if not result._chose_times:
         run.series = result.to_arrays()
-        shares = _at_some_times("cdf", result.times, run.series["cdf"])
+        shares = _at_some_times("cdf", result.times, lambda at: result._shares(at)[0])
     if result.arrival_probability not in (None, 1):
-        shares["ever arrive"] = result.arrival_probability
-    run.figures["probability"] = shares
+        shares["ever arrive"] = result._ever_arriving()
+    run.add_panel("probability", shares)
     tails = result._tails(None if reaches_tails else result.times)
     run.curves[ARRIVED] = Curve(tails.times, tails.cdf, tails.cdf_errors, tails.is_sampled)
     run.curves[NOT_ARRIVED] = Curve(tails.times, tails.sf, tails.sf_errors, tails.is_sampled)
@@ -107,11 +132,13 @@ def _add_passage(run: Run, result: PassageResult, reaches_tails: bool) -> None:
 def _add_transient(run: Run, result: TransientResult) -> None:
     run.series, times = result.to_arrays(), result.times
     for name, found in result.measures.items():
-        run.figures[name] = _at_some_times(f"mean({name})", times, found["mean"])
+        run.add_panel(name, _at_some_times(f"mean({name})", times, partial(result._mean, name)))
         errors = result._mean_errors(name)
         run.curves[f"mean of {name}"] = Curve(times, found["mean"], errors, result._is_sampled)
 
 
-def _at_some_times(name: str, times: np.ndarray, values: np.ndarray) -> dict[str, Any]:
+def _at_some_times(
+    name: str, times: np.ndarray, figure_at: Callable[[int], Reported]
+) -> dict[str, Reported]:
     chosen = range(len(times)) if len(times) <= FEW_TIMES else [int(np.argmax(times))]
-    return {f"{name} at {times[at]:.10g}": float(values[at]) for at in chosen}
+    return {f"{name} at {times[at]:.10g}": figure_at(at) for at in chosen}

@@ -1,7 +1,6 @@
 """The value of a constant that just meets a goal, and what was tried on the way."""
 
 import math
-import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,10 +8,11 @@ import numpy as np
 
 from sojourn.core.errors import LimitError
 from sojourn.distributions.boundary import Boundary, Outcome
-from sojourn.results.base import Result, shown
+from sojourn.results.base import Facts, PlottedResult, error_name, sampling_fact
 from sojourn.results.files import Rows
-from sojourn.results.runs import ARRIVED, NOT_ARRIVED, Run, label_of, written
-from sojourn.results.sweep import merged_warnings
+from sojourn.results.rounding import percent, probability, quantile
+from sojourn.results.runs import ARRIVED, NOT_ARRIVED, Run, written
+from sojourn.results.sweep import event_of, merged_failures, merged_warnings
 from sojourn.statespace.networks.traffic import Unstable
 
 _VERDICTS = {True: "met", False: "missed", None: "undecided"}
@@ -49,7 +49,7 @@ def _at(run: Run, name: str, time: float) -> tuple[float, float]:
     return float(curve.values[at]), float(curve.errors[at])
 
 
-class Sizing(Result):
+class Sizing(PlottedResult):
     """`value` is the one nearest to the boundary that is sure to meet the goal, or None.
 
     `quantiles` are those of the passage there, by probability. `undecided` lists the values beyond
@@ -82,7 +82,7 @@ class Sizing(Result):
 
     def _doubts(self) -> list[str]:
         boundary, runs = self._boundary, [self._runs[value] for value in self.undecided]
-        texts = [f"no answer at {label_of(run.point)}: {run.error}" for run in runs if run.error]
+        texts = merged_failures(runs)
         close = [run.point[self.name] for run in runs if not run.error]
         if close:
             samples = max(run.values.get("samples", 0) for run in runs)
@@ -107,22 +107,17 @@ class Sizing(Result):
             texts.append("the goal was judged by an approximation whose error is not known")
         return texts
 
-    def plot(self, path: str | os.PathLike[str] | None = None, log: bool = False) -> Any:
-        """Return a matplotlib figure of the share that is late at each value tried.
-
-        If `path` is given, rank 0 also saves it there, as .png, .pdf, .svg, .jpg or .eps. With
-        `log` it has logarithmic axes.
-        """
-        from sojourn.results import plots, sweep_plots
+    def _picture(self, log: bool) -> Any:
+        """Draw the share that is late at each value tried."""
+        from sojourn.results import sweep_plots
 
         runs = self._runs.values()
         late = np.array(
             [[_at(run, NOT_ARRIVED, goal.within) for goal in self.goals] for run in runs]
         )
-        figure = sweep_plots.sizing_figure(
-            self, self.name, [*self._runs], late[..., 0], late[..., 1], log
+        return sweep_plots.sizing_figure(
+            self, event_of([*runs]), [*self._runs], late[..., 0], late[..., 1], log
         )
-        return plots.finish(figure, path, self.comm)
 
     def _respell(self, spelled: Callable[[str], str]) -> None:
         super()._respell(spelled)
@@ -143,7 +138,8 @@ class Sizing(Result):
 
     def _table(self) -> Rows:
         shares = (f"cdf at {goal.within:.10g}" for goal in self.goals)
-        rows: Rows = [(self.name, *shares, "error bound", "goal", "method")]
+        errors = error_name(any(run.is_estimate for run in self._runs.values()))
+        rows: Rows = [(self.name, *shares, errors, "goal", "method")]
         for trial, run in zip(self.trials, self._runs.values(), strict=True):
             verdict = "unstable" if isinstance(run.error, Unstable) else _VERDICTS[trial["meets"]]
             cdf = trial.get("cdf", [None] * len(self.goals))
@@ -151,17 +147,23 @@ class Sizing(Result):
             rows.append((trial["value"], *cdf, error, verdict, trial.get("method")))
         return rows
 
-    def _summary_table(self) -> Rows:
+    def _summary_tables(self, verbose: bool) -> list[Rows]:
         header, *rows = self._table()
-        shortened: Rows = [header]
+        table: Rows = [header]
         for value, *cdf, error, verdict, method in rows:
-            shortened.append((written(value), *cdf, error and f"{error:.1e}", verdict, method))
-        return shortened
+            shares = (p if p is None else probability(p, error).rounded() for p in cdf)
+            table.append((written(value), *shares, error and f"{error:.1e}", verdict, method))
+        return [table if verbose else [row[:-1] for row in table]]
 
-    def _facts(self) -> list[tuple[str, str]]:
-        goals = (f"{100 * level:.12g}% within {within:.10g}" for level, within in self.goals)
-        facts = [("goal", ", ".join(goals)), (self.name, self._answer())]
-        facts += [(f"{100 * p:.12g}% by", shown(time)) for p, time in self.quantiles.items()]
+    def _facts(self) -> Facts:
+        goals = (f"{percent(level)} within {within:.10g}" for level, within in self.goals)
+        facts = [("timed", event_of([*self._runs.values()]) or "-"), ("goal", ", ".join(goals))]
+        facts.append((self.name, self._answer()))
+        passage = self._passage or {}
+        for level, time in self.quantiles.items():
+            facts.append((f"{percent(level)} by", _quantile_in(passage, level, time)))
+        if "samples" in passage:
+            facts.append(sampling_fact(passage))
         return [*facts, ("undecided", _span(self.undecided))] if self.undecided else facts
 
     def _answer(self) -> str:
@@ -173,6 +175,13 @@ class Sizing(Result):
         side = "least" if others[0] < self.value else "most"
         meets = "is sure to meet" if self.undecided else "meets"
         return f"{written(self.value)}, the {side} that {meets} the goal"
+
+
+def _quantile_in(passage: Mapping[str, Any], level: float, time: float | None) -> str:
+    """Write a quantile of a passage's JSON, in which None stands for infinity."""
+    ends = passage.get("quantile_intervals", {}).get(repr(level))
+    time, low, high = (math.inf if x is None else x for x in (time, *(ends or (0, 0))))
+    return quantile(time, (low, high) if ends else None, "samples" in passage).stated()
 
 
 def _span(values: Sequence[float]) -> str:

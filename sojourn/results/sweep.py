@@ -1,21 +1,23 @@
 """One question's answers over a grid of constants."""
 
-import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from sojourn.results.base import Result
+from sojourn.results.base import Facts, PlottedResult, error_fact, flagging_estimates
+from sojourn.results.events import timed_event
 from sojourn.results.files import Rows
-from sojourn.results.runs import Run, label_of, written
+from sojourn.results.remarks import said_once
+from sojourn.results.rounding import FEW_DIGITS, MOST_DIGITS
+from sojourn.results.runs import ARRIVED, Run, label_of, written
 
-_NARROW_TABLE = 5
-"""With more columns of figures, the summary gives each 6 digits."""
-_NAMED_POINTS, _LONGEST_CAUSE = 3, 60
+_NARROW_TABLE = 3
+"""With more columns of figures, the summary gives each fewer digits."""
+_LONGEST_CAUSE = 60  # characters
 
 
-class Sweep(Result):
+class Sweep(PlottedResult):
     """`runs` has, for each point, what `to_dict` gives for it alone, with its `constants`.
 
     A point without an answer has only those and `error`.
@@ -26,7 +28,7 @@ class Sweep(Result):
         self._runs, self.runs = runs, [run.values for run in runs]
         self.status = max(run.status for run in runs)
         self.warnings = merged_warnings(runs)
-        self.warnings += [f"no answer at {label_of(r.point)}: {r.error}" for r in runs if r.error]
+        self.warnings += merged_failures(runs)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Return the table's columns: the varied names, then the figures, with NaN for none."""
@@ -35,15 +37,10 @@ class Sweep(Result):
             name: np.array([_number(row.get(name)) for row in rows]) for name in self._columns()
         }
 
-    def plot(self, path: str | os.PathLike[str] | None = None, log: bool = False) -> Any:
-        """Return a matplotlib figure of the table's figures, and of the points' curves.
+    def _picture(self, log: bool) -> Any:
+        from sojourn.results import sweep_plots
 
-        If `path` is given, rank 0 also saves it there, as .png, .pdf, .svg, .jpg or .eps. With
-        `log` it has logarithmic axes.
-        """
-        from sojourn.results import plots, sweep_plots
-
-        return plots.finish(sweep_plots.sweep_figure(self, self._runs, log), path, self.comm)
+        return sweep_plots.sweep_figure(self, self._runs, event_of(self._runs), log)
 
     def _respell(self, spelled: Callable[[str], str]) -> None:
         super()._respell(spelled)
@@ -66,63 +63,68 @@ class Sweep(Result):
         timeless = {name for run in self._runs for name in run.figures.get("time", ())}
         columns = [name for name in self._columns() if not series or name in timeless]
         rows: Rows = [(*self._runs[0].point, *series, *columns, "error_bound", "error")]
+        are_estimates = []
         for run in self._runs:
             rest = *map(run.row.get, columns), _error_bound(run), run.values.get("error")
             for at in range(len(run.series.get("t", [None]))):
                 cells = (run.series[name][at] if name in run.series else None for name in series)
                 rows.append((*run.point.values(), *cells, *rest))
-        return rows
+                are_estimates.append(run.is_estimate)
+        return flagging_estimates(rows, are_estimates)
 
-    def _summary_table(self) -> Rows:
-        columns = self._columns()
-        digits = 10 if len(columns) <= _NARROW_TABLE else 6
-        has_bounds = any(_error_bound(run) is not None for run in self._runs)
-        has_methods = len(self._methods()) > 1
-        has_errors = any(run.error for run in self._runs)
-
-        def ends(bound: Any, method: Any, cause: str) -> list[Any]:
-            return [bound] * has_bounds + [method] * has_methods + [cause] * has_errors
-
-        rows: Rows = [(*self._runs[0].point, *columns, *ends("error bound", "method", ""))]
-        for run in self._runs:
-            figures = (_rounded(run.row.get(name), digits) for name in columns)
-            bound = None if (size := _error_bound(run)) is None else f"{size:.1e}"
-            more = ends(bound, run.values.get("method"), _cause(run.values.get("error", "")))
-            rows.append((*map(written, run.point.values()), *figures, *more))
-        return rows
+    def _summary_tables(self, verbose: bool) -> list[Rows]:
+        runs, columns = self._runs, self._columns()
+        digits = MOST_DIGITS if len(columns) <= _NARROW_TABLE else FEW_DIGITS
+        table = {name: [written(run.point[name]) for run in runs] for name in runs[0].point}
+        cells = [[run.reported(name).cell(digits) for run in runs] for name in columns]
+        listed = [*table.items(), *zip(columns, cells, strict=True)]
+        if verbose and len(self._methods()) > 1:
+            listed.append(("method", [run.values.get("method", "-") for run in runs]))
+        if any(run.error for run in runs):
+            listed.append(("", [_cause(run.values.get("error", "")) for run in runs]))
+        return [list(zip(*((head, *column) for head, column in listed), strict=True))]
 
     def _methods(self) -> list[str]:
         return list(dict.fromkeys(run["method"] for run in self.runs if "method" in run))
 
-    def _facts(self) -> list[tuple[str, str]]:
+    def _facts(self) -> Facts:
         failed = sum(run.error is not None for run in self._runs)
-        facts = [
-            ("points", f"{len(self.runs):,}" + f", {failed:,} without an answer" * bool(failed))
-        ]
+        points = f"{len(self.runs):,}" + f", {failed:,} without an answer" * bool(failed)
+        facts = [("timed", event)] if (event := event_of(self._runs)) else []
+        facts.append(("points", points))
         if states := sorted({run["states"] for run in self.runs if run.get("states")}):
-            text = " to ".join(dict.fromkeys(f"{count:,}" for count in (states[0], states[-1])))
-            reused = sum("reused_states" in run for run in self.runs)
-            facts.append(("states", text + f", reused at {reused:,} of the points" * bool(reused)))
-        if methods := self._methods():
-            facts.append(("method", ", ".join(methods)))
-        if any(run.get("error_is_estimate") for run in self.runs):
-            facts.append(("error bounds", "some or all are estimates"))
-        return facts
+            ends = dict.fromkeys(f"{count:,}" for count in (states[0], states[-1]))
+            facts.append(("states", " to ".join(ends)))
+        if simulated := sum("samples" in run for run in self.runs):
+            facts.append(("simulated", f"{simulated:,} of the points, with 95% confidence"))
+        answered = [run for run in self._runs if not run.error]
+        figures = (run.reported(name) for run in answered for name in run.row)
+        if any(isinstance(figure.value, float) and figure.error is None for figure in figures):
+            return [*facts, ("error", "not known for an approximation")]
+        is_estimate = any(run.is_estimate for run in answered)
+        return [*facts, error_fact("beside each figure, or else below its last digit", is_estimate)]
+
+    def _solver_facts(self) -> Facts:
+        facts = [("method", ", ".join(self._methods()))] if self._methods() else []
+        reused = sum("reused_states" in run for run in self.runs)
+        return facts + [("reused", f"the states, at {reused:,} of the points")] * bool(reused)
+
+
+def event_of(runs: Sequence[Run]) -> str:
+    """Name what some runs have timed. If they are no passages, that is nothing."""
+    return next((timed_event(run.options) for run in runs if ARRIVED in run.curves), "")
 
 
 def merged_warnings(runs: Sequence[Run]) -> list[str]:
     """Return each warning once, with the points that it concerns unless that is all of them."""
-    answered = [run for run in runs if "warnings" in run.values]
-    points: dict[str, list[str]] = {}
-    for run in answered:
-        for text in run.values["warnings"]:
-            points.setdefault(text, []).append(label_of(run.point))
-    texts = []
-    for text, labels in points.items():
-        more = len(labels) - _NAMED_POINTS
-        where = "; ".join(labels[:_NAMED_POINTS]) + f" and {more:,} more" * (more > 0)
-        texts.append(text if len(labels) == len(answered) else f"at {where}: {text}")
-    return texts
+    said = {label_of(run.point): run.values["warnings"] for run in runs if not run.error}
+    return said_once(said, "at ")
+
+
+def merged_failures(runs: Sequence[Run]) -> list[str]:
+    """Return each cause of a missing answer once, with the points that it concerns."""
+    said = {label_of(run.point): [str(run.error)] for run in runs if run.error}
+    return said_once(said, "no answer at ", names_all=True)
 
 
 def _error_bound(run: Run) -> float | None:
@@ -135,12 +137,6 @@ def _error_bound(run: Run) -> float | None:
 
 def _number(value: Any) -> float:
     return float(value) if isinstance(value, int | float) else np.nan
-
-
-def _rounded(value: Any, digits: int) -> Any:
-    if isinstance(value, bool):
-        return written(value)
-    return float(f"{value:.{digits}g}") if isinstance(value, float) else value
 
 
 def _cause(message: str) -> str:

@@ -1,6 +1,7 @@
-"""A passage time's two tails, as logarithmic axes show them."""
+"""A passage time's curves as a plot shows them, and the times at which they are drawn."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -11,12 +12,15 @@ from sojourn.distributions.distribution import Distribution
 
 _DEPTHS = (1e-5, 1e-9, 5e-13)
 """How far a grid reaches into each tail: as far down this list as the result can go."""
+_SMOOTH = 50
+"""Fewer times than this make no curve, so a plot adds its own."""
 
 
 class Tails(NamedTuple):
-    """The CDF and the survival function, each with its own absolute errors."""
+    """The CDF and the survival function, each with its own absolute errors, and the density."""
 
     times: np.ndarray
+    pdf: np.ndarray
     cdf: np.ndarray
     sf: np.ndarray
     cdf_errors: np.ndarray
@@ -29,7 +33,19 @@ class Tails(NamedTuple):
         times = np.unique(times[times <= distribution.horizon])
         curves = distribution.curves_at(times)
         of_cdf, of_survival = (budget.total for budget in distribution.budgets(times, curves))
-        return cls(times, curves[1], curves[2], of_cdf, of_survival, distribution.band is not None)
+        cdf, survival = np.clip(curves[1:], 0, 1)
+        is_sampled = distribution.band is not None
+        return cls(times, curves[0], cdf, survival, of_cdf, of_survival, is_sampled)
+
+
+def smooth_times(times: np.ndarray, marks: Sequence[float], log: bool) -> np.ndarray:
+    """Add the times of some `marks`, and enough others that a curve leads through them all."""
+    wanted = np.append(times, marks)
+    first, last = wanted.min(), wanted.max()
+    if last == 0 or (len(times) >= _SMOOTH and (first, last) == (times.min(), times.max())):
+        return wanted
+    early = np.geomspace(wanted[wanted > 0].min(), last, 100) if log else ()
+    return np.concatenate([wanted, early, np.linspace(0, last, 201)])
 
 
 def tail_times(distribution: Distribution, times: np.ndarray) -> np.ndarray:

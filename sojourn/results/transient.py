@@ -1,19 +1,28 @@
 """The result of a transient question."""
 
-import os
 from typing import Any
 
 import numpy as np
 
 from sojourn.distributions.budget import Source
 from sojourn.engine.questions.measures import Measured
-from sojourn.results.base import chain_facts, error_text, thinned, work_done
+from sojourn.results.base import (
+    Facts,
+    PlottedResult,
+    approximation_fact,
+    chain_facts,
+    error_fact,
+    evenly_spaced,
+    sampling_fact,
+    work_done,
+)
 from sojourn.results.by_state import state_facts, state_rows, state_summary
 from sojourn.results.files import Rows
 from sojourn.results.measures import MeasuresResult
+from sojourn.results.rounding import Reported, variance_beside
 
 
-class TransientResult(MeasuresResult):
+class TransientResult(MeasuresResult, PlottedResult):
     """`measures[name]` has a "mean" and a "variance" at each of `times`, and one "error_bound" that
     holds for the mean at all of them.
 
@@ -50,25 +59,29 @@ class TransientResult(MeasuresResult):
             f"{k}({name})": v for name, m in columns for k, v in m.items() if np.ndim(v)
         }
 
-    def plot(self, path: str | os.PathLike[str] | None = None, log: bool = False) -> Any:
-        """Return a matplotlib figure of the means and variances, or else of the likeliest states.
-
-        If `path` is given, rank 0 also saves it there, as .png, .pdf, .svg, .jpg or .eps. With
-        `log` the means get logarithmic axes.
-        """
+    def _picture(self, log: bool) -> Any:
+        """Draw the means and variances, or else the likeliest states."""
         from sojourn.results import plots
 
         if self.by_state and not self.measures:
-            return plots.finish(plots.states_figure(self, self.by_state, log), path, self.comm)
-        return plots.finish(plots.transient_figure({self.method: self}, log), path, self.comm)
+            return plots.states_figure(self, self.by_state, log)
+        return plots.transient_figure({"": self}, log)
 
     def _mean_errors(self, name: str) -> np.ndarray:
         return np.zeros(len(self.times)) + self._budgets[name].total
 
-    def _headline(self) -> dict[str, float | None]:
+    def _mean(self, name: str, at: int) -> Reported:
+        """Return a measure's mean at one of the `times`. A 0 at time 0 is sure."""
+        mean = float(self.measures[name]["mean"][at])
+        if not self._budgets[name].parts:
+            return Reported(mean, None)
+        is_sure = self.times[at] == 0 == mean and not self._is_sampled
+        return Reported(mean, 0.0 if is_sure else float(self._mean_errors(name)[at]))
+
+    def _headline(self) -> dict[str, Reported]:
         last = int(np.argmax(self.times))
         at = f"at {self.times[last]:g}"
-        return {f"mean({name}) {at}": found["mean"][last] for name, found in self.measures.items()}
+        return {f"mean({name}) {at}": self._mean(name, last) for name in self.measures}
 
     def _values(self) -> dict[str, Any]:
         values = {"method": self.method, "times": self.times, **super()._values()}
@@ -76,30 +89,40 @@ class TransientResult(MeasuresResult):
         return values | marginals | {"error_bound": self.error_bound}
 
     def _table(self) -> Rows:
-        return state_rows(self.by_state, self.times) if self.by_state else self._measure_rows()
-
-    def _state_table(self) -> Rows:
-        return state_summary(self.by_state, self.times) if self.by_state else []
-
-    def _measure_rows(self) -> Rows:
+        if self.by_state:
+            return state_rows(self.by_state, self.error_is_estimate, self.times)
         arrays = self.to_arrays()
         return [list(arrays), *np.column_stack(list(arrays.values())).tolist()]
 
-    def _summary_table(self) -> Rows:
-        return thinned(self._measure_rows()) if self.measures else []
+    def _summary_tables(self, verbose: bool) -> list[Rows]:
+        heads = (f"{kind}({name})" for name in self.measures for kind in ("mean", "variance"))
+        rows: Rows = [("t", *heads)]
+        for at in evenly_spaced(len(self.times)):
+            cells = []
+            for name, found in self.measures.items():
+                mean = self._mean(name, at)
+                cells.append(mean.cell() if self._is_sampled else mean.rounded())
+                cells.append(variance_beside(mean, float(found["variance"][at])).rounded())
+            rows.append((self.times[at], *cells))
+        by_state = state_summary(self.by_state, self.error_is_estimate, self.times)
+        return [rows] * bool(self.measures) + by_state
 
-    def _facts(self) -> list[tuple[str, str]]:
+    def _facts(self) -> Facts:
+        return [*chain_facts(self._record), self._error_fact(), *state_facts(self.by_state)]
+
+    def _error_fact(self) -> tuple[str, str]:
         if self._is_sampled:
-            accuracy = f"see the half-widths, from {', '.join(work_done(self.details))}"
-        else:
-            named = {"the state distribution": self._vector_error, **self._budgets}
-            texts = (error_text(b.worst(), name) for name, b in named.items() if b and b.parts)
-            accuracy = "; ".join(texts) or "none: this method is an approximation"
+            return sampling_fact(self.details)
+        named = {f"mean({name})": budget for name, budget in self._budgets.items()}
+        if self.by_state and self._vector_error:
+            named["the distribution by state"] = self._vector_error
+        known = {name: budget for name, budget in named.items() if budget.parts}
+        if not known:
+            return approximation_fact(self.method)
+        texts = (f"{budget.worst().total:.1e} in {name}" for name, budget in known.items())
+        return error_fact("; ".join(texts), any(b.is_estimate for b in known.values()))
+
+    def _solver_facts(self) -> Facts:
+        method = ", ".join([self.method, *work_done(self.details)])
         dag = [("DAG", str(self.details["dag"]))] if self.marginals else []
-        return [
-            *chain_facts(self._record),
-            ("method", self.method),
-            *dag,
-            ("error bound", accuracy),
-            *state_facts(self.by_state),
-        ]
+        return [("method", method), *dag]

@@ -58,10 +58,10 @@ def _cheapest(arcs: Arcs, products: float, progress: Progress) -> np.ndarray | N
         owners, step = _try_metis(arcs, element, progress)
         # The partitioner's own time is spent by now, whatever is chosen.
         if (saving := min(kept, striped) - move - products * step) > 0:
-            progress.note(f"partition: metis, to save about {saving:.2g} s")
+            progress.detail(f"partition: metis, to save about {saving:.2g} s")
             return owners
     if striped < kept:
-        progress.note(f"partition: even stripes, to save about {kept - striped:.2g} s")
+        progress.detail(f"partition: even stripes, to save about {kept - striped:.2g} s")
         return _even_stripes(arcs)
     return None
 
