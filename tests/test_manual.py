@@ -3,7 +3,7 @@
 The blocks of a page run in order, in one scratch folder that has `examples/`:
 
 - `sh` and `python` are run, unless their first line is a comment that begins `# Needs`.
-- `text` holds lines that the last command must have printed.
+- `text` holds lines that the last command must have printed. What follows a ± may differ.
 - Any other is a file, and is saved if the text before it ends with its name and a colon.
 """
 
@@ -44,6 +44,10 @@ def blocks(page):
     return [Block(*found) for found in re.findall(pattern, page.read_text(), re.S | re.M)]
 
 
+def without_errors(lines):
+    return {re.sub(r"± \S+", "±", line) for line in lines}
+
+
 def output_of(line):
     """Run a line of shell. Starting Python takes a second, so one rank runs in this process."""
     name, *arguments = shlex.split(line, comments=True)
@@ -71,7 +75,7 @@ def test_commands_and_snippets_run(page, tmp_path, monkeypatch):
             for line in block.lines:
                 printed = [] if SETUP.match(line) else output_of(line)
         elif block.language == "text":
-            assert set(block.lines) <= set(printed)
+            assert without_errors(block.lines) <= without_errors(printed)
         elif block.file:
             Path(block.file).write_text(block.text)
 

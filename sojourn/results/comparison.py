@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sojourn.results.base import Facts, PlottedResult
+from sojourn.results.events import column_title
 from sojourn.results.files import Rows
 from sojourn.results.passage import PassageResult
 from sojourn.results.rounding import FEW_DIGITS, Reported
@@ -72,7 +73,7 @@ class Comparison(PlottedResult):
 
     def _summary_tables(self, verbose: bool) -> list[Rows]:
         figures = self._figures()
-        rows: Rows = [("method", *figures[self.best], "difference", "seconds")]
+        rows: Rows = [("method", *map(column_title, figures[self.best]), "difference", "seconds")]
         for name, row in figures.items():
             cells = (figure.cell(FEW_DIGITS) for figure in row.values())
             gap = "best" if name == self.best else _difference(self.errors[name])

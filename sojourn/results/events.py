@@ -24,6 +24,11 @@ def timed_event(options: Mapping[str, Any]) -> str:
     return f"time to reach {target_name(options)}" if options else "time"
 
 
+def column_title(column: str) -> str:
+    """Reword a column of a passage's table for a reader, to whom an arrival starts a job."""
+    return column.replace("of arrivals", "of finished").replace("ever arrive", "ever finish")
+
+
 def sooner(event: str) -> str:
     """Name the CDF of a `timed_event`."""
     return f"P({event} ≤ t)"

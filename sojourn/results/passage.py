@@ -195,7 +195,7 @@ class PassageResult(PlottedResult):
 
     def _drawn(self, log: bool) -> Tails:
         """Return the curves of a plot, which pass through the quantiles where they can."""
-        marks = [time for time in self.quantiles.values() if time < math.inf]
+        marks = [time.value for time in self._quantiles().values() if time.has_digit]
         with suppress(LimitError, ConvergenceError):
             times = self.times if len(self.times) else tabulated(self._distribution).times
             if log and self._chose_times:
@@ -293,7 +293,7 @@ class PassageResult(PlottedResult):
             text = time.stated()
             facts.append((f"{percent(level)} by", endless if text == shown(math.inf) else text))
         if limit not in (None, 1) and not self.arrivals_quantiles:
-            facts.append(("ever reached", beyond_doubles.get(0) or self._ever_arriving().stated()))
+            facts.append(("ever finish", beyond_doubles.get(0) or self._ever_arriving().stated()))
         return [*facts, *self._facts_of_losses(), *self._error_facts()]
 
     def _facts_of_losses(self) -> Facts:
@@ -302,7 +302,7 @@ class PassageResult(PlottedResult):
             error = found.loss_probability_error or self._ever_arriving().error
             facts.append(("abandon or are lost", probability(found.sf(math.inf), error).stated()))
             times = (f"{percent(p)} by {t.stated()}" for p, t in self._of_arrivals().items())
-            facts += [("of the rest", next(times)), *(("", text) for text in times)]
+            facts += [("of those that finish", next(times)), *(("", text) for text in times)]
         if refused := self._record.refused_share:
             share = self._scaled(refused, None).rounded(FEW_DIGITS)
             facts.append(("turned away", f"{share} of all offered, which are not timed"))

@@ -28,19 +28,17 @@ def passage_figure(
     event, own = result._event, next(iter(curves.values()))
     figure = plots.new_figure(result, 10, 4.2, event)
     left, right = figure.subplots(1, 2, sharex=not log)
-    cdfs = {k or "CDF": (t.times, t.cdf, t.cdf_errors, t.is_sampled) for k, t in curves.items()}
-    quantiles = dict(sorted(result._quantiles().items())[-len(_MARKERS) :])
+    cdfs = {label or "CDF": found.cdf_curve for label, found in curves.items()}
+    known = sorted(item for item in result._quantiles().items() if item[1].has_digit)
+    quantiles = dict(known[-len(_MARKERS) :])
     if log:
-        sfs = {
-            k or "survival function": (t.times, t.sf, t.sf_errors, t.is_sampled)
-            for k, t in curves.items()
-        }
+        sfs = {label or "survival function": found.sf_curve for label, found in curves.items()}
         plots.draw_curves(left, cdfs, log)
         plots.draw_curves(right, sfs, log, is_survival=True)
         _mark(left, own, {level: time for level, time in quantiles.items() if level < 0.5})
         _mark(right, own, {level: time for level, time in quantiles.items() if level >= 0.5})
-        plots.label_axes(left, "t", sooner(event))
-        plots.label_axes(right, "t", later(event))
+        plots.label_axes(left, "time t", sooner(event))
+        plots.label_axes(right, "time t", later(event))
     else:
         for number, (label, found) in enumerate(curves.items()):
             if label not in without_density or len(curves) == 1:
@@ -50,10 +48,10 @@ def passage_figure(
         highest = max(found.cdf.max(initial=0.0) for found in curves.values())
         left.set_ylim(0, None)
         right.set_ylim(0, None if 0 < highest < _FLAT else 1)
-        plots.label_axes(left, "t", "probability density")
-        plots.label_axes(right, "t", sooner(event))
-    plots.add_legend(left, fontsize=9)
-    plots.add_legend(right, fontsize=9)
+        plots.label_axes(left, "time t", "probability density")
+        plots.label_axes(right, "time t", sooner(event))
+    plots.add_legend(left, fontsize=9, loc="lower right" if log else "best")
+    plots.add_legend(right, fontsize=9, loc="best" if log else "lower right")
     return figure
 
 

@@ -17,6 +17,7 @@ from sojourn.cluster.comm import Comm
 from sojourn.core.files import atomic_path
 from sojourn.results.by_state import ByState, likeliest, state_labels
 from sojourn.results.files import PLOT_KINDS, checked_kind
+from sojourn.results.tails import Curve
 
 DASHES: tuple[Any, ...] = ("-", "--", "-.", ":")
 _FEW_POINTS = 15  # a curve of no more gets markers
@@ -32,9 +33,6 @@ _LEAST_SHOWN = 1e-30
 """Of the largest value on a logarithmic axis."""
 MARGIN = 2
 """A value is drawn on a logarithmic axis if it is this many times its error."""
-
-Curve = tuple[np.ndarray, np.ndarray, np.ndarray, bool]
-"""Times, values, their absolute errors, and whether those are a simulation's band."""
 BAND = "95% confidence band"
 
 
@@ -100,7 +98,7 @@ def add_legend(axes: Any, lines: Sequence[Any] | None = None, **style: Any) -> N
     lines += [shape for shape in axes.collections if shape.get_label() == BAND][:1]
     # To matplotlib, a leading underscore hides a label, and a dollar starts a formula.
     labels = [f" {printable(line.get_label())}" for line in lines]
-    for text in axes.legend(lines, labels, frameon=False, **style).get_texts():
+    for text in axes.legend(lines, labels, edgecolor="0.85", **style).get_texts():
         text.set_parse_math(False)
 
 
@@ -196,12 +194,8 @@ def transient_figure(results: Mapping[str, DrawnTransient], log: bool = False) -
         means = {}
         for number, (label, result) in enumerate(results.items()):
             found, errors = result.measures[name], result._mean_errors(name)
-            means[label or f"mean of {name}"] = (
-                result.times,
-                found["mean"],
-                errors,
-                "half_width" in found,
-            )
+            curve = Curve(result.times, found["mean"], errors, "half_width" in found)
+            means[label or f"mean of {name}"] = curve
             draw_line(row[1], result.times, found["variance"], number, label)
         draw_curves(row[0], means, log)
         for axes, statistic in zip(row, ("mean", "variance"), strict=True):
@@ -219,7 +213,8 @@ def states_figure(result: DrawnTransient, table: ByState, log: bool = False) -> 
     figure, table = new_figure(result, 8, 4.5), likeliest(table, _MOST_STATES)
     axes = figure.subplots()
     states = zip(state_labels(table), table["probabilities"].T, table["error_bounds"], strict=True)
-    draw_curves(axes, {f"P({name})": (result.times, p, e, False) for name, p, e in states}, log)
+    curves = {f"P({name})": Curve(result.times, p, errors, False) for name, p, errors in states}
+    draw_curves(axes, curves, log)
     axes.set(xlabel="time", ylabel="probability")
     add_legend(axes)
     return figure
@@ -250,7 +245,7 @@ def partition_figure(report: Any, densities: np.ndarray) -> Figure:
     before, after, messages = figure.subplots(1, 3)
     _draw_counts(before, densities[0], report.states, densities.max())
     image = _draw_counts(after, densities[1], report.states, densities.max())
-    figure.colorbar(image, ax=after, label="entries in a cell", shrink=0.8)
+    _add_scale(after, image, "entries in a cell")
     before.set(title="in state order", xlabel="from state", ylabel="to state")
     after.set(title=f"{report.method}: {report.local_fraction:.1%} local", xlabel="from state")
     if report.parts <= _MOST_RULED:
@@ -265,10 +260,19 @@ def partition_figure(report: Any, densities: np.ndarray) -> Figure:
         matrix, (senders * cells // report.parts, receivers * cells // report.parts), elements
     )
     image = _draw_counts(messages, matrix, report.parts, matrix.max())
-    figure.colorbar(image, ax=messages, label="elements sent", shrink=0.8)
+    _add_scale(messages, image, "elements sent")
     title = f"messages: {report.messages:,}, {EngFormatter('B', places=1)(report.halo_bytes)}"
     messages.set(title=title, xlabel="to part", ylabel="from part")
     return figure
+
+
+def _add_scale(axes: Any, image: Any, label: str) -> None:
+    """Show which colour stands for which count, with whole numbers as ticks."""
+    ticks = LogLocator(subs=(1, 2, 5) if image.norm.vmax < 1000 else (1,))
+    scale = axes.figure.colorbar(image, ax=axes, label=label, shrink=0.8, ticks=ticks)
+    scale.ax.yaxis.set_major_formatter(EngFormatter(sep=""))
+    scale.minorticks_off()
+    scale.ax.set_ylim(1, None)
 
 
 def _draw_counts(axes: Any, counts: np.ndarray, size: int, most: float) -> Any:

@@ -44,7 +44,7 @@ class Reported(NamedTuple):
             return f"{value:.{min(most, APPROXIMATE_DIGITS)}g}"
         if not math.isfinite(error):
             return NO_DIGIT
-        if self._has_no_digit:
+        if not self.has_digit:
             return Below(f"<{_rounded_up(abs(value) + error)}")
         return _written(value, math.sqrt(10) * error, most)
 
@@ -55,23 +55,24 @@ class Reported(NamedTuple):
             return self._with_interval(*self.interval, most)
         if not (_is_finite_float(value) and error and math.isfinite(error)):
             return self.rounded(most)
-        if self._has_no_digit:
+        if not self.has_digit:
             return f"{NO_DIGIT} ({self.rounded()})"
         text = _written(value, error, most)
         return f"{text} ± {_rounded_up(error + abs(float(text) - value))}"
 
     def cell(self, most: int = MOST_DIGITS) -> str:
         """Write the value for a table: with its error, unless that lies below its last digit."""
-        is_short = self.interval is None and self._has_no_digit
+        is_short = self.interval is None and not self.has_digit
         is_sharp = _is_finite_float(self.value) and not _limits(self.error or 0.0, self.value, most)
         return self.rounded(most) if is_short or is_sharp else self.stated(most)
 
     @property
-    def _has_no_digit(self) -> bool:
-        return _is_finite_float(self.value) and 2 * (self.error or 0.0) > abs(self.value)
+    def has_digit(self) -> bool:
+        """Whether the value is a finite number, whose error is at most half its size."""
+        return _is_finite_float(self.value) and 2 * (self.error or 0.0) <= abs(self.value)
 
     def _with_interval(self, low: float, high: float, most: int) -> str:
-        if not _is_finite_float(self.value) or self._has_no_digit:
+        if not self.has_digit:
             return f"{NO_DIGIT} ({span(low, high, most)})"
         value = _written(self.value, (high - low) / 2, most)
         return f"{value} ({span(low, high, most)})"
@@ -96,8 +97,7 @@ def quantile(time: float, interval: Interval | None, is_sampled: bool) -> Report
     if interval is None:
         return Reported(time, None)
     figure = Reported(time, largest_distance(time, interval))
-    is_wide = figure._has_no_digit or interval[1] == math.inf
-    return figure._replace(interval=interval) if is_sampled or is_wide else figure
+    return figure._replace(interval=interval) if is_sampled or not figure.has_digit else figure
 
 
 def density_beside(

@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,19 +13,13 @@ from sojourn.distributions.distribution import Unsettled
 from sojourn.results.base import Result, plain
 from sojourn.results.passage import PassageResult
 from sojourn.results.rounding import Reported
+from sojourn.results.tails import Curve
 from sojourn.results.transient import TransientResult
 
 ARRIVED, NOT_ARRIVED = "probability of having arrived", "probability of not having arrived"
 """The keys of a passage's two curves, as checkpoints hold them."""
 FEW_TIMES = 4
 """So many times each get a column. Of more, the last one does."""
-
-
-class Curve(NamedTuple):
-    times: np.ndarray
-    values: np.ndarray
-    errors: np.ndarray
-    is_sampled: bool
 
 
 @dataclass
@@ -125,8 +119,7 @@ def _add_passage(run: Run, result: PassageResult, reaches_tails: bool) -> None:
         shares["ever arrive"] = result._ever_arriving()
     run.add_panel("probability", shares)
     tails = result._tails(None if reaches_tails else result.times)
-    run.curves[ARRIVED] = Curve(tails.times, tails.cdf, tails.cdf_errors, tails.is_sampled)
-    run.curves[NOT_ARRIVED] = Curve(tails.times, tails.sf, tails.sf_errors, tails.is_sampled)
+    run.curves = {ARRIVED: tails.cdf_curve, NOT_ARRIVED: tails.sf_curve}
 
 
 def _add_transient(run: Run, result: TransientResult) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sojourn.results.base import Facts, PlottedResult, error_fact, flagging_estimates
-from sojourn.results.events import timed_event
+from sojourn.results.events import column_title, timed_event
 from sojourn.results.files import Rows
 from sojourn.results.remarks import said_once
 from sojourn.results.rounding import FEW_DIGITS, MOST_DIGITS
@@ -75,9 +75,9 @@ class Sweep(PlottedResult):
     def _summary_tables(self, verbose: bool) -> list[Rows]:
         runs, columns = self._runs, self._columns()
         digits = MOST_DIGITS if len(columns) <= _NARROW_TABLE else FEW_DIGITS
-        table = {name: [written(run.point[name]) for run in runs] for name in runs[0].point}
-        cells = [[run.reported(name).cell(digits) for run in runs] for name in columns]
-        listed = [*table.items(), *zip(columns, cells, strict=True)]
+        title = column_title if event_of(runs) else str
+        listed = [(name, [written(run.point[name]) for run in runs]) for name in runs[0].point]
+        listed += [(title(c), [run.reported(c).cell(digits) for run in runs]) for c in columns]
         if verbose and len(self._methods()) > 1:
             listed.append(("method", [run.values.get("method", "-") for run in runs]))
         if any(run.error for run in runs):

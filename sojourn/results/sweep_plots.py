@@ -10,13 +10,15 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from sojourn.results import plots
-from sojourn.results.events import later, sooner
+from sojourn.results.events import column_title, later, sooner
 from sojourn.results.rounding import Reported
 from sojourn.results.runs import ARRIVED, FEW_TIMES, NOT_ARRIVED, Run, label_of
 
 _MOST_LINES = 10  # in a panel, as there are so many colours
 _MOST_PANELS = 12  # of figures, and as many of curves
 _VISIBLE_ERROR = 1e-3  # relative to its value
+_SMALL_SHARE = 0.04
+"""A goal that lets fewer be late could not be read off a linear axis."""
 
 
 def sweep_figure(result: Any, runs: Sequence[Run], event: str, log: bool) -> Figure:
@@ -40,7 +42,7 @@ def sweep_figure(result: Any, runs: Sequence[Run], event: str, log: bool) -> Fig
         plots.label_axes(axes, across, labels.get(name, name))
     for name in curves:
         _draw_curves(axes := next(cells), [run for run in runs if name in run.curves], name, log)
-        plots.label_axes(axes, "t" if event else "time", labels.get(name, name))
+        plots.label_axes(axes, "time t" if event else "time", labels.get(name, name))
     return figure
 
 
@@ -72,8 +74,8 @@ def _draw_figures(axes: Any, runs: Sequence[Run], panel: str, across: str, log: 
             _draw_errors(axes, places, values, figures, style["color"])
             drawn += values[np.isfinite(values)].tolist()
     for kind, column in enumerate(columns):
-        color = "0.3" if any(groups) else f"C{kind}"
-        key.append(Line2D([], [], color=color, linestyle=plots.DASHES[kind % 4], label=column))
+        color, title = "0.3" if any(groups) else f"C{kind}", column_title(column)
+        key.append(Line2D([], [], color=color, linestyle=plots.DASHES[kind % 4], label=title))
     _scale_constant(axes, [run.point[across] for run in runs], log)
     if log and drawn and min(drawn) >= 0 and max(drawn) > 0:
         axes.set_yscale("log", nonpositive="mask")
@@ -104,9 +106,11 @@ def sizing_figure(
     figure = plots.new_figure(result, 7, 4.2, event)
     axes = figure.subplots()
     key: list[Any] = []
+    is_logarithmic = log or any(1 - level < _SMALL_SHARE for level, _ in result.goals)
     for number, (level, time) in enumerate(result.goals):
         shares, margins, color = late[:, number], errors[:, number], f"C{number}"
-        is_shown = shares > plots.MARGIN * margins if log else np.isfinite(shares)
+        least = plots.MARGIN * margins if log else 0.0
+        is_shown = shares > least if is_logarithmic else np.isfinite(shares)
         points = np.array(tried)[is_shown], shares[is_shown], margins[is_shown]
         label = f"longer than {time:g}"
         key.append(axes.errorbar(*points, fmt="o-", color=color, markersize=4, label=label))
@@ -115,7 +119,7 @@ def sizing_figure(
         label = label_of({result.name: result.value})
         key.append(axes.axvline(result.value, color="0.4", linewidth=0.8, label=label))
     _scale_constant(axes, tried, log)
-    axes.set_yscale("log" if log else "linear")
+    axes.set_yscale("log" if is_logarithmic else "linear")
     plots.label_axes(axes, result.name, "probability")
     plots.end_at_one(axes)
     plots.tidy(axes)

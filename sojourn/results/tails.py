@@ -16,6 +16,15 @@ _SMOOTH = 50
 """Fewer times than this make no curve, so a plot adds its own."""
 
 
+class Curve(NamedTuple):
+    """Values over time, their absolute errors, and whether those are a simulation's band."""
+
+    times: np.ndarray
+    values: np.ndarray
+    errors: np.ndarray
+    is_sampled: bool
+
+
 class Tails(NamedTuple):
     """The CDF and the survival function, each with its own absolute errors, and the density."""
 
@@ -36,6 +45,14 @@ class Tails(NamedTuple):
         cdf, survival = np.clip(curves[1:], 0, 1)
         is_sampled = distribution.band is not None
         return cls(times, curves[0], cdf, survival, of_cdf, of_survival, is_sampled)
+
+    @property
+    def cdf_curve(self) -> Curve:
+        return Curve(self.times, self.cdf, self.cdf_errors, self.is_sampled)
+
+    @property
+    def sf_curve(self) -> Curve:
+        return Curve(self.times, self.sf, self.sf_errors, self.is_sampled)
 
 
 def smooth_times(times: np.ndarray, marks: Sequence[float], log: bool) -> np.ndarray:

@@ -118,7 +118,8 @@ def test_compare_a_passage(tmp_path):
     assert found.results["exact"].quantiles[0.95] == pytest.approx(5.978052586508, abs=1e-9)
     assert found.errors["engine"] < 1e-9 < found.errors["simulation"] < 0.02
     assert found.results["markov"].quantiles[0.95] == pytest.approx(2.3209915749203 / 0.05)
-    assert len(found.plot(tmp_path / "all.png").axes[1].get_legend_handles_labels()[1]) == 6
+    legend = found.plot(tmp_path / "all.png").axes[1].get_legend()
+    assert [text.get_text().strip() for text in legend.get_texts()][:6] == list(found.results)
     assert json.loads(json.dumps(found.to_dict(), allow_nan=False))["best"] == "exact"
 
 
