@@ -33,7 +33,6 @@ from sojourn.results.rounding import (
     percent,
     probability,
     quantile,
-    shown,
 )
 from sojourn.results.tails import Tails, smooth_times, tail_times
 
@@ -289,12 +288,17 @@ class PassageResult(PlottedResult):
             text = beyond_doubles.get(order) or self._moment(order).stated()
             facts.append(("mean" if order == 1 else f"moment {order}", text))
         for level, time in self._quantiles().items():
-            endless = "after 1e308" if limit and level < limit * (1 - 1e-13) else "never"
-            text = time.stated()
-            facts.append((f"{percent(level)} by", endless if text == shown(math.inf) else text))
+            facts.append((f"{percent(level)} by", self._endless(level) or time.stated()))
         if limit not in (None, 1) and not self.arrivals_quantiles:
             facts.append(("ever finish", beyond_doubles.get(0) or self._ever_arriving().stated()))
         return [*facts, *self._facts_of_losses(), *self._error_facts()]
+
+    def _endless(self, level: float) -> str:
+        """Say why a quantile is infinite, if it is sure to be."""
+        time, limit = self.quantiles[level], self.arrival_probability
+        if time == math.inf and limit and level < limit * (1 - 1e-13):
+            return "after 1e308" if self._distribution.band is None else ""
+        return "never" if self.quantile_intervals.get(level, [time])[0] == math.inf else ""
 
     def _facts_of_losses(self) -> Facts:
         facts, found = [], self._distribution
