@@ -58,6 +58,7 @@ def end_job(message: str) -> NoReturn:
         os.write(2, f"sojourn: {message}\n".encode(errors="backslashreplace"))
     if world is not None and world.Get_size() > 1:
         time.sleep(0.2)  # or the launcher may kill the job before it has passed the message on
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPICH would add a message of its own
         world.Abort(Interrupted.status)
     os._exit(Interrupted.status)
 
