@@ -2,9 +2,11 @@
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from fnmatch import translate
+from functools import cache
 from xml.parsers import expat
 
 from sojourn.core.errors import InputError, Place
@@ -17,6 +19,12 @@ _DECLARED_ENCODING = rb"\s*<\?xml[^>]*?encoding\s*=\s*[\"']([\w.-]+)"
 _DECLARATION = r"\A\s*<\?xml\s[^<>]*\?>"
 # Without this, an undefined entity would be dropped in silence if the file names an outer DTD.
 _STANDALONE = '<?xml version="1.0" standalone="yes"?>'
+
+type Vocabulary = Mapping[str, str]
+"""By tag, the attributes and children that a reader reads, or knows to change no answer.
+
+Their names are parted by spaces, and `*` in one stands for any text.
+"""
 
 
 @dataclass(eq=False, slots=True)
@@ -61,6 +69,27 @@ class XmlElement:
         for child in self.children:
             yield child
             yield from child.descendants()
+
+    def refuse_unknown(self, vocabulary: Vocabulary) -> None:
+        """Refuse what the vocabulary lacks, here and in the children that it has an entry for."""
+        if self.tag not in vocabulary:
+            return
+        is_known = _pattern(vocabulary[self.tag]).match
+        unknown = [(self, f"attribute '{n[:60]}'") for n in self.attributes if not is_known(n)]
+        unknown += [(c, f"element <{c.tag[:60]}>") for c in self.children if not is_known(c.tag)]
+        for element, what in unknown:
+            raise element.error(
+                f"the {what} of <{self.tag}> is not read, and could change the answer; "
+                "remove it if it does not"
+            )
+        for child in self.children:
+            child.refuse_unknown(vocabulary)
+
+
+@cache
+def _pattern(names: str) -> re.Pattern[str]:
+    """Match the names of an entry of a `Vocabulary`, and XML's own attributes."""
+    return re.compile("|".join(map(translate, [*names.split(), "xml*", "xsi:*"])))
 
 
 def looks_like_xml(data: bytes, name: str) -> bool:

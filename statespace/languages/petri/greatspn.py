@@ -13,14 +13,28 @@ from sojourn.statespace.languages.petri.net import (
     NetTransition,
     PetriNet,
 )
-from sojourn.statespace.languages.syntax.tokens import NAME, quote, similar
+from sojourn.statespace.languages.syntax.tokens import quote, similar
 from sojourn.statespace.languages.xml_text import XmlElement, parse_xml
 from sojourn.statespace.model import Model, Source
 
 _KNOWN_PAGES = ("gspn", "measures", "dta", "resource-list")
 _KINDS = {"INTEGER": Kind.INT, "REAL": Kind.REAL}
 _REFUSED_TYPES = {"GEN": "has a general delay", "CONT": "is continuous"}
-_NUMBER_OR_NAME = rf"{NAME}|[0-9.]+([eE][-+]?[0-9]+)?"
+_NUMBER = r"[0-9.]+([eE][-+]?[0-9]+)?"
+_FIRST_VERSION = 100
+"""The editor's first version of projects. Other tools write a lower one, with any spelling."""
+_RESPELT = {"kind": ("type", 110), "mult": ("multiplicity", 120)}
+"""By an arc's attribute: its old spelling, and the version of projects that ended that."""
+_DRAWN = "name x y *-x *-y width height rotation magnets shown-as alt-name-fn superposition-tags"
+_VOCABULARY = {
+    "nodes": "place transition constant template color-class color-var text-box",
+    "place": f"{_DRAWN} type marking domain partition",
+    "transition": f"{_DRAWN} type delay nservers weight priority guard",
+    "constant": f"{_DRAWN} consttype value domain",
+    "template": f"{_DRAWN} type last-binding",
+    "edges": "arc",
+    "arc": "head tail kind type mult multiplicity *-x *-y *-k *-magnet broken point",
+}
 
 
 def read_greatspn(source: Source) -> Model:
@@ -44,7 +58,9 @@ def read_greatspn(source: Source) -> Model:
     formulas.markings = {name: place.marking for name, place in net.places.items()}
     for element in page.all("nodes/transition"):
         net.transitions[element.attribute("name")] = _transition(element, formulas, net.warnings)
+    version = project.attributes.get("version", "").strip()
     for element in page.all("edges/arc"):
+        _respell(element, float(version) if version.isdecimal() else 0, net.warnings)
         _add_arc(element, net, formulas)
     net.names = formulas.named_values()
     return lower_net(net)
@@ -56,6 +72,8 @@ def _setting(element: XmlElement, name: str, default: str) -> str:
 
 def _check_nodes(page: XmlElement) -> None:
     """Refuse what is not covered, before a template is asked for in vain."""
+    for part in page.children:
+        part.refuse_unknown(_VOCABULARY)
     lines: dict[str, int] = {}
     for node in page.child("nodes").children:
         if node.tag not in ("place", "transition", "constant", "template"):
@@ -106,24 +124,42 @@ def _transition(element: XmlElement, formulas: Formulas, warnings: list[str]) ->
     servers = ONE if count == "Single" else None
     if count not in ("Infinite", "Single"):
         servers = formulas.amount(count, Kind.INT, where, f"the number of servers {of}")
-    if not re.fullmatch(_NUMBER_OR_NAME, text) and servers is not ONE:
+    is_real_name = text in formulas.parameters and formulas.parameters[text].kind == Kind.REAL
+    if not (is_real_name or re.fullmatch(_NUMBER, text)) and servers is not ONE:
         if rate.is_constant or servers is not None:
             warnings.append(
                 f"{where}: {quote(name)} has one server, as in GreatSPN's solvers, since its rate "
-                "is not a plain number or constant"
+                "is neither a number nor the name of a REAL constant or template"
             )
         servers = ONE
     return NetTransition(name, where, rate, servers=servers, guard=guard)
 
 
+def _respell(arc: XmlElement, version: float, warnings: list[str]) -> None:
+    """Give an arc's attributes their newest names. The project's version says which names count."""
+    for new, (old, since) in _RESPELT.items():
+        own, other = (new, old) if version >= since else (old, new)
+        value, stray = arc.attributes.pop(own, None), arc.attributes.pop(other, None)
+        if value is None and (version < _FIRST_VERSION or new == "kind"):  # a kind has no default
+            value = stray
+        elif stray not in (None, value or "1"):
+            warnings.append(
+                f"{arc.place}: as in GreatSPN, this arc's '{other}' is ignored; a project of "
+                f"version {version:g} spells it '{own}'"
+            )
+        if value is not None:
+            arc.attributes[new] = value
+
+
 def _add_arc(element: XmlElement, net: PetriNet, formulas: Formulas) -> None:
-    spelling = element.attributes.get("type") or element.attribute("kind")  # "type" in older files
-    if spelling not in ArcKind.__members__:
+    spelling = element.attribute("kind")
+    if spelling not in (*ArcKind.__members__, "INPUT_OR_OUTPUT"):
         raise element.error(f"an arc of the kind {quote(spelling)} is not read")
-    kind = ArcKind[spelling]
     place, transition = element.attribute("tail"), element.attribute("head")
-    if kind == ArcKind.OUTPUT:
-        place, transition = transition, place
+    kind = ArcKind.INHIBITOR if spelling == "INHIBITOR" else ArcKind.INPUT
+    # As in the editor, an arc's ends tell an output from an input, whatever its kind says.
+    if kind == ArcKind.INPUT and (place in net.transitions or transition in net.places):
+        kind, place, transition = ArcKind.OUTPUT, transition, place
     ends = ("place", place, net.places), ("transition", transition, net.transitions)
     for what, name, known in ends:
         if name not in known:

@@ -1,8 +1,9 @@
 """The nets of PIPE, from version 2 to 5. A colour is one more counter in each place."""
 
+from collections.abc import Iterator
 from functools import partial
 
-from sojourn.statespace.expressions import Expr, Kind, apply, constant, variable
+from sojourn.statespace.expressions import Expr, Kind, apply, combine, constant, convert, variable
 from sojourn.statespace.languages.petri.formulas import Formulas, Parameter
 from sojourn.statespace.languages.petri.net import (
     ONE,
@@ -12,7 +13,6 @@ from sojourn.statespace.languages.petri.net import (
     NetPlace,
     NetTransition,
     PetriNet,
-    total,
 )
 from sojourn.statespace.languages.petri.pnml_graph import DrawnArc, PnmlGraph, label
 from sojourn.statespace.languages.syntax.tokens import quote, similar
@@ -109,6 +109,8 @@ class PipeReader:
         element, name = self.graph.transitions[key], self.graph.names[key]
         where, of, is_timed = element.place, f"of {quote(name)}", _flag(element, "timed")
         text = label(element, "rate").replace("@", ",")
+        if any(block.attributes.get("externalClass") for block in element.all("toolspecific")):
+            raise where.error(f"{quote(name)} is an external transition, which runs Java code")
         rate = self._definition(element, "rateDefinition")
         if is_timed and not (text or rate):
             raise where.error(f"the timed transition {quote(name)} has no rate")
@@ -137,8 +139,17 @@ class PipeReader:
                     f"{quote(place.name)} to be empty"
                 )
             weights = empty
-        if arc.kind == ArcKind.INPUT and not all(weight.is_constant for weight in weights.values()):
-            # In PIPE, an arc that would take nothing, such as #(P) from an empty P, disables.
-            takes_some = apply("gt", total(weights.values()), 0)
-            transition.guard = apply("and", transition.guard, takes_some)
+        if arc.kind == ArcKind.INPUT:
+            # An empty place disables the arc even if its weight is 0.
+            takes_some = any(weight.is_constant for weight in weights.values())
+            needs = [] if takes_some else [apply("gt", place.marking, 0)]
+            needs += self._unrounded_needs(arc, texts) if self.is_version_5 else []
+            transition.guard = combine("and", [transition.guard, *needs], True)
         transition.arcs += [NetArc(arc.kind, *weighted) for weighted in weights.items()]
+
+    def _unrounded_needs(self, arc: DrawnArc, texts: dict[str, str]) -> Iterator[Expr]:
+        """Yield PIPE 5's tests of fractional weights: 1.5 takes one token, but needs two."""
+        read = partial(self.formulas.read, where=arc.element.place, what="the weight")
+        for colour, text in texts.items():
+            if (weight := read(text, Kind.REAL)) is not convert(read(text, Kind.INT), Kind.REAL):
+                yield apply("ge", variable(self._counter(arc.place, colour)), weight)

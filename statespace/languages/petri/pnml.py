@@ -17,6 +17,20 @@ _PROM = "StochasticPetriNet"
 _LINE = "LINE"
 _MEANS = "means"
 """The constant that says whether the parameters in ProM's blocks are mean delays, or rates."""
+_DRAWN = "id name graphics toolspecific description"
+_PAGE = f"{_DRAWN} page place transition arc referencePlace referenceTransition finalmarkings"
+_SHARED = {
+    "net": f"{_PAGE} type labels note stategroup variables token tokenclass definition",
+    "page": _PAGE,
+    "place": f"{_DRAWN} initialMarking capacity finalMarking tagged",
+    "arc": f"{_DRAWN} source target inscription type arctype arcpath tagged",
+}
+_OF_PIPE = _SHARED | {"transition": f"{_DRAWN} rate timed infiniteServer priority orientation"}
+_OF_STANDARD = _SHARED | {
+    "transition": f"{_DRAWN} invisible guard readVariable writeVariable",
+    "mode": "transition name timing servers priority weight distribution",
+}
+"""The `Vocabulary` of each dialect. The blocks of other tools mean nothing to those read here."""
 
 
 def read_pnml(source: Source) -> Model:
@@ -28,6 +42,7 @@ def read_pnml(source: Source) -> Model:
     graph = PnmlGraph(net.element)
     is_pipe = any(node.first("rate") or node.first("timed") for node in graph.transitions.values())
     (PipeReader if is_pipe else _StandardReader)(net, graph).read()
+    net.element.refuse_unknown(_OF_PIPE if is_pipe else _OF_STANDARD)
     return lower_net(net)
 
 
@@ -83,6 +98,7 @@ class _StandardReader:
         )
 
     def _of_line(self, name: str, mode: XmlElement) -> NetTransition:
+        mode.refuse_unknown(_OF_STANDARD)
         if mode.attribute("timing").lower() == "immediate":
             return self._immediate(name, mode, mode.attributes)
         law = mode.child("distribution")
