@@ -12,6 +12,7 @@ import numpy as np
 
 from sojourn.core.errors import Place, suggestion
 from sojourn.distributions.laws import Law, exponential
+from sojourn.statespace.languages.network.advice import LAW_KEYS
 from sojourn.statespace.languages.network.routes import Routes
 from sojourn.statespace.languages.network.services import SampleFiles, read_service
 from sojourn.statespace.languages.network.toml_text import (
@@ -20,7 +21,7 @@ from sojourn.statespace.languages.network.toml_text import (
     network_text,
     parse_toml,
 )
-from sojourn.statespace.languages.network.values import SCALAR_KEYS, SLACK, Values, unknown
+from sojourn.statespace.languages.network.values import SCALAR_KEYS, SLACK, Values, is_law, unknown
 from sojourn.statespace.model import Source
 from sojourn.statespace.networks.coverage import with_common_fields
 from sojourn.statespace.networks.network import (
@@ -103,6 +104,7 @@ class _Reader(Values):
         tables = self.stations(data)
         for name, keys in tables.items():
             self.table(keys, ("stations", name), _STATION_KEYS)
+            self.check_arrivals(keys.get("arrivals"), ("stations", name, "arrivals"), data)
         if "population" in data:
             self._population = self.population(data["population"])
         self._priorities, think_time = self.classes(data.get("classes", {}), tables), {}
@@ -121,6 +123,12 @@ class _Reader(Values):
             network = routes.with_jobs_placed(network, fixed)
         return with_common_fields(network)
 
+    def check_arrivals(self, value: Any, path: KeyPath, data: dict[str, Any]) -> None:
+        """Refuse a law under `arrivals`, whose keys would be taken for the names of classes."""
+        declared = self.table(data.get("classes", {}), ("classes",))
+        if is_law(value) or (isinstance(value, dict) and "mean" in value.keys() - declared.keys()):
+            raise self.misshapen(value, path, "a number, or one for each class")
+
     def population(self, value: Any) -> dict[str, int]:
         """Read the jobs of each closed class."""
         if not isinstance(value, dict):
@@ -136,7 +144,6 @@ class _Reader(Values):
         for laws in (keys["interarrival"] for keys in tables.values() if "interarrival" in keys):
             arrivals.append(laws if _is_by_class(laws, "interarrival") else None)
         names = [*self._population, *(c for a in arrivals if isinstance(a, dict) for c in a)]
-        self.table(declared, ("classes",))
         if not names or any(not isinstance(given, dict) for given in arrivals):
             names += declared
         priorities = dict.fromkeys(names or [DEFAULT_CLASS], 0.0)
@@ -152,7 +159,16 @@ class _Reader(Values):
     def by_class[T](self, value: Any, path: KeyPath, read: Reading[T]) -> dict[str, T]:
         """Read one value for all classes, or a table by class."""
         if _is_by_class(value, path[-1]):
-            self.table(value, path, self._priorities, "class")
+            names = self._priorities
+            # Only a table of numbers, or of tables, can be one by class with a name misspelt.
+            is_foreign = any(isinstance(item, str | list) for item in value.values())
+            is_close = not is_foreign and any(suggestion(key, names) for key in value)
+            if value and names.keys().isdisjoint(value) and not is_close:
+                wanted = f"one value, or a table by class ({', '.join(names)})"
+                if list(names) == [DEFAULT_CLASS]:
+                    wanted = "one value, as the network has no classes"
+                raise self.misshapen(value, path, wanted)
+            self.table(value, path, names, "class")
             return {name: read(item, (*path, name)) for name, item in value.items()}
         return dict.fromkeys(self._priorities, read(value, path))
 
@@ -194,7 +210,7 @@ class _Reader(Values):
         discipline = keys.get("discipline", "fcfs")
         if not isinstance(discipline, str) or discipline.lower() not in DISCIPLINES:
             wanted = '"fcfs" or "ps", or by class "priority" or "preemptive"'
-            raise self.wrong(discipline, (*at, "discipline"), wanted)
+            raise self.misshapen(discipline, (*at, "discipline"), wanted)
         capacity = None
         if keys.get("capacity", math.inf) not in ("infinite", math.inf):
             capacity = self.count(keys["capacity"], (*at, "capacity"), 1)
@@ -212,7 +228,7 @@ class _Reader(Values):
         branches = keys["fork"]
         are_names = isinstance(branches, list) and all(isinstance(b, str) for b in branches)
         if not (are_names and branches):
-            raise self.wrong(branches, (*at, "fork"), 'a list of stations, as in ["a", "b"]')
+            raise self.misshapen(branches, (*at, "fork"), 'a list of stations, as in ["a", "b"]')
         branches = [unicodedata.normalize("NFC", branch) for branch in branches]
         for branch in branches:
             if branch not in tables:
@@ -285,14 +301,12 @@ class _Reader(Values):
 
     def rate(self, value: Any, path: KeyPath) -> Law:
         """Read a rate, as the law of an exponential service time."""
-        if isinstance(value, list):
-            raise self.error(path, "rate is one number; a list goes under rates")
         return exponential(self.number(value, path, positive=True))
 
     def routing(self, value: Any, at: KeyPath, names: Collection[str]) -> dict[str, float]:
         """Read the chances of each next station, scaled to 1 if they nearly add up to that."""
         if not isinstance(value, dict):
-            raise self.wrong(value, at, "a table such as { STATION = 0.5 }")
+            raise self.misshapen(value, at, "a table")
         self.table(value, at, names, "station")
         shares = {name: self.number(share, (*at, name)) for name, share in value.items()}
         total = math.fsum(shares.values())
@@ -330,6 +344,8 @@ class _Reader(Values):
 
 def _is_by_class(value: Any, key: str) -> bool:
     """Whether a key has a value for each class. Those of some keys are tables themselves."""
-    if isinstance(value, dict) and key in ("service", "interarrival", "routing"):
+    if key in LAW_KEYS and is_law(value):
+        return False
+    if isinstance(value, dict) and key in (*LAW_KEYS, "routing"):
         return any(isinstance(item, dict) for item in value.values())
     return isinstance(value, dict)

@@ -14,6 +14,7 @@ import numpy as np
 from sojourn.core.errors import InputError, suggestion
 from sojourn.distributions import laws
 from sojourn.distributions.laws import Law
+from sojourn.statespace.languages.network.advice import advice
 from sojourn.statespace.languages.network.toml_text import KeyPath
 from sojourn.statespace.languages.network.values import SLACK, Values, unknown
 from sojourn.statespace.languages.spreadsheet import Sheet, read_sheet
@@ -87,14 +88,18 @@ def _column(sheet: Sheet, column: str | int | None) -> np.ndarray:
 def read_service(values: Values, files: SampleFiles, table: Any, path: KeyPath) -> Law:
     """Check the table at `path`, and return its law. Equal laws are equal under any type."""
     if not isinstance(table, dict):
-        raise values.wrong(table, path, 'a table such as { type = "erlang", phases = 3, mean = 1 }')
+        raise values.misshapen(table, path, "a table")
     if not isinstance(kind := table.get("type"), str):
         cause = f"the {path[2]} of '{path[1]}' needs a type: one of {', '.join(_TYPES)}"
-        raise values.error((*path, "type"), cause)
+        raise values.error((*path, "type"), cause + advice(path))
     if kind.lower() not in _TYPES:
         raise values.error((*path, "type"), unknown("type of service", kind, _TYPES))
     needed, optional, read = _TYPES[kind.lower()]
-    values.table(table, path, ("type", *needed, *optional))
+    known = (*needed, *optional)
+    for key in (key for key in table if key not in ("type", *known)):
+        cause = f"unknown key '{key}': {kind} {path[2]} takes {' and '.join(known)}"
+        hint = "; its mean is 1 over its rate" if key == "rate" else suggestion(key, known)
+        raise values.error((*path, key), cause + hint)
     if missing := [key for key in needed if key not in table]:
         raise values.error(path, f"{kind} {path[2]} of '{path[1]}' needs {' and '.join(missing)}")
     return read(_Table(values, files, table, path))
@@ -172,7 +177,7 @@ def _phase_type(table: _Table) -> Law:
     count = len(initial)
     has_rows = isinstance(rows, list) and all(isinstance(row, list) for row in rows)
     if not has_rows or [*map(len, rows)] != [count] * count:
-        raise table.error("generator", f"generator must be {count} lists of {count} numbers")
+        raise table.values.misshapen(rows, path, f"{count} lists of {count} numbers")
     generator = np.array([[table.values.signed(rate, path) for rate in row] for row in rows])
     moves = generator - np.diag(generator.diagonal())
     if (moves < 0).any():

@@ -32,7 +32,9 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
         raise Place(name).error("brackets are nested too deeply") from None
     except tomllib.TOMLDecodeError as error:
         cause, lines = error.msg[0].lower() + error.msg[1:], text.split("\n")
-        if cause == "invalid value":
+        if error.doc.startswith(("/", "*"), error.pos):
+            cause = "a value cannot be a formula; write its number, as in 0.25 for 1/4"
+        elif cause.startswith(("invalid value", "expected newline")):
             cause += '; write numbers as in 0.5 or 1e-3, and words in quotes, as in "ps"'
         line, column = error.lineno, error.colno
         if error.pos >= len(error.doc):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 from sojourn.core.errors import BadConstant, InputError, Place, UnknownConstant, suggestion
+from sojourn.statespace.languages.network.advice import advice
 from sojourn.statespace.languages.network.toml_text import KeyPath
 
 TOP_KEYS = ("population", "think_time", "classes", "stations")
@@ -70,19 +71,25 @@ class Values:
         self, value: Any, path: KeyPath, known: Collection[str] | None = None, what: str = "key"
     ) -> dict[str, Any]:
         if not isinstance(value, dict):
-            label = path[-1] if path else "a network"
-            raise self.error(path, f"{label} must be a table of names, not {_shown(value)}")
+            if not path:
+                raise self.error(path, f"a network must be a table of names, not {_shown(value)}")
+            raise self.misshapen(value, path, "a table")
         for key in value:
             if known is not None and key not in known:
                 if key in TOP_KEYS and len(path) == 2:
                     cause = f"{key} belongs above the first [{path[0]}.NAME]"
                     raise self.error((*path, key), cause)
-                raise self.error((*path, key), unknown(what, key, known))
+                if key == "priority" and len(path) == 2:
+                    cause = f"priority is a key of a class{advice((key,))}"
+                    raise self.error((*path, key), cause)
+                cause = unknown(what, key, known)
+                is_explained = what == "key" or suggestion(key, known)
+                raise self.error((*path, key), cause if is_explained else cause + advice(path))
         return value
 
     def signed(self, value: Any, path: KeyPath) -> float:
         if isinstance(value, bool) or not isinstance(value, numbers.Real) or value != value:
-            raise self.wrong(value, path, "a number")
+            raise self.misshapen(value, path, "a number")
         number: Any = value
         if number and not _SMALLEST <= abs(number) <= _LARGEST:
             raise self.wrong(value, path, f"between {_SMALLEST:g} and {_LARGEST:g}")
@@ -96,22 +103,32 @@ class Values:
 
     def numbers(self, value: Any, path: KeyPath, *, positive: bool = False) -> list[float]:
         if not isinstance(value, list) or not value:
-            raise self.error(path, f"{path[-1]} must be a list of numbers, as in [1, 1.8, 2.4]")
+            raise self.misshapen(value, path, "a list of numbers")
         return [self.number(item, path, positive=positive) for item in value]
 
     def count(self, value: Any, path: KeyPath, least: int, alternative: str = "") -> int:
         if isinstance(value, float) and value.is_integer():
             value = int(value)
         if isinstance(value, bool) or not isinstance(value, int) or value < least:
-            raise self.wrong(value, path, f"a whole number of at least {least}{alternative}")
+            raise self.misshapen(value, path, f"a whole number of at least {least}{alternative}")
         if value > _LARGEST_COUNT:
             raise self.wrong(value, path, f"at most {_LARGEST_COUNT:.0e}{alternative}")
         return value
 
-    def wrong(self, value: Any, path: KeyPath, wanted: str) -> InputError:
+    def wrong(self, value: Any, path: KeyPath, wanted: str, then: str = "") -> InputError:
+        """Return the error for a value that is not as `wanted`, with `then` at its end."""
         is_named = path[0] in ("stations", "classes") and len(path) > 2
         label = f"{'.'.join(path[2:])} of '{path[1]}'" if is_named else ".".join(path)
-        return self.error(path, f"{label} must be {wanted}, not {_shown(value)}")
+        return self.error(path, f"{label} must be {wanted}, not {_shown(value)}{then}")
+
+    def misshapen(self, value: Any, path: KeyPath, wanted: str) -> InputError:
+        """Return the error for a value of the wrong form, which says what to write in its place."""
+        return self.wrong(value, path, wanted, advice(path))
+
+
+def is_law(value: Any) -> bool:
+    """Whether a value is meant as a law, and not as a table by class or by station."""
+    return isinstance(value, dict) and isinstance(value.get("type"), str)
 
 
 def unknown(what: str, name: str, known: Collection[str]) -> str:
@@ -127,8 +144,13 @@ def _numbers_in(value: Any, path: KeyPath = ()) -> Iterator[KeyPath]:
 
 
 def _shown(value: Any) -> str:
-    if isinstance(value, dict | list):
-        return "a table" if isinstance(value, dict) else "a list"
+    if isinstance(value, dict):
+        keys = ", ".join(f"{key} = .." for key in list(value)[:3])
+        return "a law" if is_law(value) else f"the table {{ {keys[:60]} }}"
+    if isinstance(value, list):
+        return "a list" if value else "an empty list"
+    if isinstance(value, str):
+        return f'the text "{value[:40]}"' if value.isprintable() else repr(value)[:40]
     if isinstance(value, int) and abs(value) > _LARGEST:
         return "a number that large"
-    return str(value).lower() if isinstance(value, bool) else repr(value)[:40]
+    return str(value).lower() if isinstance(value, bool) else str(value)[:40]

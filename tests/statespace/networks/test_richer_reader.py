@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -85,6 +87,46 @@ def test_each_law_has_its_moments(read, keys, mean, squared_cv):
 )
 def test_bad_keys_and_values_are_told_with_their_line(read, text, message):
     with pytest.raises(sojourn.InputError, match=f"net.toml, {message}"):
+        read(text)
+
+
+LAW = '{ type = "exponential", mean = 2 }'
+WRONG_FORMS = ['"2"', "true", "[[1], 2]", "{ values = [1, 2] }", "{ mean = [2] }"]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        *(f"rate = 9\n{key}" for key in ("abandonment", "servers", "discipline", "capacity")),
+        *(f"rate = 9\n{key}" for key in ("routing", "initial", "interarrival")),
+        *("rate", "rates", "service", "fork", 'fork = ["q"]\nquorum'),
+        *('service.type = "exponential"\nservice.mean', 'service.type = "samples"\nservice.values'),
+    ],
+)
+def test_a_value_of_the_wrong_form_is_told_what_to_write(read, line):
+    key = re.split(r"[\n.]", line)[-1]
+    for value in WRONG_FORMS:
+        with pytest.raises(sojourn.InputError, match=rf"line \d: .*as in ({key} = |\[)"):
+            read(f"{QUEUE}{line} = {value}")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (QUEUE + f"rate = 9\nabandonment = {LAW}", "not a law; give the rate at which each wait"),
+        (TWO + "rate = 9\nabandonment = { 1 = 0.1, 2 = 0.3 }", r"by class \(a, b\), .*any queue"),
+        (QUEUE + f"rate = {LAW}", "a law goes under service"),
+        (f"[stations.q]\nrate = 9\narrivals = {LAW}", "goes under interarrival"),
+        ("[stations.q]\nrate = 9\narrivals = { mean = 2, cv = 1 }", "goes under interarrival"),
+        (QUEUE + 'service = { type = "exponential", rate = 2 }', "mean is 1 over its rate"),
+        (TWO + "rate = 9\nrouting = { a = 0.5 }", "unknown station 'a'.* by class as in"),
+        (TWO + "rate = 9\npriority = 1", r"write it in \[classes.NAME\]"),
+        (QUEUE + "rate = 1/3", "cannot be a formula"),
+        (QUEUE + "rate = 0,5", "write numbers as in 0.5"),
+    ],
+)
+def test_a_value_that_belongs_to_another_key_is_sent_there(read, text, message):
+    with pytest.raises(sojourn.InputError, match=message):
         read(text)
 
 
