@@ -8,6 +8,7 @@ from typing import Any
 
 from flint import fmpq, fmpq_mat
 
+from sojourn.core.errors import NotApplicable
 from sojourn.distributions.laws import Gamma, Law
 from sojourn.solvers.mean_values.result import BY_STATION
 from sojourn.statespace.networks.network import Network
@@ -105,15 +106,18 @@ class ClassMeans:
 
 
 def closed_model(network: Network) -> ClosedModel:
-    """Turn service and routing into demands, per visit to the first station of each class."""
+    """Turn service and routing into demands, per cycle of each class."""
     classes = tuple(name for name, jobs in network.population.items() if jobs)
     if any(station.demand for station in network.stations):
-        centres = [
-            Centre(s.name, tuple(decimal(s.demand.get(c, 0)) for c in classes), s.copies, s.servers)
-            for s in network.stations
-        ]
+        once = dict.fromkeys(network.names, Fraction(1))
+        centres, visits = [], {name: _per_cycle(network, name, once) for name in classes}
+        for station in network.stations:
+            name = station.name
+            demands = tuple(visits[c][name] * decimal(station.demand.get(c, 0)) for c in classes)
+            centres.append(Centre(name, demands, station.copies, station.servers))
     else:
-        centres, visits = [], {name: _exact_visits(network, name) for name in classes}
+        centres = []
+        visits = {c: _per_cycle(network, c, _exact_visits(network, c)) for c in classes}
         for station in network.stations:
             rates = [decimal(rate) for rate in station.rates[: network.jobs] or (1,)]
             while len(rates) > 1 and rates[-1] == rates[-2]:
@@ -160,7 +164,23 @@ def _exact_mean(law: Law) -> Fraction:
     return decimal(law.shape) / decimal(law.rate) if isinstance(law, Gamma) else decimal(law.mean)
 
 
+def _per_cycle(
+    network: Network, job_class: str, visits: dict[str, Fraction]
+) -> dict[str, Fraction]:
+    """Scale a class's visits to one pass of its reference station, if the network names one."""
+    if job_class not in network.cycles_per_visit:
+        return visits
+    counted = network.cycles_per_visit[job_class].items()
+    if not (cycles := sum(visits.get(name, 0) * decimal(count) for name, count in counted)):
+        raise NotApplicable(
+            f"the jobs of class '{job_class}' never come back to its reference station, so they "
+            "have no cycles; choose a station on their route"
+        )
+    return {name: count / cycles for name, count in visits.items()}
+
+
 def _exact_visits(network: Network, job_class: str) -> dict[str, Fraction]:
+    """Solve a closed class's traffic equations, for one visit to its first station."""
     circuit = [station for station in network.stations if job_class in station.by_class]
     size, names = len(circuit), [station.name for station in circuit]
     balance = fmpq_mat(size, size)

@@ -60,10 +60,8 @@ class OpenClasses:
     def figures(self, shared_lengths: Mapping[str, float]) -> dict[str, Any]:
         """Return the fields of `Means`, given the open jobs where closed ones hold them up."""
         network = self.network
-        entering = {
-            c: math.fsum(s.by_class[c].arrivals for s in network.stations if c in s.by_class)
-            for c in network.open_classes
-        }
+        classes = dict.fromkeys([*network.open_classes, *network.bypass])
+        entering = {name: self._throughput(name) for name in classes}
         figures: dict[str, Any] = {key: {n: {} for n in network.names} for key in BY_STATION}
         for station in network.stations:
             name, queue = station.name, self.queues[station.name]
@@ -92,6 +90,14 @@ class OpenClasses:
                 log_split += count * math.log(share) - math.lgamma(count + 1)
             found *= self.queues[name].probability(total) * math.exp(log_split)
         return found
+
+    def _throughput(self, job_class: str) -> float:
+        """Return the rate of a class's arrivals, or of its passes of a reference station."""
+        network = self.network
+        if counted := network.cycles_per_visit.get(job_class):
+            return math.fsum(self.flows[at].get(job_class, 0) * n for at, n in counted.items())
+        handlings = (s.by_class[job_class] for s in network.stations if job_class in s.by_class)
+        return math.fsum([network.bypass.get(job_class, 0.0), *(h.arrivals for h in handlings)])
 
     def _share(self, station: str, job_class: str) -> float:
         load = self.loads[station].get(job_class, 0.0)

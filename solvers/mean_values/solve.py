@@ -1,6 +1,7 @@
 """Mean values of a queueing network, by the method asked for or the cheapest."""
 
 import math
+from dataclasses import replace
 from fractions import Fraction
 from functools import partial
 from typing import Any
@@ -22,6 +23,7 @@ from sojourn.solvers.mean_values.result import (
 )
 from sojourn.statespace.networks.coverage import is_exponential, require_poisson
 from sojourn.statespace.networks.network import Network
+from sojourn.statespace.networks.traffic import most_jobs
 
 __all__ = ["solve_means"]
 
@@ -65,6 +67,7 @@ def solve_means(
     if not (network.is_closed or chosen in (Method.AUTO, Method.MVA)):
         raise NotApplicable(f"`method='{chosen}'` is for closed networks; use `method='auto'`")
     require_poisson(network, "`means`")
+    network = _without_idle_capacities(network)
     check_coverage(network)
     if not network.is_closed:
         return _solve_open(network)
@@ -88,6 +91,16 @@ def _chosen_method(name: str, **is_given: bool) -> Method:
                 raise InputError(f"`{option}` is for `method='{owner}'`, not `method='{method}'`")
             method = owner
     return method
+
+
+def _without_idle_capacities(network: Network) -> Network:
+    """Drop each capacity that has room for all the jobs that can come to its station."""
+    stations = []
+    for station in network.stations:
+        unbounded = replace(station, capacity=None)
+        is_idle = station.capacity and most_jobs(network, unbounded) <= station.capacity
+        stations.append(unbounded if is_idle else station)
+    return replace(network, stations=tuple(stations))
 
 
 def _solve_closed_or_mixed(

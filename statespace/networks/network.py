@@ -114,6 +114,13 @@ class Network:
     """For every class, in order. The larger goes first."""
     has_made_up_routes: bool = False
     """Whether the routing only stands in for demands, and so gives nothing but mean values."""
+    cycles_per_visit: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    """By class and station, what one visit adds to the class's throughput in mean values.
+
+    A class that is not here counts its arrivals, or if closed its visits to its first station.
+    """
+    bypass: Mapping[str, float] = field(default_factory=dict)
+    """By open class, the rate of further arrivals that leave at once, and meet no station."""
 
     @property
     def has_only_demands(self) -> bool:

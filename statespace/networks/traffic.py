@@ -110,6 +110,11 @@ def timed_classes(network: Network, timing: Timing) -> list[str]:
         classes = [timing.job_class]
     jobs = "job" if timing.job_class is None else f"job of class '{timing.job_class}'"
     if timing.kind == "end_to_end":
+        for name in (name for name in network.bypass if timing.job_class in (None, name)):
+            raise NotApplicable(
+                f"some jobs of class '{name}' go from their source to a sink in no time, which "
+                "`end_to_end` does not cover; time the others with `between` or `response`"
+            )
         if classes := [name for name in classes if name in network.open_classes]:
             return classes
         raise NotApplicable(

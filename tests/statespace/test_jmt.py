@@ -4,14 +4,23 @@ import itertools
 import math
 import random
 import re
+from fractions import Fraction
 
+import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 
 import sojourn
 from sojourn.core.errors import InputError, NotApplicable, SojournError
+from sojourn.solvers.mean_values.solve import solve_means
+from sojourn.statespace.languages.jmt.jsim import read_jsim
 from sojourn.statespace.load import load_file
-from support import outside
+from sojourn.statespace.model import Source
+from support import ROOT, outside
+
+CASES = ROOT / "tests" / "cases" / "readers"
 
 
 def part(kind, *inner, name="", tag="subParameter"):
@@ -206,6 +215,126 @@ def test_forks_and_quorums(saved):
     assert (station.fork, station.quorum) == (("a", "a", "b", "b"), 3)
 
 
+@pytest.mark.parametrize("method", ["auto", "mom", "mva", "convolution"])
+def test_each_class_counts_its_cycles_at_its_own_reference(method):
+    found = sojourn.means(CASES / "two_references.jsimg", method)
+    assert found.exact.throughput == {"Web": Fraction(12, 7), "Batch": Fraction(3, 7)}
+    assert found.throughput == pytest.approx({"Web": 12 / 7, "Batch": 3 / 7}, rel=1e-12)
+    times = [found.residence_time[name]["Batch"] for name in ("Cpu", "Disk")]
+    assert times == pytest.approx([5 / 3, 2 / 3], rel=1e-12)
+
+
+@pytest.mark.mpi
+def test_a_cycle_at_a_reference_lasts_as_its_throughput_says():
+    path = CASES / "two_references.jsimg"
+    found = sojourn.passage(path, cycle="Disk", job_class="Batch", moments=1)
+    assert found.mean() == pytest.approx(7 / 3, rel=1e-7)
+
+
+def test_decomposition_counts_cycles_at_a_router(saved):
+    nodes = {
+        "d": queue(exp(1), kind="Delay"),
+        "q": queue(exp(4)),
+        "r": buffer() + TUNNEL + router(),
+    }
+    path = saved(jsim("d>q>r>d r>q", CLOSED.replace('"d"', '"r"'), **nodes))
+    # Two passes a visit to d, at the rate of `circuit`.
+    found = sojourn.means(path, "decomposition").throughput["A"]
+    assert found == pytest.approx(2 * 30 / 19, rel=1e-9)
+
+
+@given(st.integers(0, 2**32))
+def test_a_lone_job_passes_any_reference_as_the_traffic_equations_say(number):
+    rng, names = np.random.default_rng(number), "abcde"
+    routes = rng.integers(0, 3, (5, 5)) + np.roll(np.eye(5), 1, axis=1)
+    routes /= routes.sum(axis=1, keepdims=True)
+    means = rng.permutation([0.5, *rng.choice([0, 0, 0.25, 2], 4)])
+    nodes = {}
+    for name, mean, row in zip(names, means, routes, strict=True):
+        route = chances(**dict(zip(names, row, strict=True)))
+        service = exp(1 / mean) if mean else part("ZeroServiceTimeStrategy")
+        is_router = not mean and rng.random() < 0.5
+        nodes[name] = (
+            buffer() + TUNNEL + router(route) if is_router else queue(service, route=route)
+        )
+    reference = rng.integers(5)
+    classes = CLOSED.replace('"3"', '"1"').replace('"d"', f'"{names[reference]}"')
+    text = jsim(" ".join(map(">".join, itertools.product(names, names))), classes, **nodes)
+    visits = np.linalg.matrix_power((routes + np.eye(5)) / 2, 2**11)[0]
+    found = solve_means(read_jsim(Source("jsim", "m.jsimg", text)), "mva").throughput["A"]
+    assert found == pytest.approx(visits[reference] / (visits @ means), rel=1e-10)
+
+
+@pytest.mark.mpi
+def test_a_source_may_route_to_a_sink():
+    path = CASES / "source_to_sink.jsimg"
+    assert sojourn.passage(path, response="Desk", moments=1).mean() == pytest.approx(1, rel=1e-7)
+    found = sojourn.means(path)
+    assert found.throughput == {"Calls": 2}
+    assert found.residence_time["Desk"]["Calls"] == pytest.approx(0.75, rel=1e-12)
+    for method in ("auto", "exact", "uniformization", "simulation"):
+        with pytest.raises(NotApplicable, match="'Calls' go from their source to a sink"):
+            sojourn.passage(path, end_to_end=True, method=method)
+
+
+def test_a_class_that_is_never_served_leaves_the_others_their_timings(saved):
+    ways = router((chances(q=1), chances(out=1)))
+    arrivals = source(exp(1), exp(5)).replace(router(), ways)
+    path = saved(jsim("s>q>out s>out", s=arrivals, q=queue(exp(3)), out=SINK))
+    assert sojourn.means(path).throughput == {"A": 1, "B": 5}
+    found = sojourn.passage(path, end_to_end=True, job_class="A").mean()
+    assert found == pytest.approx(0.5, rel=1e-9)
+    with pytest.raises(NotApplicable, match="'B' go from their source to a sink"):
+        sojourn.passage(path, end_to_end=True)
+
+
+def test_a_limit_on_sharing_is_judged_by_the_population_or_the_buffer(saved):
+    path = CASES / "idle_limit.jsimg"
+    assert sojourn.means(path).throughput["Users"] == pytest.approx(30 / 19, rel=1e-12)
+    assert load_file(path, {"population": 10}).jobs == 10
+    with pytest.raises(InputError, match=r"'Cpu' has a limit .* can bind \(10\)"):
+        load_file(path, {"population": 11})
+    station = queue(exp(2), parameter("maxRunning", 4), kind="PSServer", waits=buffer(size=4))
+    assert load_file(saved(single(station)), {}).stations[0].capacity == 4
+    with pytest.raises(InputError, match="'q' has a limit"):
+        load_file(saved(single(station)), {"q.capacity": 5})
+
+
+REGION = '<blockingRegion name="R"><regionNode nodeName="q"/>{}</blockingRegion>'
+WEIGHED = '<globalConstraint maxJobs="6"/><classWeight jobClass="A" weight="2"/>'
+SIZED = '<globalMemoryConstraint maxMemory="12"/><classSize jobClass="A" size="4"/>'
+BY_CLASS = '<classConstraint jobClass="A" maxJobsPerClass="3"/>'
+BRANCHES = {"a": queue(exp(4)), "b": queue(exp(4)), "d": queue(exp(1), kind="Delay"), "j": join()}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(circuit(more=REGION.format(bounds)) for bounds in (WEIGHED, SIZED, BY_CLASS)),
+        jsim("d>f>a>j>d f>b>j", CLOSED, f=fork(block=3), **BRANCHES),
+    ],
+    ids=["weights", "memory", "class", "fork"],
+)
+def test_regions_and_forks_may_have_limits_that_never_bind(text, saved):
+    assert load_file(saved(text), {}).jobs == 3
+    with pytest.raises(InputError, match=r"can be full|can bind"):
+        load_file(saved(text), {"population": 4})
+
+
+def test_a_buffer_with_room_for_its_own_classes_keeps_the_product_form(saved):
+    classes = CLOSED + '<userClass name="B" type="open" priority="0"/>'
+    arrivals = source(part("ServiceTimeStrategy", "null"), exp(1))
+    nodes = {"q": queue(exp(2), waits=buffer(size=3)), "d": queue(exp(1), kind="Delay")}
+    text = jsim("d>q>d s>p>out", classes, s=arrivals, p=queue(exp(2)), out=SINK, **nodes)
+    assert sojourn.means(saved(text)).throughput == pytest.approx({"A": 30 / 19, "B": 1}, rel=1e-12)
+
+
+def test_negative_priorities_are_zero(saved):
+    station = queue(exp(9), waits=buffer(order="TailStrategyPriority"))
+    text = single(station, source(exp(1), exp(1))).replace('priority="3"', 'priority="-3"')
+    assert load_file(saved(text), {}).stations[0].discipline == "fcfs"
+
+
 HALVES = part("row", *(f"<refClass>{c}</refClass>{part('Float', 0.5)}" for c in "AB"))
 SWITCH = section("ClassSwitch", each("matrix", HALVES))
 REFUSED = {
@@ -228,6 +357,25 @@ REFUSED = {
         queue(exp(9), each("PSStrategy", part("GPSStrategy")), kind="PSServer"),
         source(exp(1), exp(1)),
     ),
+    "'q' has the feature 'order'": single(queue(exp(2), parameter("order", "by size"))),
+    "'q' has the feature 'random get'": single(
+        queue(exp(2), waits=buffer(parameter("RandomGetStrategy")))
+    ),
+    "'s' has the feature 'batch'": single(
+        queue(exp(2)), source(exp(1)).replace("</section>", parameter("batch", 2) + "</section>", 1)
+    ),
+    "'q' has no room for any job": jsim(
+        "s>q>p>out",
+        s=source(exp(1)),
+        q=buffer(size=0) + TUNNEL + router(),
+        p=queue(exp(2)),
+        out=SINK,
+    ),
+    "'s' has arrivals that are not Poisson, and leave": jsim(
+        "s>out s>q>out", s=source(law("Erlang", 2, 2)), q=queue(exp(2)), out=SINK
+    ),
+    "the element <breakdowns> of <node>": single("<breakdowns/>" + queue(exp(2))),
+    "the attribute 'batch' of <userClass>": circuit().replace("customers", 'batch="2" customers'),
     "'q' has class switching": single(buffer() + SWITCH + router()),
     "'q' is a place of a Petri net": single(section("Storage") + TUNNEL + section("Linkage")),
     "'q' has round robin routing": jsim(
@@ -289,6 +437,29 @@ def test_closed_mean_values_follow_the_product_form(tag, times, weights, saved):
     length = (weights[1] + 2 * weights[2]) / sum(weights)
     assert found.queue_length["q"]["A"] == pytest.approx(length, rel=1e-12)
     assert found.throughput["A"] == pytest.approx(2 - length, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "reference", "throughput"),
+    [
+        (MIXED, "d", {"A": 0.5, "B": 0.5}),
+        (MIXED, "q", {"A": 1, "B": 1}),
+        (jmva(TWO, d=("delaystation", [1], [1]), q=("listation", [0.25], [2])), "q", {"A": 2.4}),
+        (jmva(TWO, d=("delaystation", [1], [1]), q=("listation", [0], [3])), "q", {"A": 6}),
+        (jmva(TWO, d=("delaystation", [1], [1]), q=("listation", [1], [0])), "q", {"A": 2}),
+    ],
+    ids=itertools.count(),
+)
+def test_mean_values_are_per_visit_to_the_reference_station(text, reference, throughput, saved):
+    entries = "".join(f'<Class name="{name}" refStation="{reference}"/>' for name in throughput)
+    named = text.replace(
+        "</stations>", f"</stations><ReferenceStation>{entries}</ReferenceStation>"
+    )
+    found, plain = sojourn.means(saved(named, "m.jmva")), sojourn.means(saved(text, "m.jmva"))
+    assert found.throughput == pytest.approx(throughput, rel=1e-12)
+    for name, rate in throughput.items():
+        jobs = plain.queue_length["d"][name]
+        assert found.residence_time["d"][name] == pytest.approx(jobs / rate, rel=1e-12)
 
 
 def test_a_region_with_a_bound_is_refused_in_mean_values_too(saved):

@@ -7,20 +7,27 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from sojourn.core.errors import Place
-from sojourn.statespace.languages.jmt.parameters import (
-    by_name,
-    lacking,
-    number_in,
-    refuse_regions,
-    whole_in,
-)
+from sojourn.statespace.languages.jmt.bounds import check_regions, most_by_class
+from sojourn.statespace.languages.jmt.parameters import by_name, lacking, number_in, whole_in
 from sojourn.statespace.languages.network.reader import network_from_tables
+from sojourn.statespace.languages.syntax.tokens import quote, similar
 from sojourn.statespace.languages.xml_text import XmlElement, parse_xml
 from sojourn.statespace.model import Source
 from sojourn.statespace.networks.network import Network
 
 _STATIONS = ("delaystation", "listation", "ldstation")
 _PRIORITIES = {"prsstation": "preemptive priorities", "holstation": "priorities"}
+_VOCABULARY = {
+    "model": "parameters blockingRegion description algParams whatIf solutions jaba",
+    "parameters": "classes stations ReferenceStation",
+    "classes": "number closedclass openclass",
+    # Priorities count only at the kinds of station that are refused.
+    "closedclass": "name population priority",
+    "openclass": "name rate priority",
+    "stations": "number *station",
+} | dict.fromkeys(_STATIONS, "name servers servicetimes visits")
+_ARRIVALS = "Arrival Process"
+"""The reference of a class that has no reference station."""
 
 
 class _JmvaStation(NamedTuple):
@@ -28,6 +35,7 @@ class _JmvaStation(NamedTuple):
     servers: int | str
     demands: dict[str, list[float]]
     """Of the classes that have any, with 1, 2, .. jobs present. The last one repeats."""
+    visits: dict[str, float]
 
     @property
     def varies(self) -> bool:
@@ -37,7 +45,6 @@ class _JmvaStation(NamedTuple):
 def read_jmva(source: Source) -> Network:
     """Read the model, not its what-if ranges or solutions. `source.constants` are as in TOML."""
     root = parse_xml(source)
-    refuse_regions(root)
     parameters = root.child("parameters")
     classes = by_name(parameters.child("classes").children)
     population, arrivals = {}, {}
@@ -64,7 +71,27 @@ def read_jmva(source: Source) -> Network:
             for name, s in stations.items()
         }
     data = {"population": population or None, "stations": tables}
-    return replace(network_from_tables(data, source, place), has_made_up_routes=True)
+    network = network_from_tables(data, source, place)
+    check_regions(root, most_by_class(network))
+    root.refuse_unknown(_VOCABULARY)
+    cycles = _cycles_per_visit(parameters, stations, population)
+    return replace(network, has_made_up_routes=True, cycles_per_visit=cycles)
+
+
+def _cycles_per_visit(
+    parameters: XmlElement, stations: dict[str, _JmvaStation], closed: Collection[str]
+) -> dict[str, dict[str, float]]:
+    """Count a class's visits to its reference station, if it has any, at its first station."""
+    cycles = {}
+    for name, entry in by_name(parameters.all("ReferenceStation/Class")).items():
+        reference = entry.attribute("refStation")
+        if name in closed and reference not in (*stations, _ARRIVALS):
+            raise entry.error(f"unknown station {quote(reference)}{similar(reference, stations)}")
+        visits = stations[reference].visits.get(name) if reference in stations else None
+        first = next((at for at, station in stations.items() if name in station.demands), None)
+        if visits and first:
+            cycles[name] = {first: visits}
+    return cycles
 
 
 def _station(name: str, element: XmlElement, classes: Collection[str]) -> _JmvaStation:
@@ -73,7 +100,7 @@ def _station(name: str, element: XmlElement, classes: Collection[str]) -> _JmvaS
         raise element.error(f"'{name}' has {feature}, which mean values do not cover")
     times = by_name(element.child("servicetimes").children, "customerclass")
     visits = by_name(element.child("visits").children, "customerclass")
-    demands = {}
+    demands, counts = {}, {}
     for job_class in classes:
         if job_class not in times or job_class not in visits:
             raise element.error(f"'{name}' lacks the time or the visits of '{job_class}'")
@@ -81,10 +108,12 @@ def _station(name: str, element: XmlElement, classes: Collection[str]) -> _JmvaS
         found = [float(count * _decimal(entry, text)) for text in entry.text.rstrip(";").split(";")]
         while len(found) > 1 and found[-1] == found[-2]:
             found.pop()
+        counts[job_class] = float(count)
         if any(found):
             demands[job_class] = found
     servers = whole_in(element, element.attributes.get("servers", "1"))
-    return _JmvaStation(element, "infinite" if element.tag == "delaystation" else servers, demands)
+    is_delay = element.tag == "delaystation"
+    return _JmvaStation(element, "infinite" if is_delay else servers, demands, counts)
 
 
 def _decimal(element: XmlElement, text: str) -> Decimal:

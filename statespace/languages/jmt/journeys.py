@@ -14,8 +14,13 @@ Shares = dict[JsimNode, float]
 class Journey:
     """`routes` has the stations and forks that it comes to, and where it goes from each."""
 
-    def __init__(self, job_class: str, is_closed: bool, starts: Iterable[JsimNode]) -> None:
-        self._class, self._is_closed = job_class, is_closed
+    def __init__(
+        self, job_class: str, starts: Iterable[JsimNode], reference: JsimNode | None = None
+    ) -> None:
+        """A closed class has a `reference` node, where its cycles are counted."""
+        self._class, self._reference = job_class, reference
+        self.passed: set[JsimNode] = set()
+        """All nodes that it goes through, but for forks."""
         self.laws: dict[JsimNode, Law] = {}
         self.skipped: set[JsimNode] = set()
         """The stations that serve it in no time."""
@@ -24,6 +29,7 @@ class Journey:
         """The keys that each fork has in the TOML form."""
         self._joins: dict[JsimNode, JsimNode] = {}
         self._onward: dict[JsimNode, Shares] = {}
+        self._cycles: dict[JsimNode, float] = {}
         for end in self._ends([stop for start in starts for stop in self.stops_at(start)], 0):
             if end.kind == "join":
                 raise end.lacking(f"jobs of '{job_class}' that were not forked")
@@ -35,6 +41,14 @@ class Journey:
     def routing(self, node: JsimNode) -> dict[str, float]:
         """Return a station's `routing`. A job leaves at a sink, and a task is done at a join."""
         return {to.name: share for to, share in self.routes[node].items() if to in self.routes}
+
+    def cycles_per_visit(self) -> dict[str, float]:
+        """Return by station how often a job passes the reference from there to its next stop."""
+        return {node.name: self._cycles[node] for node in self.routes if self._cycles.get(node)}
+
+    def _routing(self, node: JsimNode) -> Shares:
+        self.passed.add(node)
+        return node.routing(self._class, is_closed=self._reference is not None)
 
     def _is_stop(self, node: JsimNode) -> bool:
         if node.serves and node not in self.laws and node not in self.skipped:
@@ -48,23 +62,28 @@ class Journey:
         """Return the next stops, by eliminating the nodes on the way one after another."""
         if node in self._onward:
             return self._onward[node]
-        first = node.routing(self._class, self._is_closed)
+        first = self._routing(node)
         rows, waiting = dict[JsimNode, Shares](), list(first)
         for other in waiting:
             if other not in rows and not self._is_stop(other):
-                rows[other] = other.routing(self._class, self._is_closed)
+                rows[other] = self._routing(other)
                 waiting += rows[other]
+        # By row, its passes of the reference on the way to its targets. None stands for `first`.
+        cycles: dict[JsimNode | None, float] = {n: float(n is self._reference) for n in rows}
+        cycles[None] = float(node is self._reference)
         while rows:
             passed, row = rows.popitem()
             row.pop(passed, None)
             if not (leaving := sum(row.values())):
                 cause = f"jobs of '{self._class}' go round '{passed.name}' for ever, in no time"
                 raise passed.element.error(cause)
-            for shares in (shares for shares in (first, *rows.values()) if passed in shares):
-                share = shares.pop(passed) / leaving
-                for to, onward in row.items():
-                    shares[to] = shares.get(to, 0.0) + share * onward
-        self._onward[node] = first
+            for origin, shares in ((None, first), *rows.items()):
+                if passed in shares:
+                    share = shares.pop(passed) / leaving
+                    cycles[origin] += share * cycles[passed]
+                    for to, onward in row.items():
+                        shares[to] = shares.get(to, 0.0) + share * onward
+        self._onward[node], self._cycles[node] = first, cycles[None]
         return first
 
     def _ends(self, stops: Iterable[JsimNode], depth: int) -> list[JsimNode]:

@@ -1,24 +1,33 @@
 """From a model of JMT's simulator (.jsimg, .jsimw) to a `Network`."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from sojourn.core.errors import Place
+from sojourn.statespace.languages.jmt.bounds import check_bounds, check_regions, most_by_class
 from sojourn.statespace.languages.jmt.journeys import Journey
 from sojourn.statespace.languages.jmt.laws import Law, service_keys
 from sojourn.statespace.languages.jmt.nodes import JsimNode
-from sojourn.statespace.languages.jmt.parameters import (
-    by_name,
-    number_in,
-    refuse_regions,
-    whole_in,
-)
+from sojourn.statespace.languages.jmt.parameters import by_name, number_in, whole_in
 from sojourn.statespace.languages.network.reader import network_from_tables
 from sojourn.statespace.languages.syntax.tokens import quote, similar
 from sojourn.statespace.languages.xml_text import XmlElement, parse_xml
 from sojourn.statespace.model import Source
 from sojourn.statespace.networks.network import Network
+
+_VOCABULARY = {
+    "sim": "userClass node connection preload blockingRegion measure template_mapreduce "
+    "name seed debug polling max* log* lastRunTime timestamp disableStatisticStop",
+    "userClass": "name type priority customers referenceSource softDeadline dueDate cache*Class",
+    # Deadlines and quanta serve only orders of service that are refused.
+    "node": "name section classSoftDeadlines classDueDates quantumSize quantumSwitchoverTime",
+    "section": "className parameter psPriority",
+    "connection": "source target",
+    "preload": "stationPopulations",
+}
 
 
 def read_jsim(source: Source) -> Network:
@@ -28,14 +37,16 @@ def read_jsim(source: Source) -> Network:
     # The places of the file's jobs say nothing of another population's.
     is_resized = any(name.partition(".")[0] == "population" for name in source.constants)
     network = network_from_tables(model.tables(is_resized), source, model.place)
-    model.check_full_buffers(network)
-    return network
+    model.check(network)
+    return replace(network, cycles_per_visit=model.cycles_per_visit(), bypass=dict(model.bypass))
 
 
 class _JsimModel:
     def __init__(self, sim: XmlElement) -> None:
         self._sim, self._classes = sim, by_name(sim.all("userClass"))
-        refuse_regions(sim)
+        # An open class can fill any region. Closed ones wait for their final populations.
+        opened = (c for c, e in self._classes.items() if e.attribute("type").lower() == "open")
+        check_regions(sim, dict.fromkeys(opened, math.inf))
         self._nodes = {name: JsimNode(name, e) for name, e in by_name(sim.all("node")).items()}
         for connection in sim.all("connection"):
             start, end = self._node(connection, "source"), self._node(connection, "target")
@@ -48,8 +59,10 @@ class _JsimModel:
         self._gaps: dict[JsimNode, dict[str, Law]] = defaultdict(dict)
         self._initial: dict[JsimNode, Counter[str]] = defaultdict(Counter)
         self._references: list[JsimNode] = []
+        self.bypass: dict[str, float] = defaultdict(float)
+        """By class, the rate of the arrivals that reach a sink in no time."""
         for name, element in self._classes.items():
-            if (kind := element.attribute("type")) not in ("open", "closed"):
+            if (kind := element.attribute("type").lower()) not in ("open", "closed"):
                 raise element.error(f"a class is open or closed, not {quote(kind)}")
             add = self._add_closed if kind == "closed" else self._add_open
             add(name, self._preloaded(name))
@@ -81,14 +94,15 @@ class _JsimModel:
             for node in preloaded:
                 raise node.lacking(f"jobs of '{name}', which has no source")
             return
-        journey = self._journeys[name] = Journey(name, False, [*laws, *preloaded])
+        journey = self._journeys[name] = Journey(name, [*laws, *preloaded])
         for source, law in laws.items():
             for stop, share in (stops := journey.stops_at(source)).items():
-                if stop.kind == "sink":
-                    raise source.lacking("jobs that leave without service")
-                is_merged = name in self._arrivals[stop] or name in self._gaps[stop]
+                rates = self.bypass if stop.kind == "sink" else self._arrivals[stop]
+                is_merged = name in rates or name in self._gaps[stop]
                 if "rate" in law and name not in self._gaps[stop]:
-                    self._arrivals[stop][name] += law["rate"] * share
+                    rates[name] += law["rate"] * share
+                elif stop.kind == "sink":
+                    raise source.lacking("arrivals that are not Poisson, and leave without service")
                 elif is_merged or len(stops) > 1:
                     what = "arrivals that are not Poisson, and are split or merged at once"
                     raise source.lacking(what)
@@ -102,7 +116,7 @@ class _JsimModel:
         reference = self._node(element, "referenceSource")
         if jobs > preloaded.total():
             preloaded[reference] += jobs - preloaded.total()
-        journey = self._journeys[name] = Journey(name, True, preloaded or [reference])
+        journey = self._journeys[name] = Journey(name, preloaded or [reference], reference)
         self._references += [reference] * (reference in journey.routes)
         self._place_jobs(name, preloaded)
 
@@ -126,10 +140,10 @@ class _JsimModel:
         if not stations:
             raise self._sim.error("no job is ever served in this model")
         classes = {}
-        for name in self._journeys:
+        for name in (name for name, journey in self._journeys.items() if journey.routes):
             element = self._classes[name]
-            priority = element.attributes.get("priority", "0")
-            classes[name] = {"priority": number_in(element, priority)}
+            priority = number_in(element, element.attributes.get("priority", "0"))
+            classes[name] = {"priority": max(priority, 0)}  # as JMT's engine takes it
         return {"population": self._population or None, "classes": classes, "stations": stations}
 
     def _station(
@@ -146,7 +160,7 @@ class _JsimModel:
                 raise node.lacking("tasks or quorums that differ by class")
             return keys | first
         is_skipped = any(node in journey.skipped for journey in self._journeys.values())
-        if (node.kind == "queue" or node.capacity) and is_skipped:
+        if (node.kind == "queue" or node.capacity or node.limits) and is_skipped:
             raise node.lacking("a class that queues for no service time")
         initial = self._initial[node].items()
         keys["initial"] = {c: n for c, n in initial if not (is_resized and c in self._population)}
@@ -155,16 +169,16 @@ class _JsimModel:
         keys |= service_keys(laws, has_one_class=len(self._journeys) == 1)
         return keys | node.station_keys(visitors, self._population)
 
-    def check_full_buffers(self, network: Network) -> None:
-        """Only an open job that is dropped fares as in a network. Other rules must never apply."""
-        has_tasks = any(station.fork for station in network.stations)
+    def cycles_per_visit(self) -> dict[str, dict[str, float]]:
+        """Return where each closed class counts its cycles, as `Network` has it."""
+        return {name: self._journeys[name].cycles_per_visit() for name in self._population}
+
+    def check(self, network: Network) -> None:
+        """Refuse what the network leaves out, unless it cannot matter with these populations."""
+        check_regions(self._sim, most_by_class(network))
         for station in network.stations:
-            node = self._nodes[station.name]
-            if station.capacity is None or node.capacity is None:
-                continue
-            jobs = [network.population.get(name, station.capacity + 1) for name in station.by_class]
-            for name in station.by_class if has_tasks or sum(jobs) > station.capacity else ():
-                if (rule := node.when_full(name)) != "drop":
-                    raise node.lacking(f"the rule {quote(rule)} when it is full")
-                if name in network.population:
-                    raise node.lacking("a buffer that drops closed jobs")
+            check_bounds(self._nodes[station.name], station, network)
+        for node in self._nodes.values():
+            if any(node in j.passed or node in j.forks for j in self._journeys.values()):
+                node.refuse_unread()
+        self._sim.refuse_unknown(_VOCABULARY)

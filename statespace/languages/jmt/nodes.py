@@ -48,6 +48,14 @@ _DISCIPLINES = {
     "FCFSPRStrategyPriority": "preemptive",
 }
 _ORDERS = {"head": "LCFS", "rand": "random"}
+_LIMITS = {"maxRunning": "the jobs in service", "block": "forked jobs"}
+_OF_WAITING = (
+    *("dropStrategies", "drop", "retrialDistributions", "Impatience"),
+    *("FCFSstrategy", "LCFSstrategy", "QueuePutStrategy", "PSStrategy", "serviceWeights"),
+    *("maxJobs", "numberOfVisits", "classParallelism", "serversNumRequired", "schedulingPolicy"),
+    *("serverNames", "serversPerServerType", "serverCompatibilities"),
+)
+"""The parameters that are read wherever jobs can wait or be turned away, and are idle elsewhere."""
 _ROUNDED = 0.011
 """How far from 1 probabilities may add up to: three of 0.33 are thirds."""
 
@@ -65,6 +73,9 @@ class JsimNode:
             )
         self.kind = _KINDS[shape]
         self.links: list[JsimNode] = []
+        limits = ((s.get(key), whose) for s in self.sections for key, whose in _LIMITS.items())
+        self.limits = [(limit, whose) for limit, whose in limits if limit and _is_set(limit)]
+        """The parameters that bound some of its jobs, each with words for those jobs."""
 
     def lacking(self, feature: str) -> InputError:
         """Return the error for a feature of this node that networks do not have."""
@@ -135,7 +146,6 @@ class JsimNode:
         fork = self.sections[2]
         each, strategies = whole_of(fork["jobsPerLink"]), fork.get("ForkStrategy")
         simplified = fork.get("isSimplifiedFork")
-        fork.refuse_unread()
         if strategies is None or simplified is None or value_of(simplified).lower() == "true":
             return [(node, each) for node in self.links]
         strategy = for_class(strategies, job_class)
@@ -173,7 +183,6 @@ class JsimNode:
 
     def station_keys(self, classes: Collection[str], closed: Collection[str]) -> dict[str, Any]:
         """Return how it shares itself among the classes that it serves."""
-        queue, server, _ = self.sections
         keys: dict[str, Any] = {"servers": "infinite", "capacity": self.capacity}
         if self.kind != "delay" and (servers := self._servers(classes)) >= 0:
             keys["servers"] = servers
@@ -183,11 +192,15 @@ class JsimNode:
         elif keys["servers"] != "infinite":
             keys["discipline"] = self._discipline(classes)
         keys["abandonment"] = self._abandonment(classes, closed) or None
-        for harmless in ("dropStrategies", "drop", "retrialDistributions"):  # see `when_full`
-            queue.get(harmless)
-        queue.refuse_unread()
-        server.refuse_unread()
         return keys
+
+    def refuse_unread(self) -> None:
+        """Refuse any parameter in use that has not been read, once its classes have been."""
+        if self.sections[0].kind == "Queue" and self.capacity == 0:
+            raise self.lacking("no room for any job")
+        for section in self.sections:
+            if section.kind != "LogTunnel":
+                section.refuse_unread(harmless=_OF_WAITING)
 
     def _servers(self, classes: Collection[str]) -> int:
         server = self.sections[1]
@@ -205,7 +218,6 @@ class JsimNode:
         able = server.get("serverCompatibilities")
         if able and any(part.text == "false" for part in able.descendants()):
             raise lacking(able, self.name, "servers that do not take every class")
-        server.get("serverNames")
         return servers
 
     def _discipline(self, classes: Collection[str]) -> str:
@@ -213,8 +225,10 @@ class JsimNode:
         if other := queue.get("LCFSstrategy"):
             raise lacking(other, self.name, "the service order LCFS")
         found = set()
+        # A preemptive server has a list of its own, which says who displaces whom.
+        orders = self.sections[1].get("QueuePutStrategy") or queue["QueuePutStrategy"]
         for name in classes:
-            strategy = for_class(queue["QueuePutStrategy"], name)
+            strategy = for_class(orders, name)
             if (kind := java_class(strategy)) not in _DISCIPLINES:
                 order = " with ".join(_ORDERS.get(word, word) for word in in_words(kind).split())
                 raise lacking(strategy, self.name, f"the service order {order}")
@@ -226,6 +240,8 @@ class JsimNode:
     def _check_sharing(self, classes: Collection[str]) -> None:
         server = self.sections[1]
         strategies, weights = server.get("PSStrategy"), server.get("serviceWeights")
+        if server.element.attributes.get("psPriority") == "true":
+            raise lacking(server.element, self.name, "processor sharing with priorities")
         if strategies is None:
             return
         kinds = {java_class(for_class(strategies, name)) for name in classes}
@@ -251,6 +267,10 @@ class JsimNode:
                 raise lacking(strategy, self.name, f"{law['type']} patience (not exponential)")
             rates[name] = law["rate"]
         return rates
+
+
+def _is_set(limit: XmlElement) -> bool:
+    return not is_null(limit) and whole_of(limit) > 0
 
 
 def _chance(entry: XmlElement) -> float:

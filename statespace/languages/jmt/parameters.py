@@ -10,20 +10,12 @@ from sojourn.statespace.languages.syntax.tokens import quote
 from sojourn.statespace.languages.xml_text import XmlElement
 
 _LARGEST = 1e100
+_IDLE_VALUE = r"(?i)|null|false|-[\d.]+|0(\.0*)?"
+_IDLE_STRATEGIES = ("ZeroServiceTimeStrategy", "DisabledServiceTimeStrategy", "NoVacationStrategy")
 
 
 def lacking(element: XmlElement, node: str, feature: str) -> InputError:
     return element.error(f"{quote(node)} has {feature}, which Sojourn's networks lack")
-
-
-def refuse_regions(model: XmlElement) -> None:
-    """A region whose bounds are all -1 holds no job back."""
-    for region in model.all("blockingRegion"):
-        bounds = (v for e in region.descendants() for k, v in e.attributes.items() if "max" in k)
-        if any(number_in(region, bound) >= 0 for bound in bounds):
-            name = quote(region.attributes.get("name", ""))
-            cause = f"{name} is a finite capacity region, which Sojourn's networks lack"
-            raise region.error(cause)
 
 
 def number_in(element: XmlElement, text: str) -> float:
@@ -118,20 +110,21 @@ class Section:
             raise self.element.error(f"the {self.kind} of {quote(self.node)} has no {key}")
         return parameter
 
-    def refuse_unread(self) -> None:
+    def refuse_unread(self, harmless: Iterable[str]) -> None:
         """Later versions write every feature, with null, 0, -1 or false if it is not in use."""
+        for key in harmless:
+            self.get(key)
         for parameter in self._unread:
             if any(map(_is_in_use, (parameter, *parameter.descendants()))):
-                name = parameter.attributes.get("name", "")
-                feature = _FEATURES.get(name) or f"the feature {quote(in_words(name))}"
-                raise lacking(parameter, self.node, feature)
-
-
-_FEATURES = {"maxRunning": "a limit on the jobs that share it", "block": "a limit on forked jobs"}
+                name = parameter.attributes.get("name") or java_class(parameter)
+                raise lacking(parameter, self.node, f"the feature {quote(in_words(name))}")
 
 
 def _is_in_use(element: XmlElement) -> bool:
+    """Whether an element is a value or a strategy other than those that turn a feature off."""
     if element.tag == "value":
-        return element.text == "true" or bool(re.fullmatch(r"[0.]*[1-9][\d.eE+-]*", element.text))
+        return not re.fullmatch(_IDLE_VALUE, element.text)
+    if element.children or element.attributes.get("array") == "true":
+        return False
     path = element.attributes.get("classPath", "")
-    return ".random." in path or path.endswith("PollingGetStrategy")
+    return path.startswith("jmt.") and not path.endswith(_IDLE_STRATEGIES)

@@ -8,6 +8,7 @@ import sojourn
 from sojourn.core.errors import InputError
 from sojourn.statespace.evaluate import evaluate
 from sojourn.statespace.load import load_file
+from support import ROOT
 
 PLACES = '<place name="P" marking="7"/><place name="Q"/>'
 TAKE = '<arc kind="INPUT" tail="P" head="T" mult="{}"/>'
@@ -71,6 +72,56 @@ def test_greatspn_gives_a_computed_rate_one_server_and_that_is_said(read):
     assert "'T' has one server" in model.warnings[0]
 
 
+@pytest.mark.mpi
+@pytest.mark.filterwarnings("ignore:.*'serve' has one server")
+@pytest.mark.parametrize(
+    ("name", "target", "mean"),
+    [
+        ("old_multiplicity.pnpro", "loose=0", 1),
+        ("integer_rate.pnpro", "waiting=0", 1.5),
+        ("zero_weight.xml", "Closed=1", 0.5),
+    ],
+)
+def test_files_are_read_as_by_their_tools(name, target, mean):
+    found = sojourn.passage(ROOT / "tests/cases/readers" / name, target=target, moments=1)
+    assert found.mean() == pytest.approx(mean, rel=1e-9)
+
+
+@pytest.mark.parametrize(("kind", "rate"), [("REAL", 14), ("INTEGER", 2)])
+@pytest.mark.parametrize("node", ['constant value="1" consttype', "template type"])
+def test_only_the_name_of_a_real_keeps_the_servers(read, node, kind, rate):
+    model = read(greatspn('delay="mu"', nodes=f'<{node}="{kind}" name="mu"/>'), mu=2)
+    assert (first_firing(model)[0], bool(model.warnings)) == (rate, kind == "INTEGER")
+
+
+@pytest.mark.parametrize(
+    ("version", "kind", "mult", "counts"),
+    [
+        (100, "type", "multiplicity", True),
+        (119, "kind", "multiplicity", True),
+        (119, "kind", "mult", False),
+        (120, "kind", "mult", True),
+        (120, "kind", "multiplicity", False),
+        (1, "kind", "mult", True),
+        (1, "type", "multiplicity", True),
+    ],
+)
+def test_a_projects_version_says_how_arcs_are_spelt(read, version, kind, mult, counts):
+    inhibitor = '<arc kind="INHIBITOR" tail="R" head="T" mult="2"/>'
+    arcs = (TAKE.format(3) + GIVE.format(2)).replace("kind", kind).replace("mult", mult)
+    arcs += inhibitor.replace("kind", kind).replace("mult", mult)
+    text = greatspn(arcs=arcs, nodes='<place name="R" marking="1"/>')
+    model = read(text.replace("<project>", f'<project version="{version}">'))
+    assert first_firing(model) == ((2, {"P": 4, "Q": 2}) if counts else None)
+    assert len(model.warnings) == (0 if counts else 3)
+
+
+@pytest.mark.parametrize("kind", ["INPUT", "OUTPUT", "INPUT_OR_OUTPUT"])
+def test_an_arcs_ends_say_which_way_it_goes(read, kind):
+    arcs = TAKE_ONE.replace("INPUT", kind) + GIVE.format(1).replace("OUTPUT", kind)
+    assert first_firing(read(greatspn(arcs=arcs)))[1] == {"P": 6, "Q": 1}
+
+
 def test_greatspn_divides_integers_except_inside_a_rounding(read):
     model = read(greatspn(arcs=TAKE.format("#P/2*2") + GIVE.format("Ceil[#P/2]")))
     assert first_firing(model)[1] == {"P": 1, "Q": 4}
@@ -124,7 +175,22 @@ def test_pipes_expressions(read):
     weights = "Red,floor(#(P0@Red)/2)"
     model = read(coloured(arc(weights), capacity=9, rate="cap(P0) - #(waiting room) + 1/2"))
     assert first_firing(model) == (2.5 * 2, {"waiting room.Red": 3})
-    assert first_firing(read(coloured(arc("Red,#(P0)-7")))) is None
+
+
+@pytest.mark.parametrize(
+    "weight", ["Red,0", "Red,#(P0@Red)-#(P0@Red)", "Deep Blue,#(P0@Deep Blue)"]
+)
+def test_an_empty_place_disables_an_arc_and_a_weight_of_0_does_not(read, weight):
+    text = coloured(arc(weight)).replace("Deep Blue,2", "Deep Blue,0")
+    assert first_firing(read(text))[0] == 1
+    assert first_firing(read(text.replace("Red,5", "Red,0"))) is None
+
+
+def test_pipe_5_needs_a_whole_fractional_weight_and_takes_it_rounded_down(read):
+    fits, exceeds = (arc(f"Red,#(P0)/2 + {more}") for more in (1, 2))
+    assert first_firing(read(coloured(fits, net="")))[1] == {"waiting room.Red": 1}
+    assert first_firing(read(coloured(exceeds, net=""))) is None
+    assert first_firing(read(coloured(exceeds)))[1] == {"waiting room.Red": 0}
 
 
 @pytest.mark.parametrize(("capacity", "fires"), [(7, False), (8, True)])
@@ -200,6 +266,11 @@ REFUSALS = {
     "high-level": standard(EXPONENTIAL + "<hlinscription/>"),
     "type 'reset' is not read": coloured(arc("", type="reset")),
     "declares the colour 'Rde'": coloured(arc("Rde,1")),
+    "attribute 'capacity' of <place>": greatspn(nodes='<place name="C" capacity="2"/>'),
+    "element <reset> of <edges>": greatspn(arcs='<reset tail="P" head="T"/>'),
+    "element <delay> of <transition>": coloured().replace("<rate>", "<delay>5</delay><rate>"),
+    "element <condition> of <transition>": standard(EXPONENTIAL + "<condition/>"),
+    "external transition": coloured().replace("<rate>", '<toolspecific externalClass="A"/><rate>'),
     "more than its capacity": coloured(capacity=6),
 }
 
