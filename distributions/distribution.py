@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +13,14 @@ from numpy.typing import ArrayLike
 from sojourn.core.errors import InputError, LimitError
 from sojourn.core.precision import ROUNDING
 from sojourn.distributions.budget import ErrorBudget, Source
-from sojourn.distributions.quantiles import Interval, Reading, enclosure
-from sojourn.distributions.roots import bracket, first_crossing
+from sojourn.distributions.quantiles import Crossing, Interval
 from sojourn.distributions.variates import InverseCdf, uniform_draws
 
 Curves = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 """Maps a 1-d array of finite times, none negative, to (pdf, cdf, survival function)."""
 
+_HIGHEST = np.array([[math.inf], [1.0], [1.0]])
+"""The most that a density, a CDF and a survival function can be."""
 _LEAST_MOMENT_ERROR = 4 * ROUNDING
 _GOOD_STD, _POOR_STD = 1e-9, 1e-6
 """Relative errors of a standard deviation: from where to try `find_std`, and to warn."""
@@ -133,8 +134,8 @@ class Distribution:
         return budget
 
     def curves_at(self, times: np.ndarray) -> np.ndarray:
-        """Return the rows of `curves`, and let the `budget` cover these times."""
-        found = np.array(self.curves(times))
+        """Return the rows of `curves` within their ranges, and let `budget` cover these times."""
+        found = np.array(self.curves(times)).clip(0.0, _HIGHEST)
         self._asked_about(times.max(initial=0.0), found[1].max(initial=0.0))
         return found
 
@@ -170,7 +171,7 @@ class Distribution:
     def logpdf(self, t: ArrayLike) -> Any:
         """Return the logarithm of `pdf` at `t`, a time or an array of times."""
         with np.errstate(divide="ignore"):
-            return np.log(np.maximum(self.pdf(t), 0.0))
+            return np.log(self.pdf(t))
 
     def logcdf(self, t: ArrayLike) -> Any:
         """Return the logarithm of `cdf` at `t`, a time or an array of times."""
@@ -263,7 +264,7 @@ class Distribution:
         if self.arrival_probability is not None:
             limit = self.arrival_probability
             lost = 1 - limit if self.loss_probability is None else self.loss_probability
-            values[times == math.inf] = (0.0, limit, lost)[which]
+            values[times == math.inf] = np.clip((0.0, limit, lost)[which], 0, 1)
         inside = (times >= 0) & (times < math.inf)
         if inside.any():
             if times[inside].max() > self.horizon:
@@ -272,8 +273,21 @@ class Distribution:
         return values[()]
 
     def quantile(self, below: float, above: float) -> float:
-        """Return the time by which a share `below` has arrived, and a share `above` has not."""
-        time = self._quantile_of(below, above)
+        """Return the time by which a share `below` has arrived, and a share `above` has not.
+
+        Every quantile passes through here. One that the curve contradicts is sought anew on it.
+        """
+        if not (below >= 0 and above >= 0):
+            return math.nan
+        if below == 0:
+            return 0.0
+        if self._never_reaches(below, above):
+            return math.inf
+        crossing = self._crossing(below, above)
+        if self.find_quantile is None:
+            time = self._searched(crossing, self.scale)
+        elif not self._bears_out(crossing, time := self.find_quantile(below, above)):
+            time = self._searched(crossing, time if 0 < time < math.inf else self.scale)
         if time < math.inf:
             self._asked_about(time, below)
         return time
@@ -287,55 +301,40 @@ class Distribution:
             return None
         if level == 0:
             return 0.0, 0.0
-        read, limit = partial(self._reading, level, 1 - level), self.arrival_probability
+        crossing, limit = self._crossing(level, 1 - level), self.arrival_probability
         if time < math.inf:
-            return enclosure(read, time, self.scale, self.horizon)
+            return crossing.earliest(time), crossing.latest(time, self.scale)
         doubt = budget.total + (self.arrival_probability_error or 0.0)
         if level == 1 or (limit is not None and level > limit + doubt):
             return math.inf, math.inf
-        latest = float(self.furthest[0])
-        return enclosure(read, latest, self.scale, latest)[0], math.inf
+        return crossing.earliest(float(self.furthest[0])), math.inf
 
-    def _reading(self, below: float, above: float, time: float) -> Reading:
-        """Compare the curve with a level at the end where that is small, and so has its digits."""
-        times = np.array([time])
-        curves = np.array(self.curves(times))
-        (pdf, cdf, survival), (of_cdf, of_survival) = curves[:, 0], self.budgets(times, curves)
-        excess, budget = (cdf - below, of_cdf) if below <= 0.5 else (above - survival, of_survival)
-        return Reading(float(excess), float(np.max(budget.total)), float(pdf))
+    def _crossing(self, below: float, above: float) -> Crossing:
+        last = min(self.horizon, sys.float_info.max)
+        return Crossing(below, above, self.curves, self.budgets, last)
 
-    def _quantile_of(self, below: float, above: float) -> float:
-        if not (below >= 0 and above >= 0):
-            return math.nan
-        if below == 0:
-            return 0.0
+    def _never_reaches(self, below: float, above: float) -> bool:
+        """A share that equals the limit is never reached, whichever way the limit was rounded."""
         limit = self.arrival_probability
-        # A share that equals the limit is never reached, whichever way the limit was rounded.
         if self.loss_probability is not None and above < 1e-3:  # then these have the digits
             if above <= self.loss_probability * (1 + 1e-10):
-                return math.inf
+                return True
         elif above == 0 or (limit is not None and limit < 1 and below >= limit * (1 - 1e-13)):
-            return math.inf
-        if limit is None and self.reaches is not None and not self.reaches(below):
-            return math.inf
-        if self.find_quantile is not None:
-            return self.find_quantile(below, above)
+            return True
+        return limit is None and self.reaches is not None and not self.reaches(below)
 
-        def excess(times: np.ndarray) -> np.ndarray:
-            _, cdf, survival = self.curves(times)
-            return cdf - below if below <= 0.5 else above - survival  # the small one has the digits
+    def _bears_out(self, crossing: Crossing, time: float) -> bool:
+        if time == math.inf:
+            return not crossing.is_passed_before(float(self.furthest[0]))
+        return (time == 0 and not self.has_curve) or crossing.is_at(time)
 
-        last = min(self.horizon, sys.float_info.max)
-        low, high = bracket(lambda time: not excess(np.array([time]))[0] < 0, self.scale, last)
-        if high == math.inf:
-            if self.horizon < math.inf:
-                raise self.beyond_horizon(f"the {below:.12g} quantile")
-            if limit is not None and self.error_bound is not None:
-                raise beyond_doubles(f"the {below:g} quantile")
-            return math.inf
-        if low == 0 and excess(np.zeros(1))[0] >= 0:
-            return 0.0
-        return first_crossing(excess, 0.0, low, high)
+    def _searched(self, crossing: Crossing, start: float) -> float:
+        time = crossing.search(start)
+        if time == math.inf and self.horizon < math.inf:
+            raise self.beyond_horizon(f"the {crossing.below:.12g} quantile")
+        if time == math.inf and None not in (self.arrival_probability, self.error_bound):
+            raise beyond_doubles(f"the {crossing.below:g} quantile")
+        return time
 
     def beyond_horizon(self, what: str) -> LimitError:
         return LimitError(

@@ -27,6 +27,9 @@ from sojourn.engine.quantities import Wanted
 _USELESS = 1e-6
 """A result that cannot go on gives no value with a larger error."""
 _SEARCHES = 100
+"""The most roots that are tried for one quantile."""
+_BESIDE = 1e-6
+"""How far on each side of a root the curve is covered, as a share of the root."""
 _VAGUE = 1e-3
 """No quantile is given where the curve's error is a larger share of its level."""
 
@@ -109,7 +112,7 @@ class _Curves:
         if len(times) and not self.is_frozen:
             self.evolution.cover(times)
         pdf, cdf, survival = self._recorded(times)
-        return np.maximum(pdf, 0.0), cdf.clip(0, 1), survival.clip(0, 1)
+        return pdf, cdf, survival
 
     def errors(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         errors = self.evolution.observe(times).errors
@@ -165,22 +168,23 @@ class _Curves:
             if self.is_frozen:
                 raise self.distribution.beyond_horizon(f"the {below:.12g} quantile")
             low, high = high, min(evolution.next_time(high, below), sys.float_info.max)
-        # Between the times that it has covered, a method may know little. So each root is covered,
-        # and then found again.
-        root = math.nan
+        # Between the times that it has covered, a method may know nothing, and the edge of such a
+        # gap looks like a root. So a root counts only once the times on both sides bear it out.
         for _ in range(_SEARCHES):
             while low == 0 and high > 1e-290 and self._is_known_to_reach(excess, high / 1e4):
                 high /= 1e4
-            previous, root = root, first_crossing(excess, 0.0, low or high / 1e4, high, secant=True)
-            if self.is_frozen or abs(root - previous) <= 1e-9 * root:
+            root = first_crossing(excess, 0.0, low or high / 1e4, high, secant=True)
+            before, after = root * (1 - _BESIDE), root * (1 + _BESIDE)
+            if self.is_frozen:
+                self._recorded(np.array([before, root]))
                 is_reached(root)
                 return root
-            if is_reached(root * (1 + 1e-6)):
-                high = min(high, root * (1 + 1e-6))
+            if not is_reached(after) and after < high:
+                low = after
+            elif is_reached(before) and before > low:
+                high = before
             else:
-                low = root
-            if low == 0 and not is_reached(high / 2):
-                low = high / 2
+                return first_crossing(excess, 0.0, before, after, secant=True)
         raise ConvergenceError(f"the {below:g} quantile cannot be located")
 
     def _is_known_to_reach(self, excess: Callable[[np.ndarray], np.ndarray], time: float) -> bool:
