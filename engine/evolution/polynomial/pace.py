@@ -1,6 +1,11 @@
 """The choice of each window's ellipse and length, from how the windows before it went.
 
 An ellipse that is too flat lets the terms grow, and one that is too round takes more terms.
+
+A march cannot stall. A window on the disc (beta = 1) is uniformization, which is never given up,
+and the disc is taken after `_MOST_SETBACKS` windows in a row have grown. The only other window that
+is given up is one in which too much mass leaves, and the next is then shorter by a fixed factor,
+down to a length that is always kept.
 """
 
 import math
@@ -17,6 +22,8 @@ _FEWEST_TERMS = 64.0
 _EARLY = 100
 """Growth within so many terms comes from modes that are present, and may yet die away.
 Later growth comes from rounding errors, and will always come again."""
+_MOST_SETBACKS = 16
+"""The windows from one time that may grow, before the disc is taken."""
 
 
 @dataclass
@@ -32,6 +39,8 @@ class Pace:
     is_cut_short: bool = False
     """Whether the terms grow, and each window ends before that matters."""
     failures: int = 0
+    setbacks: int = 0
+    """The windows that have grown since one last held."""
     rest: int = 0
     """Windows until something bolder is tried."""
 
@@ -51,6 +60,7 @@ class Pace:
     def succeeded(self) -> None:
         """Note that a window has held, and grow bolder."""
         self.tries_flat, self.rest = not self.failures, self.rest - 1
+        self.setbacks = 0
         if self.rest < 0 or not self.is_cut_short:
             self.terms *= 3 if not self.failures else 1.6
         if self.rest < 0:
@@ -67,6 +77,10 @@ class Pace:
         failed = self.next_beta
         rounder = min(1.15 * (failed + float(np.clip(growth, 0.5 / count, 1.0))), 1.0)
         self.tries_flat = self.is_cut_short = False
+        self.setbacks += 1
+        if self.setbacks >= _MOST_SETBACKS:
+            self.beta = 1.0
+            return
         if count < _EARLY:
             self.beta = max(rounder, self.beta)
             return

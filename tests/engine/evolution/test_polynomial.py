@@ -9,6 +9,7 @@ from precise import distributions, gap
 from scipy import sparse, stats
 
 import sojourn
+from sojourn.engine.evolution.polynomial.march import March
 from sojourn.engine.evolution.polynomial.series import FaberSeries
 from sojourn.engine.options import EVOLUTIONS
 
@@ -92,6 +93,17 @@ def test_growth_in_the_last_terms_of_a_window_does_not_stall_the_march():
     model = sojourn.from_generator(rates, initial=0)
     result = sojourn.passage(model, target=[6], times=0.074, method="polynomial")
     assert gap(result.cdf(0.074), distributions(rates, [0.074])[0][6]) <= result.error_bound < 1e-10
+
+
+def test_a_march_goes_on_even_if_every_ellipse_but_the_disc_fails(monkeypatch):
+    def has_grown(self, window, *_):
+        return window.series.beta < 1 and len(window.terms) > min(window.series.usual_terms, 110)
+
+    monkeypatch.setattr(March, "has_grown", has_grown)
+    rates = np.array([[0, 400, 0], [400, 0, 1], [0, 0, 0.0]])
+    model = sojourn.from_generator(rates, initial=0)
+    result = sojourn.passage(model, target=[2], times=2, method="polynomial")
+    assert gap(result.cdf(2), distributions(rates, [2])[0][2]) <= result.error_bound < 1e-10
 
 
 def test_a_long_one_way_path_and_its_quantiles():
