@@ -1,13 +1,14 @@
 """The rational method for a passage or a transient."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from sojourn.engine.evolution.driver import State
-from sojourn.engine.evolution.problem import ColumnProblem
+from sojourn.engine.evolution.problem import ColumnProblem, Observed
 from sojourn.engine.evolution.rational.arnoldi import Origin
-from sojourn.engine.evolution.rational.march import KrylovMarch
+from sojourn.engine.evolution.rational.march import Knowledge, KrylovMarch
 from sojourn.engine.evolution.rational.window import KrylovWindow
 from sojourn.engine.job import Job
 
@@ -43,7 +44,15 @@ class ColumnKrylov(KrylovMarch):
     def __init__(self, job: Job, problem: ColumnProblem) -> None:
         products, start = _Products(problem), problem.start.dense(problem.operator.rows)
         super().__init__(job, problem, products, start, [products.rows[k] for k in products.rare])
+        self._last: tuple[tuple[object, ...], Observed] | None = None
         self.resume(self.name)
+
+    def best(self, windows: Sequence[Knowledge], times: np.ndarray) -> Observed:
+        """Remember the last answer: covering, reading and checking a time all ask for it."""
+        asked = *windows, times.tobytes()
+        if self._last is None or self._last[0] != asked:
+            self._last = asked, super().best(windows, times)
+        return self._last[1]
 
     def state(self) -> State:
         origin, windows = self.marched, cast(list[KrylovWindow], self.windows)

@@ -14,6 +14,8 @@ LATEST = 2048.0
 """The largest theta."""
 _TERMS = 12
 """The terms of Taylor's series, for a norm of at most 1/4."""
+_FADED = 0.1
+"""Once all its entries are below this, an exponential is kept whole, not as its change from I."""
 
 
 def earliest(power: int) -> float:
@@ -54,13 +56,14 @@ class ProjectedExponential:
         self.integral = inverse @ (integral @ powers) - powers
 
     def _tabulate(self, generator: np.ndarray) -> None:
-        """List exp(T h) - I and its integral for h, 2 h, 4 h and so on. From 1 on, exp(T h)."""
+        """List exp(T h) - I and its integral for h, 2 h, 4 h and so on. Later, exp(T h)."""
         norm = np.abs(generator).sum(axis=0).max(initial=1.0)
         self.generator, self.step = generator, 2.0 ** -math.ceil(math.log2(4 * max(norm, 1)))
         identity, length = np.eye(len(generator)), self.step
         integral = self._short_integral(identity + 0j, np.full(len(identity), length))
         change, self.table = generator @ integral, []
-        while length < 1:  # beside I, a short step's change would lose its digits
+        # Beside I, a short step's change would lose its digits. Beside -I, so would what is left.
+        while length < 1 and np.abs(identity + change).max(initial=0.0) > _FADED:
             self.table.append((change, integral, 1.0))
             integral, change = 2 * integral + change @ integral, 2 * change + change @ change
             length *= 2

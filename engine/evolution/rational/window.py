@@ -94,7 +94,10 @@ class KrylovWindow:
             # Each coordinate is uncertain in proportion to the largest.
             rounding = self.accuracy * (thetas + self.power + 100)
             largest = np.abs(found).max(axis=1, initial=0.0) * rounding
-            errors += self.sizes.max(axis=1, initial=0.0)[:, None] * largest[:, None, :]
+            at_origin = self.sizes.max(axis=1, initial=0.0)[:, None] * largest[:, None, :]
+            # That is an error relative to x at the origin, so it grows as each reading has grown.
+            grown = np.abs(values) * np.maximum(largest[0], largest[1] / thetas)
+            errors += np.maximum(at_origin, grown)
             values[1] = self.shift * values[1] + self.integrals[:, None]
             errors[1] = self.shift * errors[1] + np.outer(np.abs(self.integrals), rounding)
         return values, errors, self.truncation(thetas, changes)
