@@ -1,13 +1,14 @@
 """What the questions about measures share, over time and in the long run."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from sojourn.cluster.comm import Comm
 from sojourn.distributions.budget import ErrorBudget, Source
 from sojourn.engine.planning.shortfalls import FIT_GOAL, Figure, FitError
 from sojourn.engine.quantities import OverTime
@@ -87,6 +88,16 @@ def with_cut(budget: ErrorBudget, model: Model, spread: Any) -> ErrorBudget:
     if not model.neglected_mass:
         return budget
     return budget.plus(Source.CUT, model.neglected_mass * spread, model.neglected_is_estimate)
+
+
+def within_range(comm: Comm, means: np.ndarray, values: Sequence[np.ndarray]) -> np.ndarray:
+    """Keep means, by measure and time, in the range of 0 and each one's `values`. Collective.
+
+    So rounding takes no probability outside 0 to 1.
+    """
+    ends = [(float(f.max(initial=0)), -float(f.min(initial=0))) for f in values]
+    highest, lowest = comm.max(np.reshape(ends, (-1, 2))).T[:, :, None]
+    return np.clip(means, 0.0 - lowest, highest)
 
 
 def _size_at_cut(measure: Expr, bounds: Mapping[str, int]) -> float:

@@ -90,4 +90,4 @@ def gathered_table(
     states = {name: column[firsts] for name, column in zip(states, whole, strict=True)}
     if names:
         states[next(iter(states))] = np.array(names)
-    return StateTable(states, sums, errors)
+    return StateTable(states, sums.clip(0, 1), errors)

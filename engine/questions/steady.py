@@ -24,6 +24,7 @@ from sojourn.engine.questions.measures import (
     Measured,
     MeasuresQuestion,
     with_cut,
+    within_range,
 )
 from sojourn.engine.questions.sources import mean_stays, per_stay
 from sojourn.engine.questions.state_table import long_run_table, whole_chain
@@ -142,7 +143,7 @@ def _statistics(comm: Comm, shares: Solution, values: np.ndarray) -> tuple[float
 
     The shares add up to 1, like the true ones, so only deviations from the mean carry error.
     """
-    mean = dot(comm, values, shares.values)
+    mean = within_range(comm, np.array([[dot(comm, values, shares.values)]]), [values]).item()
     deviations = np.abs(values - mean)
     error = dot(comm, deviations, shares.errors) + SUMMING * dot(
         comm, np.abs(values), shares.values
@@ -157,7 +158,7 @@ def _histogram(
     values, shares = merged_table(comm, _by_value, *_by_value(values, shares))
     if len(values) > _MOST_VALUES:
         raise LimitError(f"'{name}' has over {_MOST_VALUES:,} values to list")
-    return {"values": values.tolist(), "probabilities": shares.tolist()}
+    return {"values": values.tolist(), "probabilities": shares.clip(0, 1).tolist()}
 
 
 def _by_value(values: np.ndarray, shares: np.ndarray) -> Columns:

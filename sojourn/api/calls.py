@@ -3,7 +3,7 @@
 import math
 import numbers
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypedDict
@@ -85,6 +85,20 @@ class Call:
             )
         )
         return replace(job, linear=replace(job.linear, checkpoint=self.checkpoint))
+
+    def judge(self, errors: Mapping[str, float], is_estimate: bool) -> None:
+        """Warn, once, of the largest of an answer's `errors` if that is above the tolerance.
+
+        They go by what they are errors of. A fit and a coarse cut have warnings of their own.
+        """
+        job, worst = self.job, max(errors, key=errors.__getitem__, default=None)
+        allowed = max(job.tolerance, FINEST_TOLERANCE)
+        is_explained = job.record.fit or (job.record.neglected_mass or 0.0) > allowed
+        if worst is not None and errors[worst] > allowed and not is_explained:
+            job.progress.warn(
+                f"the {'estimated error' if is_estimate else 'error bound'} of {worst} is "
+                f"{errors[worst]:.1e}, which is above the tolerance {job.tolerance:g}"
+            )
 
     def finish[R: Result](self, result: R, **options: Any) -> R:
         """Give a result the record of its run. Unless someone watches, warn as Python does."""

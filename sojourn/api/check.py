@@ -136,7 +136,11 @@ def _at_points(
             label = partial(_label, documents, asked, [points[at] for at in members])
             job = call.job_for("check", method, label)
             job.claim_checkpoint()
-            for at, found in zip(members, _answered(job, lowered[0], asked), strict=True):
+            answers = _answered(job, lowered[0], asked)
+            entries = [entry for found in answers for entry in found.properties if "value" in entry]
+            is_estimate = any(entry["error_is_estimate"] for entry in entries)
+            call.judge(dict(sorted(map(_scaled_error, entries))), is_estimate)
+            for at, found in zip(members, answers, strict=True):
                 results[at] = replace(call, subject=read[at].subject).finish(found, method=method)
                 results[at].provenance["constants"] |= read[at].constants
     return [results[at] for at in range(len(read))]
@@ -252,3 +256,10 @@ def _entry(verdict: Verdict) -> dict[str, Any]:
         if verdict.compared:
             found["compared"] = float(verdict.compared.value)
     return found | {"error_is_estimate": verdict.is_estimate}
+
+
+def _scaled_error(entry: dict[str, Any]) -> tuple[str, float]:
+    """Name an answered property, and return its error: relative, if its value is above 1."""
+    size = float(np.abs(entry.get("compared", entry["value"]) or 0.0).max())
+    name, error = f"'{entry['name'] or entry['text']}'", entry["error_bound"]
+    return (f"{name}, relative to it,", error / size) if 1 < size < np.inf else (name, error)

@@ -13,7 +13,8 @@ from sojourn.api.sweepable import sweepable
 from sojourn.api.variation import Vary
 from sojourn.core.errors import InputError
 from sojourn.distributions.distribution import Distribution
-from sojourn.engine.job import FINEST_TOLERANCE, Job
+from sojourn.distributions.table import Tabulation
+from sojourn.engine.job import Job
 from sojourn.engine.options import EVOLUTIONS
 from sojourn.engine.quantities import Wanted
 from sojourn.engine.questions.passage.question import PassageQuestion
@@ -127,6 +128,7 @@ def _answered(call: Call, question: PassageQuestion, method: Method) -> PassageR
         result.add_arrivals_quantiles(question.wanted.quantiles)
         record.return_time = None  # its source and target are not the user's
     _warn(job, found)
+    call.judge(_errors(table), result.error_is_estimate)
     return result
 
 
@@ -140,7 +142,7 @@ def _label(question: PassageQuestion, method: Method) -> dict[str, Any]:
 
 
 def _warn(job: Job, distribution: Distribution) -> None:
-    """Warn of paths that never arrive, and of an error above the tolerance."""
+    """Warn of paths that never arrive, after the method's own warnings."""
     warn, limit = job.progress.warn, distribution.arrival_probability
     for text in distribution.warnings:
         warn(text)
@@ -156,11 +158,21 @@ def _warn(job: Job, distribution: Distribution) -> None:
         end = f"1 - {lost:.10g}" if lost and lost < 1e-6 else f"{limit:.10g}"
         end = distribution.beyond_doubles.get(0, end)
         warn(f"some paths never arrive, so the CDF tends to {end}, and the mean is infinite")
-    budget, is_stepped = (
-        distribution.budget,
-        distribution.method in EVOLUTIONS and not job.record.fit,
-    )
-    if is_stepped and budget and budget.total > max(job.tolerance, FINEST_TOLERANCE):
-        warn(
-            f"the error bound is {budget.total:.1e}, which is above the tolerance {job.tolerance:g}"
-        )
+
+
+def _errors(table: Tabulation) -> dict[str, float]:
+    """Return the errors that the tolerance is for. An inversion judges its own curve."""
+    found = table.distribution
+    if found.band is not None:
+        return {}
+    errors = {
+        f"moment {order}, relative to it,": error
+        for order, error in enumerate(table.moment_errors, 1)
+        if error
+    }
+    if found.arrival_probability and found.arrival_probability_error:
+        error = found.arrival_probability * found.arrival_probability_error
+        errors["the chance of arriving"] = error
+    if found.method in EVOLUTIONS and found.budget:
+        errors["the CDF"] = found.budget.total
+    return errors

@@ -41,4 +41,6 @@ def steady(
         columns = columns_by_state(call.subject, by_state, bool(texts))
         question = SteadyQuestion(measures=texts, columns=columns)
         job = call.job_for("steady", "auto", partial(measures_label, question))
-        return call.finish(SteadyResult(answered(job, call.subject, question)))
+        result = SteadyResult(answered(job, call.subject, question))
+        call.judge({"the distribution": result.error_estimate}, result.error_is_estimate)
+        return call.finish(result)

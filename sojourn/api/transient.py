@@ -79,5 +79,6 @@ def transient(
 
         job = call.job_for("transient", chosen.name, label)
         result = TransientResult(chosen.code("transient")(job, call.subject, question))
+        call.judge({"the distribution": result.error_bound or 0.0}, result.error_is_estimate)
         source = arguments.recorded(source)
         return call.finish(result, source=source, weights=weights, method=chosen.name)

@@ -58,7 +58,7 @@ class QpfTransient:
         if len(set(numbers)) < len(numbers):
             raise InputError("name each station once")
         holder = self._holder(set(numbers))
-        joint = sum_onto(self._joints[holder], holder, numbers)
+        joint = sum_onto(self._joints[holder], holder, numbers).clip(0, 1)
         return joint.transpose(0, *(1 + sorted(numbers).index(i) for i in numbers))
 
     def moments(self, measure: Expr) -> tuple[np.ndarray, np.ndarray]:
@@ -136,5 +136,5 @@ class QpfTransient:
 
 def _mean_and_variance(joint: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     weights, flat = joint.reshape(len(joint), -1), values.ravel()
-    means = weights @ flat
+    means = (weights @ flat).clip(flat.min(), flat.max())
     return means, np.array([w @ (flat - mean) ** 2 for w, mean in zip(weights, means, strict=True)])

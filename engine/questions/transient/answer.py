@@ -11,7 +11,7 @@ from sojourn.cluster.background import expect_kernels
 from sojourn.core.errors import ConvergenceError, LimitError
 from sojourn.distributions.budget import ErrorBudget, Source
 from sojourn.engine.evolution.problem import TransientProblem
-from sojourn.engine.job import FINEST_TOLERANCE, Job
+from sojourn.engine.job import Job
 from sojourn.engine.linear.start import Start, StartError
 from sojourn.engine.operators.lumping import products_to_reach
 from sojourn.engine.operators.operator import Operator
@@ -22,7 +22,7 @@ from sojourn.engine.planning.passage_chains import hopeless_for, kept_for_weight
 from sojourn.engine.planning.placement import placed, repartition_for_steps, sharing_steps
 from sojourn.engine.planning.stepping import evolution_of
 from sojourn.engine.quantities import OverTime, Transient
-from sojourn.engine.questions.measures import with_cut
+from sojourn.engine.questions.measures import with_cut, within_range
 from sojourn.engine.questions.sources import start_of
 from sojourn.engine.reduction.drift import Hopeless
 from sojourn.statespace.chain import Chain, Weights
@@ -171,7 +171,7 @@ def followed(
         columns, errors = (part / np.where(times > 0, times, 1) for part in (columns, errors))
     # Each measure has three columns: see `TransientProblem`.
     is_positive, largest = problem.needs_digits[0::3, None], problem.largest[0::3, None]
-    means, errors = np.where(is_positive, columns[0::3].clip(0), columns[0::3]), errors[0::3]
+    means, errors = within_range(operator.comm, columns[0::3], values), errors[0::3]
     sizes = np.where(is_positive, means + errors, largest)
     of_start = np.array([start_error.of(*row) for row in zip(sizes, largest[:, 0], strict=True)])
     is_estimate = evolution.estimates(times)
@@ -180,19 +180,14 @@ def followed(
         means,
         np.maximum(columns[2::3] - columns[1::3] ** 2, 0.0),
         ErrorBudget.of(Source.METHOD, errors, is_estimate).plus(Source.START, of_start),
-        vector_budget(job, vector_errors, is_estimate, start_error),
+        vector_budget(vector_errors, is_estimate, start_error),
         evolution.details(),
     )
 
 
-def vector_budget(
-    job: Job, errors: np.ndarray, is_estimate: bool, start_error: StartError
-) -> ErrorBudget:
-    """Return the error of a distribution that a method has followed, and warn if it is large."""
+def vector_budget(errors: np.ndarray, is_estimate: bool, start_error: StartError) -> ErrorBudget:
+    """Return the error of a distribution that a method has followed."""
     budget = ErrorBudget.of(Source.METHOD, float(errors.max()), is_estimate)
-    if budget.total > max(job.tolerance, FINEST_TOLERANCE):
-        total = budget.total + start_error.total
-        job.progress.warn(f"the error bound is {total:.1e}, which is above the tolerance")
     return budget.plus(Source.START, start_error.total)
 
 

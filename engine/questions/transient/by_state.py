@@ -16,7 +16,7 @@ from sojourn.engine.planning.methods import series_for
 from sojourn.engine.planning.placement import placed, repartition_for_steps
 from sojourn.engine.planning.stepping import distributions
 from sojourn.engine.quantities import OverTime, Transient
-from sojourn.engine.questions.measures import with_cut
+from sojourn.engine.questions.measures import with_cut, within_range
 from sojourn.engine.questions.sources import start_of
 from sojourn.engine.questions.state_table import (
     Columns,
@@ -60,7 +60,7 @@ def _evolved(job: Job, chain: Chain, transient: Transient) -> OverTime:
     found = distributions(job, operator, weights, transient.times, limit)
     chances = of_states(found.values.T)
     errors = ErrorBudget.of(Source.METHOD, of_states(found.errors.T), found.is_estimate)
-    of_vector = vector_budget(job, found.vector_errors, found.is_estimate, start_error)
+    of_vector = vector_budget(found.vector_errors, found.is_estimate, start_error)
     budgets = errors.plus(Source.START, start_error.total), of_vector
     errors, of_vector = (with_cut(budget, chain.model, 2) for budget in budgets)
     return OverTime(found.method, chances, chances, errors, of_vector, found.details)
@@ -101,7 +101,8 @@ def _measures(comm: Comm, of_states: OverTime, values: list[np.ndarray]) -> Over
         sums = [comm.sum(np.multiply(weights.T, row, order="C").sum(axis=1)) for row in rows]
         return np.reshape(sums, (len(rows), chances.shape[1]))
 
-    means, sizes = means_of(chances, values), [np.abs(row) for row in values]
+    means = within_range(comm, means_of(chances, values), values)
+    sizes = [np.abs(row) for row in values]
     squares = [(row - mean[:, None]) ** 2 for row, mean in zip(values, means, strict=True)]
     largest = np.array([comm.max(row.max(initial=0.0)) for row in sizes])[:, None]
     # A part is at most that of the whole distribution, times the largest value.
