@@ -28,9 +28,12 @@ class Accuracy:
         error, where = min(float(cdf.error[at]), 1.0), f"t = {times[at]:.6g}"
         is_rough = cdf.truncation[at] > cdf.noise[at]
         needs_smooth = not self.bands.method.handles_kinks
-        cause, advice = "rounding in the transform", ""
+        cause, advice = "rounding", ""
         if is_rough and is_frozen and self.bands.could_refine(float(times[at]) - self.shift):
-            cause, advice = "the lack of s-points", "; ask for it in `times` or `quantiles`"
+            cause, advice = (
+                "too little solving",
+                "; ask for it in `times` or `quantiles`",
+            )
             if error > ROUGH:
                 raise LimitError(f"this result holds too few s-points for {where}{advice}")
         elif is_rough:

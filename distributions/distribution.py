@@ -38,6 +38,10 @@ class Unsettled(str):
     """The warning about a simulation that may not have reached equilibrium."""
 
 
+class Trapped(str):
+    """The warning that names a state from which a simulated path can reach no target."""
+
+
 class FurtherError(NamedTuple):
     """A part of a passage time's error that does not arise in the method that solved it."""
 

@@ -122,6 +122,8 @@ class Question:
     times: tuple[float, float, float] | None = None
     """Start, stop and step."""
     moments: int = 0
+    target_text: str | None = None
+    """The target as the file writes it."""
 
 
 @dataclass(frozen=True)

@@ -74,9 +74,6 @@ def laplace_passage(job: Job, chain: AbsorbingChain, series: str, wanted: Wanted
             result.find_std = _std_finder(chain, points, known.shift)
         if chain.comm.size > 1:
             inversion.freeze()
-    if times is not None:
-        for text in result.warnings:
-            job.progress.warn(text)
     return result
 
 

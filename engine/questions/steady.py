@@ -92,7 +92,7 @@ def long_run_measures(
         names.append(measure.name + (f" ({number})" if measure.name in names else ""))
         mean, _, error, _ = rows[measure]
         if mean == 0 and 0 < error < 1e-250 and not chain.model.neglected_mass:
-            job.progress.warn(f"'{measure.name}' is not 0, but too small for doubles")
+            job.progress.warn(f"'{measure.name}' is not 0, but lies below 1e-308")
         if isinstance(measure, StateMeasure) and measure.distribution:
             histograms[names[-1]] = _histogram(comm, values[measure], shares.values, measure.name)
     table = np.reshape([rows[measure] for measure in measures], (-1, 4))

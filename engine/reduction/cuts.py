@@ -274,5 +274,5 @@ class _Sizing:
         except LimitError as error:
             if not isinstance(error, TooManyStates):
                 raise NoChain("it outgrows the memory") from None
-            without = " even without a tagged job" * (states < self.most)
+            without = " for its queue lengths alone" * (states < self.most)
             raise NoChain(f"it has more than {states:,} states{without}") from None

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sojourn.distributions.distribution import Trapped
 from sojourn.engine.simulation.dynamics import ARRIVED, ModelDynamics
 from sojourn.engine.simulation.empirical import KEPT, ArrivalCounter, Empirical
 from sojourn.engine.simulation.paths import CENSORED, UNFINISHED, PathBatch
@@ -82,7 +83,7 @@ class Rounds:
         self.simulator.warn_of_dropped_arcs()
         if self.trap:
             self.progress.warn(
-                f"some paths never arrive: no target can be reached from {self.trap}"
+                Trapped(f"some paths never arrive: no target can be reached from {self.trap}")
             )
         if unfinished:
             self.progress.warn(

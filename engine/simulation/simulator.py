@@ -110,4 +110,4 @@ class Simulator:
         if dropped := self.job.comm.max(self._info[DROPPED]):
             assert isinstance(self.dynamics, ModelDynamics)
             place = self.dynamics.native.commands[dropped - 1].place
-            self.job.progress.warn(f"{place}: arcs with a rate or weight of 0 or less were dropped")
+            self.job.progress.warn(f"{place}: transitions of rate or weight 0 or less were dropped")

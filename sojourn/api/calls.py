@@ -199,7 +199,7 @@ def _tolerance(given: float | None, from_file: float | None, progress: Progress)
     if given < FINEST_TOLERANCE:
         progress.warn(
             f"double precision allows an accuracy of about {FINEST_TOLERANCE:g} at best, so "
-            f"a tolerance of {given:g} cannot be met; see the error bound for what was"
+            f"a tolerance of {given:g} cannot be met; see the stated error for what was"
         )
     return given
 

@@ -12,13 +12,14 @@ from sojourn.api.subjects import Subject, as_network
 from sojourn.api.sweepable import sweepable
 from sojourn.api.variation import Vary
 from sojourn.core.errors import InputError
-from sojourn.distributions.distribution import Distribution
+from sojourn.distributions.distribution import Distribution, Trapped
 from sojourn.distributions.table import Tabulation
 from sojourn.engine.job import Job
 from sojourn.engine.options import EVOLUTIONS
 from sojourn.engine.quantities import Wanted
 from sojourn.engine.questions.passage.question import PassageQuestion
 from sojourn.methods import Method
+from sojourn.results.events import target_name, timed_event
 from sojourn.results.passage import PassageResult
 from sojourn.statespace.model import Model, Question
 from sojourn.statespace.networks.network import Network
@@ -107,7 +108,9 @@ def passage(
         question = PassageQuestion(
             wanted, sampling, source, target, avoid, weights, bool(start_counts), timing, tree
         )
-        return call.finish(_answered(call, question, chosen), **_label(question, chosen))
+        named = _label(question, chosen)
+        named |= {"target_in_file": in_file.target_text} if target is None else {}
+        return call.finish(_answered(call, question, chosen), **named)
 
 
 def _answered(call: Call, question: PassageQuestion, method: Method) -> PassageResult:
@@ -127,7 +130,7 @@ def _answered(call: Call, question: PassageQuestion, method: Method) -> PassageR
     if timing is not None:
         result.add_arrivals_quantiles(question.wanted.quantiles)
         record.return_time = None  # its source and target are not the user's
-    _warn(job, found)
+    _warn(job, found, question, label())
     call.judge(_errors(table), result.error_is_estimate)
     return result
 
@@ -141,23 +144,26 @@ def _label(question: PassageQuestion, method: Method) -> dict[str, Any]:
     return label | {"weights": question.weights, "method": method.name}
 
 
-def _warn(job: Job, distribution: Distribution) -> None:
+def _warn(
+    job: Job, distribution: Distribution, question: PassageQuestion, label: dict[str, Any]
+) -> None:
     """Warn of paths that never arrive, after the method's own warnings."""
     warn, limit = job.progress.warn, distribution.arrival_probability
     for text in distribution.warnings:
         warn(text)
     if distribution.is_bound is not None:  # its curve need not tend to the chance of arriving
         return
-    if distribution.band is not None:
-        if limit is not None and limit < 1:
-            warn(f"the target was never reached on {1 - limit:.4%} of the simulated paths")
-    elif limit == 0 and 0 not in distribution.beyond_doubles:
+    lost, is_sampled = distribution.loss_probability, distribution.band is not None
+    is_said = any(isinstance(text, Trapped) for text in job.progress.warnings)
+    if limit == 0 and 0 not in distribution.beyond_doubles and not is_sampled:
         warn("the target is never reached, so the CDF is 0")
-    elif limit is not None and (limit < 1 or distribution.loss_probability):
-        lost = distribution.loss_probability
-        end = f"1 - {lost:.10g}" if lost and lost < 1e-6 else f"{limit:.10g}"
-        end = distribution.beyond_doubles.get(0, end)
-        warn(f"some paths never arrive, so the CDF tends to {end}, and the mean is infinite")
+    elif limit is not None and (limit < 1 or lost) and not is_said:
+        cause = f"some paths never arrive at {target_name(label)}, so the time"
+        if question.timing is not None:
+            cause = f"some jobs abandon or are lost, so the {timed_event(label)}"
+        # The summary has the limit, but no digits for so small a loss.
+        end = f"tends to 1 - {lost:.3g}" if lost and lost < 1e-6 else "stays below 1"
+        warn(f"{cause} has an infinite mean, and its CDF {end}")
 
 
 def _errors(table: Tabulation) -> dict[str, float]:

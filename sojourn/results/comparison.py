@@ -10,7 +10,7 @@ from sojourn.results.base import Facts, PlottedResult
 from sojourn.results.events import column_title
 from sojourn.results.files import Rows
 from sojourn.results.passage import PassageResult
-from sojourn.results.rounding import FEW_DIGITS, Reported
+from sojourn.results.rounding import FEW_DIGITS, Reported, shown
 from sojourn.results.transient import TransientResult
 
 
@@ -88,7 +88,9 @@ class Comparison(PlottedResult):
 
 
 def _difference(share: float) -> str:
-    return f"{share:.2%}" if 1e-4 <= share < math.inf else f"{share:.0e}" if share else "0"
+    if share in (0, math.inf):
+        return shown(share)
+    return f"{share:.2%}" if share >= 1e-4 else f"{share:.0e}"
 
 
 def _error(result: Any, best: Any) -> float:

@@ -19,7 +19,7 @@ def timed_event(options: Mapping[str, Any]) -> str:
     for keyword, words in _TIMINGS.items():
         if keyword in options:
             stations = str(options[keyword]).split(",", words.count("{}") - 1)
-            of_class = f", class {options['job_class']}" if "job_class" in options else ""
+            of_class = f" for class {options['job_class']}" if "job_class" in options else ""
             return words.format(*stations) + of_class
     return f"time to reach {target_name(options)}" if options else "time"
 
@@ -41,7 +41,7 @@ def later(event: str) -> str:
 
 def target_name(options: Mapping[str, Any]) -> str:
     """Quote the start of the target's condition, if the keywords of `passage` hold its text."""
-    target = options.get("target")
+    target = options.get("target", options.get("target_in_file"))
     if isinstance(target, str):
         text = " ".join(target.split())
         return text if len(text) <= _LONGEST_CONDITION else f"{text[: _LONGEST_CONDITION - 2]}.."

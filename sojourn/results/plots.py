@@ -109,7 +109,7 @@ def end_at_one(axes: Any) -> None:
         low, high = axes.get_ylim()
         axes.set_ylim(max(low, 0), min(high, 1))
         for line in axes.lines:  # or else the frame would cut one that runs along it in half
-            line.set_clip_on(axes.get_yscale() == "log")
+            line.set_clip_on(bool((np.asarray(line.get_ydata()) < low).any()))
 
 
 def draw_curves(

@@ -19,6 +19,10 @@ FEW_DIGITS = 6
 APPROXIMATE_DIGITS = 4
 """Those of an approximation whose error is not known."""
 NO_DIGIT = "no right digit"
+_LOOSEST = math.sqrt(10)
+"""By how many units a digit may be off, if it is printed without its error."""
+_UNDERFLOW = 1e-200
+"""An error below this only allows for underflow, so a value of 0 stands."""
 _LONGEST_WHOLE = 1e6
 """From here on, a number that is rounded to tens or more gets an exponent in place of zeros."""
 
@@ -45,8 +49,9 @@ class Reported(NamedTuple):
         if not math.isfinite(error):
             return NO_DIGIT
         if not self.has_digit:
-            return Below(f"<{_rounded_up(abs(value) + error)}")
-        return _written(value, math.sqrt(10) * error, most)
+            size = abs(value) + error if self.interval is None else self.interval[1]
+            return Below(f"<{_rounded_up(size)}")
+        return _written(value, _LOOSEST * error, most)
 
     def stated(self, most: int = MOST_DIGITS) -> str:
         """Write the value with its interval, or with an error that covers its rounding too."""
@@ -58,7 +63,7 @@ class Reported(NamedTuple):
         if not self.has_digit:
             return f"{NO_DIGIT} ({self.rounded()})"
         text = _written(value, error, most)
-        return f"{text} ± {_rounded_up(error + abs(float(text) - value))}"
+        return f"{text} ± {_rounded_up(error + abs(float(text) - value))}" if value else text
 
     def cell(self, most: int = MOST_DIGITS) -> str:
         """Write the value for a table: with its error, unless that lies below its last digit."""
@@ -68,8 +73,10 @@ class Reported(NamedTuple):
 
     @property
     def has_digit(self) -> bool:
-        """Whether the value is a finite number, whose error is at most half its size."""
-        return _is_finite_float(self.value) and 2 * (self.error or 0.0) <= abs(self.value)
+        """Whether the value is a finite number, and its error leaves it a digit."""
+        error = self.error or 0.0
+        is_zero = self.value == 0 and error < _UNDERFLOW
+        return _is_finite_float(self.value) and (_LOOSEST * error <= abs(self.value) or is_zero)
 
     def _with_interval(self, low: float, high: float, most: int) -> str:
         if not self.has_digit:
@@ -89,7 +96,10 @@ def span(low: float, high: float, most: int = MOST_DIGITS) -> str:
 
 def probability(value: float, error: float | None) -> Reported:
     """Return the figure of a probability, which rounding may have carried just past 0 or 1."""
-    return Reported(min(max(float(value), 0.0), 1.0), error)
+    figure = Reported(min(max(float(value), 0.0), 1.0), error)
+    if error is None or figure.has_digit or value + error <= 1:
+        return figure
+    return figure._replace(interval=(max(figure.value - error, 0.0), 1.0))
 
 
 def quantile(time: float, interval: Interval | None, is_sampled: bool) -> Reported:
@@ -153,11 +163,12 @@ def _limits(error: float, value: float, most: int) -> bool:
 
 def _written(value: float, error: float, most: int, rounding: str = ROUND_HALF_EVEN) -> str:
     """Round a value at the first digit of its error, to at least 1 and at `most` so many digits."""
-    exact = Decimal(repr(float(value)))
-    is_limited = _limits(error, value, most)
-    digits = max(exact.adjusted() - Decimal(error).adjusted() + 1, 1) if is_limited else most
-    near = float(Context(digits, rounding).plus(exact))
-    if abs(near) < _LONGEST_WHOLE and near.is_integer() and abs(near) >= 10**digits:
+    exact, is_limited = Decimal(repr(float(value))), _limits(error, value, most)
+    first = exact.adjusted()
+    last = min(Decimal(error).adjusted(), first) if is_limited else first + 1 - most
+    exact = exact.quantize(Decimal(f"1e{last}"), rounding)
+    near, digits = float(exact), len(exact.as_tuple().digits)
+    if last > 0 and abs(near) < _LONGEST_WHOLE:
         return f"{near:.0f}"
     # Zeros at the end are kept only where they show how far the value is known.
     text = f"{near:#.{digits}g}" if is_limited and near else f"{near:.{digits}g}"

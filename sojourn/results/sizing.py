@@ -8,11 +8,11 @@ import numpy as np
 
 from sojourn.core.errors import LimitError
 from sojourn.distributions.boundary import Boundary, Outcome
-from sojourn.results.base import Facts, PlottedResult, error_name, sampling_fact
+from sojourn.results.base import Facts, PlottedResult, error_name
 from sojourn.results.files import Rows
 from sojourn.results.rounding import percent, probability, quantile
 from sojourn.results.runs import ARRIVED, NOT_ARRIVED, Run, written
-from sojourn.results.sweep import event_of, merged_failures, merged_warnings
+from sojourn.results.sweep import accuracy_facts, event_of, merged_failures, merged_warnings
 from sojourn.statespace.networks.traffic import Unstable
 
 _VERDICTS = {True: "met", False: "missed", None: "undecided"}
@@ -149,10 +149,10 @@ class Sizing(PlottedResult):
 
     def _summary_tables(self, verbose: bool) -> list[Rows]:
         header, *rows = self._table()
-        table: Rows = [header]
+        table: Rows = [(*header[:-3], *header[-2:])]
         for value, *cdf, error, verdict, method in rows:
-            shares = (p if p is None else probability(p, error).rounded() for p in cdf)
-            table.append((written(value), *shares, error and f"{error:.1e}", verdict, method))
+            shares = (p if p is None else probability(p, error).cell() for p in cdf)
+            table.append((written(value), *shares, verdict, method))
         return [table if verbose else [row[:-1] for row in table]]
 
     def _facts(self) -> Facts:
@@ -162,9 +162,9 @@ class Sizing(PlottedResult):
         passage = self._passage or {}
         for level, time in self.quantiles.items():
             facts.append((f"{percent(level)} by", _quantile_in(passage, level, time)))
-        if "samples" in passage:
-            facts.append(sampling_fact(passage))
-        return [*facts, ("undecided", _span(self.undecided))] if self.undecided else facts
+        if self.undecided:
+            facts.append(("undecided", _span(self.undecided)))
+        return facts + accuracy_facts([*self._runs.values()])
 
     def _answer(self) -> str:
         if self.value is None:

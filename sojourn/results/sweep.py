@@ -14,7 +14,6 @@ from sojourn.results.runs import ARRIVED, Run, label_of, written
 
 _NARROW_TABLE = 3
 """With more columns of figures, the summary gives each fewer digits."""
-_LONGEST_CAUSE = 60  # characters
 
 
 class Sweep(PlottedResult):
@@ -81,7 +80,7 @@ class Sweep(PlottedResult):
         if verbose and len(self._methods()) > 1:
             listed.append(("method", [run.values.get("method", "-") for run in runs]))
         if any(run.error for run in runs):
-            listed.append(("", [_cause(run.values.get("error", "")) for run in runs]))
+            listed.append(("", ["no answer" if run.error else "" for run in runs]))
         return [list(zip(*((head, *column) for head, column in listed), strict=True))]
 
     def _methods(self) -> list[str]:
@@ -95,19 +94,24 @@ class Sweep(PlottedResult):
         if states := sorted({run["states"] for run in self.runs if run.get("states")}):
             ends = dict.fromkeys(f"{count:,}" for count in (states[0], states[-1]))
             facts.append(("states", " to ".join(ends)))
-        if simulated := sum("samples" in run for run in self.runs):
-            facts.append(("simulated", f"{simulated:,} of the points, with 95% confidence"))
-        answered = [run for run in self._runs if not run.error]
-        figures = (run.reported(name) for run in answered for name in run.row)
-        if any(isinstance(figure.value, float) and figure.error is None for figure in figures):
-            return [*facts, ("error", "not known for an approximation")]
-        is_estimate = any(run.is_estimate for run in answered)
-        return [*facts, error_fact("beside each figure, or else below its last digit", is_estimate)]
+        return facts + accuracy_facts(self._runs)
 
     def _solver_facts(self) -> Facts:
         facts = [("method", ", ".join(self._methods()))] if self._methods() else []
         reused = sum("reused_states" in run for run in self.runs)
         return facts + [("reused", f"the states, at {reused:,} of the points")] * bool(reused)
+
+
+def accuracy_facts(runs: Sequence[Run]) -> Facts:
+    """Say how to read the errors in a table that has a row for each run."""
+    answered, facts = [run for run in runs if not run.error], []
+    if simulated := sum("samples" in run.values for run in answered):
+        facts.append(("simulated", f"{simulated:,} of the rows; errors hold with 95% confidence"))
+    figures = (run.reported(name) for run in answered for name in run.row)
+    if any(figure.has_digit and figure.error is None for figure in figures):
+        return [*facts, ("error", "not known for an approximation")]
+    is_estimate = any(run.is_estimate for run in answered)
+    return [*facts, error_fact("beside each figure, or else below its last digit", is_estimate)]
 
 
 def event_of(runs: Sequence[Run]) -> str:
@@ -137,9 +141,3 @@ def _error_bound(run: Run) -> float | None:
 
 def _number(value: Any) -> float:
     return float(value) if isinstance(value, int | float) else np.nan
-
-
-def _cause(message: str) -> str:
-    """Shorten an error for its row. The warnings have all of it."""
-    line = message.partition("\n")[0].partition(";")[0]
-    return line if len(line) <= _LONGEST_CAUSE else f"{line[: _LONGEST_CAUSE - 2]}.."

@@ -79,6 +79,8 @@ def _draw_figures(axes: Any, runs: Sequence[Run], panel: str, across: str, log: 
     _scale_constant(axes, [run.point[across] for run in runs], log)
     if log and drawn and min(drawn) >= 0 and max(drawn) > 0:
         axes.set_yscale("log", nonpositive="mask")
+    if any(isinstance(run.row.get(column), bool) for run in runs for column in columns):
+        axes.set(yscale="linear", ylim=(0, 1), yticks=(0, 1), yticklabels=("false", "true"))
     plots.end_at_one(axes)
     plots.tidy(axes)
     plots.add_legend(axes, key, fontsize=8)

@@ -65,9 +65,9 @@ def qpf_transient(
             row[tuple(map(slice, found.shape))] = _checked_distribution(found, tolerance)
     warnings = []
     if tolerance < _FINEST_TOLERANCE:
-        warnings.append(f"doubles allow the integrator a tolerance of only {_FINEST_TOLERANCE:g}")
+        warnings.append(f"rounding allows this method a tolerance of only {_FINEST_TOLERANCE:g}")
     if run.turned_away > max(tolerance, 1e-6):
-        warnings.append(f"cutting off the queues turned away {run.turned_away:.2g} jobs")
+        warnings.append(f"the longest queues were left out, which lost {run.turned_away:.2g} jobs")
     for warning in warnings:
         progress.warn(warning)
     details = {

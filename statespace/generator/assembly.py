@@ -107,7 +107,7 @@ def linked(
     warnings = []
     if dropped := comm.max(expander.info[DROPPED]):
         place = expander.native.commands[dropped - 1].place
-        warnings.append(f"{place}: arcs with a rate or weight of 0 or less were dropped")
+        warnings.append(f"{place}: transitions of rate or weight 0 or less were dropped")
         progress.warn(warnings[0])
     deadlocks = comm.sum(len(dead_ends) - int(stopped))
     chain = Chain(model, layout, keys, arcs, initial, deadlocks, delays, stop, tuple(warnings))

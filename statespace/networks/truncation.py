@@ -117,7 +117,7 @@ def proven_cut(
         cut, size = cut_at(allowed := min(1e3 * allowed, _FINE))
     while allowed < COARSEST and size > affordable and cut.neglected:
         cut, size = cut_at(allowed := min(10 * allowed, COARSEST))
-    unproved = ("the mass neglected in queues behind finite buffers is an estimate",)
+    unproved = ("the chance of long queues behind finite buffers is only estimated",)
     return cut if tails.proved else cut._replace(warnings=unproved)
 
 

@@ -108,7 +108,7 @@ def test_a_frozen_result_answers_only_what_it_knows():
     inversion.freeze()
     result = inversion.distribution
     assert abs(result.cdf(0.8) + math.expm1(-0.8)) <= result.error_bound
-    assert "lack of s-points" in result.warnings[0]
+    assert "too little solving" in result.warnings[0]
     for question in (lambda: result.cdf(3), lambda: result.ppf(0.99), lambda: result.cdf(1e-4)):
         with pytest.raises(LimitError, match="ask for it in"):
             question()

@@ -119,7 +119,7 @@ def test_the_command_line_takes_a_moved_chain(tmp_path):
 def test_count_measures_warnings_and_constants(tmp_path):
     (tmp_path / "q.mod").write_text(COUNTED)
     sojourn.explore(tmp_path / "q.mod", output=tmp_path / "q.h5", progress=Progress())
-    with pytest.warns(sojourn.SojournWarning, match="line 6: arcs with a rate"):
+    with pytest.warns(sojourn.SojournWarning, match="line 6: transitions of rate"):
         result = sojourn.steady(tmp_path / "q.h5", constants={"K": 3, "UNUSED": 2})
     assert result.measures["served"]["mean"] == pytest.approx(14 / 15, 1e-12)
     with pytest.raises(InputError, match="built with its model's own K"):

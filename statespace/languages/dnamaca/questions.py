@@ -20,12 +20,14 @@ def read_question(scope: Scope, file: Block, keyword: str) -> Question:
     if not blocks:
         return Question()
     block, moments = blocks[0], blocks[0].find("max_moment")
+    target = block.find("targetcondition")
     return Question(
         source=scope.condition(block.find("sourcecondition")),
-        target=scope.condition(block.find("targetcondition")),
+        target=scope.condition(target),
         avoid=scope.condition(block.find("excludedcondition")),
         times=_times(scope, block),
         moments=scope.integer(moments, 1) if moments else int(keyword == "moment"),
+        target_text="".join(target.texts[0].words[:-1]) if target else None,
     )
 
 

@@ -6,7 +6,7 @@ from network_oracle import TIMES, oracle_cdf, random_network
 import sojourn
 from sojourn.statespace.languages.network.reader import network_from_dict
 
-pytestmark = pytest.mark.filterwarnings("ignore:some paths never arrive")
+pytestmark = pytest.mark.filterwarnings("ignore:some .* infinite mean")
 
 
 @pytest.mark.mpi

@@ -105,7 +105,9 @@ def test_a_high_class_that_preempts_has_the_server_to_itself():
 
 
 def test_the_summary_gives_the_losses_and_the_quantiles_of_the_rest():
-    with pytest.warns(sojourn.SojournWarning, match="never arrive"):
+    with pytest.warns(
+        sojourn.SojournWarning, match="abandon or are lost, so the waiting time at q"
+    ):
         result = sojourn.passage(
             CALL_CENTRE, waiting="q", quantiles=[0.9, 0.99], method="polynomial"
         )
