@@ -33,6 +33,11 @@ class Progress:
                 self.seconds[outer] -= spent
             self.current = outer
 
+    @contextmanager
+    def tentatively(self) -> Iterator[None]:
+        """Mark work whose warnings may yet be taken back, so that nobody shows them too soon."""
+        yield
+
     def advance(self, done: float, total: float | None = None, detail: str = "") -> None:
         """Say how far the current stage is. Cheap enough to call a thousand times a second."""
 

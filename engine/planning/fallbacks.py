@@ -65,7 +65,8 @@ def by_chain_in_reach[Answer](job: Job, network: Network, question: Question[Ans
         raise OutOfReach(f"it has {arrivals}")
     plan = Plan(most_states=job.max_states or _MOST_STATES)
     try:
-        return answered(job, network, question, plan, _WORST_FIT)
+        with job.progress.tentatively():
+            return answered(job, network, question, plan, _WORST_FIT)
     except (LimitError, ConvergenceError) as error:
         raise OutOfReach(error.cause) from None
 

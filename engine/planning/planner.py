@@ -111,7 +111,8 @@ def answered[Answer](
     if question.scope.is_long_run:
         job, subject = _by_means(job, subject, question.scope)
     if fitting.unfitted_laws(subject):
-        kept = _with_fine_fit(job, subject, question, plan, worst_fit)
+        with job.progress.tentatively():
+            kept = _with_fine_fit(job, subject, question, plan, worst_fit)
     else:
         kept = _with_fine_cut(job, subject, question, plan)
     job.record.adopt(kept.record)

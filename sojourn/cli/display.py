@@ -24,7 +24,8 @@ class Display(Progress):
 
     def __init__(self, verbose: bool = False) -> None:
         super().__init__()
-        self._is_verbose = verbose
+        self._is_verbose, self._is_tentative = verbose, False
+        self._said: set[str] = set()
         terminal = sys.stderr.isatty() or os.environ.get(TERMINAL_VARIABLE) == "1"
         self._on_terminal = terminal and os.environ.get("TERM") != "dumb"
         self._started = self._stage_began = time.monotonic()
@@ -102,9 +103,19 @@ class Display(Progress):
             self.note(text)
 
     def warn(self, text: str) -> None:
-        if text not in self.warnings:
-            self.note(f"warning: {text}")
         super().warn(text)
+        if not self._is_tentative and text not in self._said:
+            self._said.add(text)
+            self.note(f"warning: {text}")
+
+    @contextmanager
+    def tentatively(self) -> Iterator[None]:
+        """Hold warnings back. Those that stand are shown with the result."""
+        outer, self._is_tentative = self._is_tentative, True
+        try:
+            yield
+        finally:
+            self._is_tentative = outer
 
     def compiling(self) -> None:
         """Say once that kernels are being compiled, and keep that time out of the pace."""

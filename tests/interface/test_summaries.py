@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sojourn
+from sojourn.cli.display import Display
 from sojourn.core.progress import Progress
 from sojourn.results.remarks import said_once
 from sojourn.results.rounding import Below, Reported, probability, quantile, span
@@ -125,6 +126,17 @@ def test_a_sweep_and_a_comparison_warn_once_in_the_models_terms():
     assert sum(said in text for text in compared.warnings) == 1
 
 
+def test_a_warning_that_is_taken_back_is_never_shown(capsys):
+    display = Display()
+    with display.tentatively():
+        display.warn("of a coarse fit")
+        display.warnings.clear()
+        display.warn("of the last fit")
+    for text in 2 * display.warnings:
+        display.warn(text)
+    assert capsys.readouterr().err == "warning: of the last fit\n"
+
+
 def test_warnings_that_differ_in_numbers_merge_across_runs_but_not_within_one():
     said = {
         "N=1": ["line 3 is odd", "line 7 is odd", "off by 1e-05", "q1 is full"],
@@ -158,7 +170,7 @@ def test_marks_lie_on_a_curve_that_is_named_for_the_event(times, log):
 
 def test_a_files_own_target_names_the_event():
     found = sojourn.passage(EXAMPLES / "voting.mod", times=[10])
-    assert "time to reach p2==CC" in str(found)
+    assert "time to reach p2==CC\n" in str(found)
 
 
 def test_the_axis_of_a_transient_probability_ends_at_1(erlang):

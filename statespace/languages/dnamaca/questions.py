@@ -27,7 +27,7 @@ def read_question(scope: Scope, file: Block, keyword: str) -> Question:
         avoid=scope.condition(block.find("excludedcondition")),
         times=_times(scope, block),
         moments=scope.integer(moments, 1) if moments else int(keyword == "moment"),
-        target_text="".join(target.texts[0].words[:-1]) if target else None,
+        target_text="".join(target.texts[0].words[:-2]) if target else None,
     )
 
 
