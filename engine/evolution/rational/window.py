@@ -97,6 +97,7 @@ class KrylovWindow:
             at_origin = self.sizes.max(axis=1, initial=0.0)[:, None] * largest[:, None, :]
             # That is an error relative to x at the origin, so it grows as each reading has grown.
             grown = np.abs(values) * np.maximum(largest[0], largest[1] / thetas)
+            grown[:, 0] = 0.0  # the first is a norm, which never grows
             errors += np.maximum(at_origin, grown)
             values[1] = self.shift * values[1] + self.integrals[:, None]
             errors[1] = self.shift * errors[1] + np.outer(np.abs(self.integrals), rounding)

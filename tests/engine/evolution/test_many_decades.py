@@ -145,7 +145,9 @@ def test_each_stated_error_covers_the_true_one(check, method, seed):
     check(seed, method)
 
 
-@pytest.mark.parametrize(("check", "seed"), [(check_passage, 43), (check_backwards, 71)])
+@pytest.mark.parametrize(
+    ("check", "seed"), [(check_passage, 43), (check_transient, 3), (check_backwards, 71)]
+)
 def test_rounding_in_a_window_grows_with_the_values(check, seed):
     check(seed, "rational")
 
