@@ -198,6 +198,7 @@ def transient_figure(results: Mapping[str, DrawnTransient], log: bool = False) -
             means[label or f"mean of {name}"] = curve
             draw_line(row[1], result.times, found["variance"], number, label)
         draw_curves(row[0], means, log)
+        row[1].set_visible(not np.isnan(first.measures[name]["variance"]).all())  # of a throughput
         for axes, statistic in zip(row, ("mean", "variance"), strict=True):
             axes.set_title(
                 printable(f"{statistic} of {name}"), parse_math=False, fontsize=10, loc="left"

@@ -53,11 +53,10 @@ class TransientResult(MeasuresResult, PlottedResult):
                 measure["error_bound"] = self._budgets[name].worst().total
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        """Return `t`, then `mean(NAME)` and `variance(NAME)` for each measure."""
-        columns = self.measures.items()
-        return {"t": self.times} | {
-            f"{k}({name})": v for name, m in columns for k, v in m.items() if np.ndim(v)
-        }
+        """Return `t`, then `mean(NAME)` and `variance(NAME)` for each measure that has them."""
+        columns = {f"{k}({name})": v for name, m in self.measures.items() for k, v in m.items()}
+        known = {head: v for head, v in columns.items() if np.ndim(v) and not np.isnan(v).all()}
+        return {"t": self.times} | known
 
     def _picture(self, log: bool) -> Any:
         """Draw the means and variances, or else the likeliest states."""
@@ -95,14 +94,15 @@ class TransientResult(MeasuresResult, PlottedResult):
         return [list(arrays), *np.column_stack(list(arrays.values())).tolist()]
 
     def _summary_tables(self, verbose: bool) -> list[Rows]:
-        heads = (f"{kind}({name})" for name in self.measures for kind in ("mean", "variance"))
+        heads = [head for head in self.to_arrays() if head.startswith(("mean(", "variance("))]
         rows: Rows = [("t", *heads)]
         for at in evenly_spaced(len(self.times)):
             cells = []
             for name, found in self.measures.items():
                 mean = self._mean(name, at)
                 cells.append(mean.cell() if self._is_sampled else mean.rounded())
-                cells.append(variance_beside(mean, float(found["variance"][at])).rounded())
+                if f"variance({name})" in heads:
+                    cells.append(variance_beside(mean, float(found["variance"][at])).rounded())
             rows.append((self.times[at], *cells))
         by_state = state_summary(self.by_state, self.error_is_estimate, self.times)
         return [rows] * bool(self.measures) + by_state

@@ -32,7 +32,7 @@ def parse_condition(names: Sequence[str], left_out: Sequence[str], text: str, op
     for name in throughputs_in(parsed):
         raise NotApplicable(
             f"{option}: throughput({name}) needs a transition or an action, and a network has "
-            "none; the command means finds the throughputs of its classes"
+            "none; measure a station's rate times its busy servers, or use the command means"
         )
     return parsed
 

@@ -137,7 +137,9 @@ def test_sweeps_stored_chains_and_files(tmp_path, saved):
     assert sweep.to_arrays()["mean(throughput(stop))"] == pytest.approx([1 / 2, 2 / 3, 3 / 4])
     sojourn.explore(ASSEMBLY, output=tmp_path / "chain.h5")
     asked = [tmp_path / "chain.h5", "--measure", "throughput(rework)", "--times", "100"]
-    assert "0.2522" in call_sojourn("transient", *asked).stdout
+    shown = call_sojourn("transient", *asked).stdout
+    assert "0.2522" in shown
+    assert "variance" not in shown
     (found,) = json.loads(call_sojourn("transient", *asked, "--json").stdout)["measures"].values()
     assert (found["mean"], found["variance"]) == (pytest.approx([0.252209994588]), [None])
 
