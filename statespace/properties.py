@@ -5,10 +5,11 @@ ordinary comparison with such a leaf, and the queries' own operands may hold fur
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
+from graphlib import TopologicalSorter
 
-from sojourn.statespace.expressions import TRUE, Expr, Kind, node, walk
+from sojourn.statespace.expressions import TRUE, Expr, Kind, apply, node, walk
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,21 @@ class Property:
     refusal: str = ""
 
 
+def as_until(form: str, left: Expr, right: Expr, first: float, last: float) -> Until:
+    """Return the chance of the path `left form right`, by PRISM's identities. Bounds carry over.
+
+    F b = true U b,   G b = !(true U !b),   a R b = !(!a U !b),   a W b = !((a & !b) U (!a & !b)).
+    """
+    if form in ("U", "F"):
+        return Until(left if form == "U" else TRUE, right, first, last)
+    not_left, not_right = apply("not", left), apply("not", right)
+    if form == "W":
+        holds, goal = apply("and", left, not_right), apply("and", not_left, not_right)
+    else:
+        holds, goal = not_left if form == "R" else TRUE, not_right
+    return Until(holds, goal, first, last, is_negated=True)
+
+
 def leaf(query: Query) -> Expr:
     """Return the expression that stands for a query's value."""
     kind = Kind.REAL
@@ -107,14 +123,20 @@ def queries_in(*roots: Expr) -> list[Query]:
     return [expr.value for expr in walk(*roots) if expr.op == "query"]
 
 
-def all_queries(*roots: Expr) -> Iterator[Query]:
-    """Yield each once, however deeply it is nested."""
+def all_queries(*roots: Expr, skip: Container[Query] = ()) -> Iterator[Query]:
+    """Yield each once, however deeply it is nested, without going into those to `skip`."""
     waiting, seen = queries_in(*roots), set()
     while waiting:
-        if (query := waiting.pop()) not in seen:
+        if (query := waiting.pop()) not in seen and query not in skip:
             seen.add(query)
             waiting += queries_in(*operands(query))
             yield query
+
+
+def innermost_first(*roots: Expr, skip: Container[Query] = ()) -> list[Query]:
+    """Return `all_queries`, each after those that are nested in it."""
+    nested = {query: queries_in(*operands(query)) for query in all_queries(*roots, skip=skip)}
+    return [query for query in TopologicalSorter(nested).static_order() if query in nested]
 
 
 def plain_parts(*roots: Expr, nested: bool = True) -> list[Expr]:

@@ -30,9 +30,9 @@ from sojourn.engine.planning.planner import Scope, model_of
 from sojourn.engine.questions.checking.checker import Checker, Verdict
 from sojourn.results.base import plain
 from sojourn.results.check import CheckResult
-from sojourn.statespace.languages.prism.property_reader import names_in, read_properties
+from sojourn.statespace.languages.prism.property_reader import in_model, names_in, read_properties
 from sojourn.statespace.languages.syntax.tokens import Document
-from sojourn.statespace.languages.text import read_text
+from sojourn.statespace.languages.text import decode_text, read_bytes
 from sojourn.statespace.model import Model
 from sojourn.statespace.networks.fitting import unfitted_laws
 from sojourn.statespace.networks.network import Network
@@ -65,22 +65,34 @@ def _documents(property_file: Path | Texts | None, properties: Texts) -> list[Do
     given = [Document("`properties`", text, is_option=True) for text in texts]
     if not isinstance(property_file, str | os.PathLike):
         return given
-    return [Document(os.fspath(property_file), read_text(property_file)), *given]
+    name = os.fspath(property_file)
+    return [Document(name, decode_text(read_bytes(name), name, keeps_undecoded=True)), *given]
 
 
 def _point(model: Subject, constants: Constants | None, documents: Sequence[Document]) -> _Point:
-    """A constant is the properties' if they declare it, or use it and the model has none such."""
+    """A constant is the properties' if they declare it, or use it and the model has none such.
+
+    One that both declare is set in both.
+    """
     given, names = dict(constants or {}), list(map(names_in, documents))
     own = {name for name in given if any(name in declared for declared, _ in names)}
     used = {name for name in given if any(name in words for _, words in names)}
+
+    def loaded_without(withheld: set[str]) -> Model | Network:
+        return loaded(model, {name: given[name] for name in given if name not in withheld})
+
     while True:
         try:
-            subject = loaded(model, {name: given[name] for name in given if name not in own})
-            return _Point(subject, {name: given[name] for name in own})
+            subject = loaded_without(own)
+            break
         except UnknownConstant as error:
             if not (lacking := (used - own).intersection(error.names)):
                 raise
             own |= lacking
+    if shared := {name for name in own if isinstance(subject, Model) and in_model(subject, name)}:
+        with suppress(UnknownConstant):  # the model's name is that of a label or a variable
+            subject = loaded_without(own - shared)
+    return _Point(subject, {name: given[name] for name in own})
 
 
 def _read(model: Subject, constants: Constants, **keywords: Any) -> Model | Network:
@@ -159,7 +171,7 @@ def check(
 ) -> CheckResult:
     """Find the value of each property, with PRISM's meaning and a bound on its error. Collective.
 
-    A property that is not covered is refused in the result, and the others are still answered.
+    A property that is faulty or not covered is refused in the result, and the others are answered.
 
     Args:
         model: A path, or what `load`, `network`, `from_generator` or `ModelBuilder` gave.

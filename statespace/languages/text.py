@@ -40,15 +40,18 @@ def read_text(path: str | os.PathLike[str], largest: int = FILE_BYTES) -> str:
     return decode_text(read_bytes(name, largest), name)
 
 
-def decode_text(data: bytes, name: str) -> str:
-    """Decode the contents of a text file, by the rules of `read_text`."""
+def decode_text(data: bytes, name: str, keeps_undecoded: bool = False) -> str:
+    """Decode the contents of a text file, by the rules of `read_text`.
+
+    With `keeps_undecoded`, it is for the caller to refuse an `UNDECODED` outside the comments.
+    """
     text = data.decode(encoding_of(data, name), "replace").rstrip("\0")
     if "\0" in text:
         raise InputError(f"{name} is a binary file, not text")
     text = clean(text).rstrip("\x1a")  # DOS's end of file
     if not text or text.isspace():
         raise InputError(f"{name} is empty")
-    if UNDECODED in text:
+    if UNDECODED in text and not keeps_undecoded:
         for match in re.finditer(_COMMENT_OR_UNDECODED, text):
             if match[1]:
                 raise place_in(text, name, match.start()).error(UNDECODED_CAUSE)

@@ -73,6 +73,11 @@ def test_a_file_mixes_constants_labels_and_names_with_or_without_semicolons(mode
         ("filter(state, x, x>0)", "needs one state, and 2"),
         ("filter(min, x, false)", "no reachable state"),
         ("filter(argmin, x)", "not covered"),
+        ("quantile(min t, P>0.5 [ F<=t x=2 ])", "quantiles are not covered"),
+        ('R{"busy"}/{"done"}=? [ S ]', "a ratio of rewards"),
+        ("const T = 1; const T = 2; T", "already defined on line 2"),
+        ('label "done" = x= ; P=? [ F "done" ]', "expected an expression"),
+        ("formula f = P>0 [ F f ]; f", "defined by itself"),
     ],
 )
 def test_what_is_refused_leaves_the_others_their_answers(model, text, why):
@@ -80,13 +85,9 @@ def test_what_is_refused_leaves_the_others_their_answers(model, text, why):
     assert first == pytest.approx(LEFT, rel=1e-10) and why in refusal
 
 
-@pytest.mark.parametrize(
-    "text",
-    ["P=? [ F x=1", "P=? F x=1", "P=? [ x=1 ] ]", "P=? [ F x=1 ] P=? [ F x=2 ]", "R=? [ I ]"],
-)
-def test_a_fault_in_the_grammar_names_its_line(model, text):
-    with pytest.raises(sojourn.InputError, match=r"m\.props, line 2: expected"):
-        values(model, f"// faulty\n{text}")
+def test_a_constant_that_both_files_declare_is_set_in_both(model):
+    found = values(model, "const double mu; mu; T=? [ F x=1 ]", constants={"mu": 4})
+    assert found == pytest.approx([4, 0.25], rel=1e-10)
 
 
 def test_damage_never_gives_a_traceback(model):
@@ -95,11 +96,8 @@ def test_damage_never_gives_a_traceback(model):
     for _ in range(150):
         at = rng.randrange(len(text))
         damaged = text[:at] + rng.choice(["", *'[](){}";,=?FUR!']) + text[at + rng.randrange(3) :]
-        try:
-            outcomes.add(sojourn.check(model, properties=damaged).status)
-        except sojourn.InputError:
-            outcomes.add("error")
-    assert outcomes == {0, 2, "error"}
+        outcomes.add(sojourn.check(model, properties=damaged).status)
+    assert outcomes == {0, 2}
 
 
 def test_a_threshold_within_the_bound_is_undecided_and_nesting_carries_that(model):

@@ -1,12 +1,11 @@
 """From the text of PRISM's properties to their formulas, over a model in any language."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from sojourn.core.errors import InputError
-from sojourn.statespace import limits
 from sojourn.statespace.expressions import FALSE, TRUE, Expr, Kind, apply, constant, convert
 from sojourn.statespace.languages.overrides import constant_of_kind, given_constants, no_value
 from sojourn.statespace.languages.prism.property_syntax import (
@@ -14,12 +13,13 @@ from sojourn.statespace.languages.prism.property_syntax import (
     Path,
     PropertyText,
     Statement,
+    reason,
 )
 from sojourn.statespace.languages.prism.scope import Scope
-from sojourn.statespace.languages.prism.syntax import Definition
+from sojourn.statespace.languages.prism.syntax import Definition, declared_word
 from sojourn.statespace.languages.syntax.grammar import tokenize
 from sojourn.statespace.languages.syntax.parsing import Syntax, Term
-from sojourn.statespace.languages.syntax.tokens import Document, is_name, quote, similar
+from sojourn.statespace.languages.syntax.tokens import Document, Word, is_name, quote, similar
 from sojourn.statespace.model import Model, Reward
 from sojourn.statespace.properties import (
     FILTERS,
@@ -31,7 +31,7 @@ from sojourn.statespace.properties import (
     Next,
     Property,
     Query,
-    Until,
+    as_until,
     leaf,
 )
 
@@ -45,8 +45,8 @@ _OF_ANY = ("first", "state")
 def names_in(document: Document) -> tuple[set[str], set[str]]:
     """Return the constants that a text declares, and all the names that it has."""
     words = tokenize(document).words
-    after = (words[at + 1 : at + 3] for at, word in enumerate(words[:-2]) if word == "const")
-    return {b if is_name(b) else a for a, b in after}, set(filter(is_name, words))
+    declared = {words[declared_word(words, at)] for at, word in enumerate(words) if word == "const"}
+    return declared, set(filter(is_name, words))
 
 
 def read_properties(
@@ -54,25 +54,30 @@ def read_properties(
 ) -> list[list[Property]]:
     """Return the properties of each text. A text may use what those before it declare.
 
-    Only a fault in the grammar is raised. Any other refuses the properties that it touches.
+    A fault refuses the properties that it touches, and no others.
     """
     given = given_constants(replace(model.source, constants=constants), constants)
     found, outer = [], None
     for document in documents:
-        text = PropertyText(document, lambda word: _in_model(model, word) is not None)
+        text = PropertyText(document, lambda word: in_model(model, word) is not None)
         outer = _PropertyScope(text, model, given, outer)
         found.append([outer.property(statement) for statement in text.statements])
     return found
 
 
-def _in_model(model: Model, text: str) -> Expr | None:
+def in_model(model: Model, text: str) -> Expr | None:
+    """Return what a name, or a label in quotes, stands for in a model; None if nothing."""
     with suppress(InputError):
         return model.parse(text, "")
     return None
 
 
 class _PropertyScope(Scope):
-    """The names of one text of properties: its own, those of earlier texts, and the model's."""
+    """The names of one text of properties: its own, those of earlier texts, and the model's.
+
+    Labels and named properties are definitions whose names keep their quotes. All are worked out
+    at once, each after those that it needs, so a chain of any length takes no recursion.
+    """
 
     def __init__(
         self,
@@ -81,42 +86,64 @@ class _PropertyScope(Scope):
         given: Mapping[str, bool | int | float],
         outer: _PropertyScope | None,
     ) -> None:
-        super().__init__(text.document, {}, {d.name.text: d for d in text.definitions})
+        definitions = dict(text.definitions)
+        super().__init__(text.document, {}, definitions)
         self.text, self.model, self.given, self.outer = text, model, given, outer
-        quoted = [(d.name, d.value) for d in text.labels]
-        quoted += [(s.name, s.syntax) for s in text.statements if s.name]
-        self.document.check_distinct(d.name for d in text.definitions)
-        self.document.check_distinct((name for name, _ in quoted))
-        self._quoted = {name.text: syntax for name, syntax in quoted}
-        self._quoted_values: dict[str, Expr] = {}
-        self._open: list[str] = []
-        for name, at in (d.name for d in text.definitions):
-            if (own := _in_model(model, name)) and own is not _in_model(model, f'"{name}"'):
-                raise self.document.error(at, f"'{name}' is already defined in the model")
+        self._faults = dict(text.faults)
+        """Why some of its own names cannot be used."""
+        for heading, _, syntax, refusal in text.statements:
+            # A property may be named after the label that it asks about.
+            if heading and not self._is_label(heading.text):
+                definitions[heading.text] = Definition(heading, syntax)
+                if refusal:
+                    self._faults[heading.text] = refusal
+        for name, at in (d.name for d in text.definitions.values() if is_name(d.name.text)):
+            if (own := in_model(model, name)) and own is not in_model(model, f'"{name}"'):
+                clash = self.document.error(at, f"'{name}' is already defined in the model")
+                self._faults[name] = reason(clash)
+        self.values |= dict.fromkeys(self._faults, FALSE)
+        for definition in definitions.values():
+            with self._noting_fault(definition.name.text):
+                super().lookup(*definition.name)
 
     def property(self, statement: Statement) -> Property:
         """Read one property. If it is at fault, it holds the reason in place of a formula."""
-        name, self._open = statement.name and statement.name.text, []
+        name = statement.name.text[1:-1] if statement.name else None
+        if statement.syntax is None:
+            return Property(name, statement.text, None, statement.refusal)
         try:
             return Property(name, statement.text, self.expression(statement.syntax))
         except InputError as error:
-            return Property(name, statement.text, None, error.one_line)
+            return Property(name, statement.text, None, reason(error))
 
     def lookup(self, name: str, at: int) -> Expr:
         """Return what a name stands for in the innermost text that has it, or in the model."""
-        if name in self.values or name in self.definitions:
-            return super().lookup(name, at)
-        if outer := self._declaring(lambda scope: name in scope.definitions):
-            return outer.lookup(name, outer.definitions[name].name.at)
+        for scope in self._scopes():
+            if name in scope._faults:
+                raise InputError(scope._faults[name])
+            if name in scope.values:
+                return scope.values[name]
         if name in self.given:
             return constant(self.given[name])
         return self._from_model(name, at)
 
-    def _declaring(self, declares: Callable[[_PropertyScope], bool]) -> _PropertyScope | None:
+    def _scopes(self) -> Iterator[_PropertyScope]:
         scope: _PropertyScope | None = self
-        while scope and not declares(scope):
+        while scope:
+            yield scope
             scope = scope.outer
-        return scope
+
+    def _is_label(self, quoted: str) -> bool:
+        is_declared = any(quoted in scope.text.definitions for scope in self._scopes())
+        return is_declared or in_model(self.model, quoted) is not None
+
+    @contextmanager
+    def _noting_fault(self, name: str) -> Iterator[None]:
+        """Keep the reason why a definition fails, for the properties that use it."""
+        try:
+            yield
+        except InputError as error:
+            self._faults[name], self.values[name] = reason(error), FALSE
 
     def _from_model(self, text: str, at: int) -> Expr:
         try:
@@ -125,41 +152,28 @@ class _PropertyScope(Scope):
             cause = error.located[1] if error.located else str(error)
             raise self.document.error(at, cause) from None
 
+    def _needs(self, name: str) -> Iterator[Word]:
+        syntax = self.definitions[name].value
+        for term in self.text.terms_in(syntax) if syntax else ():
+            if term.form in ("name", "string") and term.text in self.definitions:
+                yield Word(term.text, term.at)
+
     def _define(self, definition: Definition) -> None:
         (name, at), syntax, kind = definition
-        if name in self.given and kind is not None:
-            self.values[name] = constant_of_kind(name, self.given[name], kind)
-        elif syntax is None:
-            raise self.document.error(at, no_value({name: Kind.INT}))
-        else:
-            super()._define(definition)
+        with self._noting_fault(name):
+            if name in self.given and kind is not None:
+                self.values[name] = constant_of_kind(name, self.given[name], kind)
+            elif syntax is None:
+                raise self.document.error(at, no_value({name: Kind.INT}))
+            else:
+                super()._define(definition)
 
     def _meaning(self, term: Term, operands: Sequence[Expr]) -> Expr:
         if term.form == "operator":
             return self._operator(self.text.operators[int(term.text)])
-        if term.form != "string":
-            return super()._meaning(term, operands)
-        name = term.text[1:-1]
-        scope = self._declaring(lambda scope: name in scope._quoted and name not in scope._open)
-        if name in self._open and not _in_model(self.model, term.text):
-            raise self.document.error(term.at, f"{term.text} is defined by itself")
-        # A property may be named after the label that it asks about.
-        is_label = scope and any(label.name.text == name for label in scope.text.labels)
-        if scope is None or (not is_label and _in_model(self.model, term.text)):
-            return self._from_model(term.text, term.at)
-        return scope._quoted_value(name)
-
-    def _quoted_value(self, name: str) -> Expr:
-        if name not in self._quoted_values:
-            syntax = self._quoted[name]
-            assert syntax is not None
-            limits.check_depth(4 * len(self._open), self.document.place(syntax.at), "properties")
-            self._open.append(name)
-            try:
-                self._quoted_values[name] = self.expression(syntax)
-            finally:
-                self._open.pop()
-        return self._quoted_values[name]
+        if term.form == "string":
+            return self.lookup(term.text, term.at)
+        return super()._meaning(term, operands)
 
     def _condition(self, syntax: Syntax | None) -> Expr:
         if syntax is None:
@@ -204,15 +218,8 @@ class _PropertyScope(Scope):
         left, right = self._condition(path.left), self._condition(path.right)
         if path.form == "X":
             return Next(right, *window, path.is_negated)
-        if path.form in "FU":
-            return Until(left, right, *window, path.is_negated)
-        # The others fail where `right` does, but for a release; W, where both do.
-        fails, left = apply("not", right), FALSE if path.form == "G" else left
-        if path.form == "W":
-            return Until(
-                fails, apply("and", apply("not", left), fails), *window, not path.is_negated
-            )
-        return Until(apply("not", left), fails, *window, not path.is_negated)
+        until = as_until(path.form, left, right, *window)
+        return replace(until, is_negated=until.is_negated != path.is_negated)
 
     def _mean(self, operator: Operator) -> Query:
         path: Path = operator.path
@@ -234,8 +241,8 @@ class _PropertyScope(Scope):
     def _reward(self, operator: Operator) -> Reward:
         rewards, syntax = self.model.rewards, operator.reward
         names, file = [reward.name for reward in rewards], self.model.source.name
-        if syntax is not None and [term.form for term in syntax.terms] == ["string"]:
-            if (name := syntax.terms[0].text[1:-1]) in names:
+        if syntax is not None and (name := operator.reward_name) is not None:
+            if name in names:
                 return rewards[names.index(name)]
             hint = similar(name, names) or f"; it has {', '.join(filter(None, names)) or 'none'}"
             raise self.document.error(syntax.at, f"{file} has no rewards {quote(name)}{hint}")

@@ -1,12 +1,16 @@
 """The grammar of properties: PRISM's expressions, with P, S, R and filters among the operands."""
 
 import re
+from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
+from sojourn.core.errors import InputError, LimitError
 from sojourn.statespace import limits
-from sojourn.statespace.languages.prism.syntax import Definition, read_definition
+from sojourn.statespace.languages.prism.property_breaks import DECLARING, is_named, statement_starts
+from sojourn.statespace.languages.prism.syntax import Definition, declared_word, read_definition
 from sojourn.statespace.languages.syntax.grammar import FUNCTIONS, GRAMMAR, tokenize
 from sojourn.statespace.languages.syntax.parsing import Syntax, Term, parse_expression
 from sojourn.statespace.languages.syntax.tokens import COMMENT, END, Cursor, Document, Word, is_name
@@ -16,6 +20,12 @@ _OPERATORS |= dict.fromkeys(("LRA", "LRAmin", "LRAmax"), "S")
 _RELATIONS = ("<", "<=", ">", ">=")
 _UNARY, _BINARY = ("X", "F", "G"), ("U", "W", "R")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_FOREIGN = {
+    **dict.fromkeys(("E[", "A["), "CTL's E and A are not covered; use P>0 or P>=1"),
+    "multi(": "a CTMC has no choices, so `multi` has nothing to trade",
+    "quantile(": "Storm's quantiles are not covered; `sojourn passage` gives those of a time",
+}
+"""Why these operators are refused, by their first two words."""
 _LTL = "LTL is not covered: a path may have one of X, F, G, U, W and R, around state formulas"
 
 
@@ -43,44 +53,133 @@ class Operator:
     filtering: str = ""
     states: Syntax | None = None
 
+    @property
+    def reward_name(self) -> str | None:
+        """The name in R{"name"}; None if the reward is given by its number, or not at all."""
+        terms = self.reward.terms if self.reward else []
+        return terms[0].text[1:-1] if [term.form for term in terms] == ["string"] else None
+
+    @property
+    def expressions(self) -> list[Syntax]:
+        """All that it evaluates."""
+        number = self.reward if self.reward_name is None else None
+        parts = (number, self.threshold, self.states, *self.path)
+        return [part for part in parts if isinstance(part, Syntax)]
+
 
 class Statement(NamedTuple):
+    """A property as it was written. If it cannot be parsed, `refusal` says why."""
+
     name: Word | None
+    """With its quotes."""
     text: str
-    syntax: Syntax
+    syntax: Syntax | None
+    refusal: str = ""
+
+
+def reason(error: InputError | LimitError) -> str:
+    """Return an error's place and cause, without its excerpt of the text."""
+    return str(error).partition("\n")[0]
 
 
 class PropertyText:
-    """The declarations and the properties of a file or an option, with no name looked up yet."""
+    """The declarations and the properties of a file or an option, with no name looked up yet.
+
+    A fault in one of them is noted, and reading goes on with the next.
+    """
 
     def __init__(self, document: Document, is_taken: Callable[[str], bool]) -> None:
         """`is_taken` says whether the model uses a word, such as T or F, as a name."""
-        self.document, self._cursor, self._is_taken = document, tokenize(document), is_taken
-        self.definitions: list[Definition] = []
-        self.labels: list[Definition] = []
+        self.document, self._is_taken = document, is_taken
+        self.definitions: dict[str, Definition] = {}
+        """Constants, formulas and labels by name. That of a label keeps its quotes."""
+        self.faults: dict[str, str] = {}
+        """Why some of the definitions cannot be parsed."""
         self.statements: list[Statement] = []
         self.operators: list[Operator] = []
         """A term of the form "operator" has its number in this list as its text."""
+        self._names: dict[str, Word] = {}
         self._grammar, self._depth = GRAMMAR._replace(operand=self._operand), 0
-        cursor = self._cursor
-        while cursor.word != END:
-            if cursor.word in ("const", "formula", "label"):
-                found = self.labels if cursor.word == "label" else self.definitions
-                found.append(read_definition(cursor, self._grammar))
-            elif not cursor.accept(";"):
-                self._statement()
+        self._whole = whole = tokenize(document)
+        while whole.word != END:
+            if not whole.accept(";"):
+                start = whole.index
+                try:
+                    self._statement(whole)
+                except InputError, LimitError:
+                    whole.index = self._starts[bisect_right(self._starts, start)]
+                    self._statement_alone(whole.excerpt(start, whole.index))
 
-    def _statement(self) -> None:
-        cursor, name = self._cursor, None
-        if cursor.word.startswith('"') and len(cursor.word) > 1 and cursor.peek(1) == ":":
-            name = Word(cursor.word[1:-1], cursor.at)
-            cursor.index += 2
-        syntax, last = self._expression(), cursor.index - 1
-        end = cursor.offsets[last] + len(cursor.words[last])
-        if cursor.word not in (";", END) and "\n" not in self.document.text[end : cursor.at]:
+    def terms_in(self, syntax: Syntax) -> Iterator[Term]:
+        """Yield the terms of an expression, and those inside its operators but rewards' names."""
+        waiting = [syntax]
+        while waiting:
+            for term in waiting.pop().terms:
+                yield term
+                if term.form == "operator":
+                    waiting += self.operators[int(term.text)].expressions
+
+    @cached_property
+    def _starts(self) -> list[int]:
+        return statement_starts(self._whole, {*_OPERATORS, "filter"})
+
+    def _statement(self, cursor: Cursor) -> None:
+        """Read a definition or a property, and add it only if all of it is sound."""
+        self._cursor, self._depth = cursor, 0
+        if cursor.word in DECLARING:
+            name = self._declared(cursor)
+            definition = read_definition(cursor, self._grammar)
+            self._check_end()
+            if name.text in self.definitions:
+                self.document.check_distinct([self.definitions[name.text].name, name])
+            self.definitions[name.text] = definition._replace(name=name)
+            return
+        heading, first = self._heading(cursor), cursor.index
+        syntax = self._expression()
+        self._check_end()
+        if heading and self._names.setdefault(heading.text, heading) != heading:
+            self.document.check_distinct([self._names[heading.text], heading])
+        self.statements.append(Statement(heading, self._text(first, cursor.index), syntax))
+
+    def _statement_alone(self, cursor: Cursor) -> None:
+        """Read a faulty statement again, apart from what follows it, and note why it fails."""
+        try:
+            self._statement(cursor)
+        except (InputError, LimitError) as error:
+            cursor.index = 0
+            name = self._declared(cursor)
+            is_usable = name.text.startswith('"') if cursor.word == "label" else is_name(name.text)
+            if cursor.word in DECLARING and is_usable:
+                self.definitions[name.text] = Definition(name, None)
+                self.faults[name.text] = reason(error)
+            else:
+                heading = self._heading(cursor)
+                text = self._text(cursor.index, len(cursor.words) - 1).rstrip("; ")
+                self.statements.append(Statement(heading, text, None, reason(error)))
+
+    def _declared(self, cursor: Cursor) -> Word:
+        index = declared_word(cursor.words, cursor.index)
+        return Word(cursor.words[index], cursor.offsets[index])
+
+    def _heading(self, cursor: Cursor) -> Word | None:
+        """Step over the name of a property, if it has one."""
+        if not is_named(cursor, cursor.index):
+            return None
+        name = cursor.take()
+        cursor.take()
+        return name
+
+    def _check_end(self) -> None:
+        cursor = self._cursor
+        gap = self.document.text[cursor.offsets[cursor.index - 1] : cursor.at]
+        if cursor.word not in (";", END) and "\n" not in gap:
             raise cursor.unexpected("an operator, ';' or a new line")
-        text = re.sub(rf'("[^"\n]*")|{COMMENT}', r"\1", self.document.text[syntax.at : end])
-        self.statements.append(Statement(name, " ".join(text.split()), syntax))
+
+    def _text(self, first: int, stop: int) -> str:
+        """Return a run of words as it was written, on one line and without comments."""
+        words, offsets = self._cursor.words, self._cursor.offsets
+        written = self.document.text[offsets[first] : offsets[stop - 1] + len(words[stop - 1])]
+        return " ".join(re.sub(rf'("[^"\n]*")|{COMMENT}', r"\1", written).split())
 
     def _expression(self, *then: str) -> Syntax:
         syntax = parse_expression(self._cursor, self._grammar)
@@ -93,7 +192,7 @@ class PropertyText:
             read = self._operator
         elif word == "filter" and following == "(":
             read = self._filter
-        elif (word, following) in (("E", "["), ("A", "["), ("multi", "(")):
+        elif word + following in _FOREIGN:
             read = self._foreign
         elif is_name(word) and following == "(" and word not in FUNCTIONS:
             return Term("name", cursor.take().text, at)  # as in F<=T (s=1)
@@ -114,7 +213,7 @@ class PropertyText:
             return True
         if ahead[0] not in _RELATIONS:
             return False
-        is_declared = self._is_taken(word) or any(d.name.text == word for d in self.definitions)
+        is_declared = self._is_taken(word) or word in self.definitions
         return ahead[2] == "[" or not (is_declared or word == "T" or self._follows_operand(index))
 
     def _follows_operand(self, index: int) -> bool:
@@ -145,10 +244,8 @@ class PropertyText:
         return index
 
     def _foreign(self, operator: Operator) -> Operator:
+        operator.refusal = _FOREIGN[operator.name + self._cursor.word]
         self._cursor.index = self._closing(self._cursor.index) + 1
-        operator.refusal = "CTL's E and A are not covered; use P>0 or P>=1"
-        if operator.name == "multi":
-            operator.refusal = "a CTMC has no choices, so `multi` has nothing to trade"
         return operator
 
     def _filter(self, operator: Operator) -> Operator:
@@ -166,6 +263,10 @@ class PropertyText:
         cursor, operator.name = self._cursor, _OPERATORS[operator.name]
         if operator.name == "R" and cursor.accept("{"):
             operator.reward = self._expression("}")
+            if cursor.word == "/":
+                raise cursor.error(
+                    "a ratio of rewards is not covered; divide two R=? [ S ] instead"
+                )
             if cursor.word in ("min", "max"):
                 cursor.take()
         if not cursor.accept("=", "?"):
@@ -192,8 +293,8 @@ class PropertyText:
             ends = {
                 word for _ in range(2) for word in ("min", "max") if cursor.accept("{", word, "}")
             }
-            alone = "forall" if operator.relation else "state"
-            operator.filtering = "range" if len(ends) == 2 else next(iter(ends), alone)
+            of_numbers = "range" if len(ends) == 2 else next(iter(ends), "state")
+            operator.filtering = "forall" if operator.relation else of_numbers
 
     def _condition(self, _: int) -> Path | str:
         return Path("S", right=self._expression())

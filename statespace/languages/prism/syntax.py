@@ -7,7 +7,7 @@ from sojourn.statespace import limits
 from sojourn.statespace.expressions import Kind
 from sojourn.statespace.languages.syntax.grammar import GRAMMAR, KEYWORDS, tokenize
 from sojourn.statespace.languages.syntax.parsing import Grammar, Syntax, parse_expression
-from sojourn.statespace.languages.syntax.tokens import END, Cursor, Document, Word
+from sojourn.statespace.languages.syntax.tokens import END, Cursor, Document, Word, is_name
 
 _RESERVED = KEYWORDS | {"true", "false"}
 _KINDS = {"int": Kind.INT, "bool": Kind.BOOL} | dict.fromkeys(("double", "rate", "prob"), Kind.REAL)
@@ -85,7 +85,7 @@ class Process(NamedTuple):
 
 
 def read_definition(cursor: Cursor, grammar: Grammar) -> Definition:
-    """Read a constant, a formula or a label, from its keyword on."""
+    """Read a constant, a formula or a label, from its keyword up to its semicolon."""
     keyword, kind = cursor.take().text, None
     if keyword not in ("formula", "label"):
         kind = _KINDS.get(keyword, Kind.INT)
@@ -99,8 +99,13 @@ def read_definition(cursor: Cursor, grammar: Grammar) -> Definition:
     if kind is None or cursor.word == "=":
         cursor.expect("=")
         value = parse_expression(cursor, grammar)
-    cursor.expect(";")
     return Definition(name, value, kind)
+
+
+def declared_word(words: Sequence[str], keyword: int) -> int:
+    """Return the index of the name in the definition that begins at this index, however it ends."""
+    first, second, *_ = *words[keyword + 1 : keyword + 3], END, END
+    return keyword + 1 + (words[keyword] == "const" and first in _KINDS and is_name(second))
 
 
 def _string(cursor: Cursor) -> Word | None:
@@ -134,6 +139,7 @@ class Program:
             if cursor.word in _DEFINING:
                 found = self.labels if cursor.word == "label" else self.definitions
                 found.append(read_definition(cursor, GRAMMAR))
+                cursor.expect(";")
             elif cursor.word in readers:
                 readers[cursor.word](cursor.take())
             elif cursor.accept("ctmc") or cursor.accept("stochastic"):

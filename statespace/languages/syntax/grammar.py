@@ -20,13 +20,17 @@ from sojourn.statespace.languages.syntax.tokens import (
     Cursor,
     Document,
     Word,
-    is_comment,
+    is_name,
+    is_unclosed,
 )
 
-_WORDS = re.compile(
-    rf"({NAME}|{COMMENT}|\.\.|(?:[0-9]+(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-    r'|"[^"\n]*"|<=>|->|=>|[<>!]=|&&|==|\S)'
+_CODE = (
+    rf"{NAME}|\.\.|(?:[0-9]+(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+    r'|"[^"\n]*"|<=>|->|=>|[<>!]=|&&|=='
 )
+_WORDS = re.compile(rf"({_CODE}|{COMMENT}|\S)")
+_AFTER_LAST_COMMENT = rf"({_CODE}|//[^\n]*|/\*|\S)"
+"""The words of a text in which no comment is closed."""
 KEYWORDS = frozenset(
     {"bool", "const", "ctmc", "double", "endinit", "endmodule", "endrewards", "endsystem", "int"}
     | {"formula", "global", "init", "label", "module", "rewards", "stochastic", "system"}
@@ -57,20 +61,24 @@ def parse_alone(document: Document, grammar: Grammar = GRAMMAR) -> Syntax:
 
 
 def tokenize(document: Document) -> Cursor:
-    """Cut a text into words, with the old `func(f, x)` spelt `f(x)`."""
+    """Cut any text into words, with the old `func(f, x)` spelt `f(x)`.
+
+    The `/*` of a comment that is never closed is a word, which no rule of the grammar accepts.
+    """
     pieces = _WORDS.split(document.text)  # spaces and words, in turn
+    if len(pieces) > 1 and is_unclosed(pieces[-2]):
+        pieces[-2:] = re.split(_AFTER_LAST_COMMENT, pieces[-2] + pieces[-1])[1:]
     texts, offsets = pieces[1::2], [*accumulate(map(len, pieces))][:-1:2]
     if "//" in document.text or "/*" in document.text:
-        pairs = zip(texts, offsets, strict=True)
-        is_code = [text[0] != "/" or not is_comment(document, text, at) for text, at in pairs]
+        is_code = [text == "/*" or not text.startswith(("//", "/*")) for text in texts]
         texts, offsets = [*compress(texts, is_code)], [*compress(offsets, is_code)]
     cursor = Cursor(document, texts, offsets)
     if "func" not in cursor.words:
         return cursor
     words: list[Word] = []
     while cursor.word != END:
-        if cursor.peek(3) == "," and cursor.accept("func", "("):
-            words += [cursor.name("a function's name"), Word("(", cursor.take().at)]
+        if cursor.peek(3) == "," and is_name(cursor.peek(2)) and cursor.accept("func", "("):
+            words += [cursor.take(), Word("(", cursor.take().at)]
         else:
             words.append(cursor.take())
     return Cursor.over(document, words)

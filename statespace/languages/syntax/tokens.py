@@ -21,6 +21,7 @@ _TYPOGRAPHIC = {
     "\u2026": "..",
 }
 _LONGEST_QUOTE = 60
+_UNCLOSED = "this comment is never closed with */"
 
 
 class Word(NamedTuple):
@@ -115,10 +116,15 @@ def similar(name: str, known: Iterable[str]) -> str:
     return suggestion(name, known) if len(name) <= 2 * _LONGEST_QUOTE else ""
 
 
+def is_unclosed(word: str) -> bool:
+    """Whether a word opens a comment in C's style, and does not close it."""
+    return word.startswith("/*") and not word.endswith("*/", 2)
+
+
 def is_comment(document: Document, word: str, at: int) -> bool:
     """Whether a word is a comment in C's style. One that is never closed is an error."""
-    if word.startswith("/*") and not word.endswith("*/", 2):
-        raise document.error(at, "this comment is never closed with */")
+    if is_unclosed(word):
+        raise document.error(at, _UNCLOSED)
     return word.startswith(("//", "/*"))
 
 
@@ -202,6 +208,8 @@ class Cursor:
         word = self.word
         if word == UNDECODED:
             return self.error(UNDECODED_CAUSE)
+        if word == "/*":
+            return self.error(_UNCLOSED)
         if word == "\x1b":
             return self.error("this is a terminal's colour code; remove it")
         if word in _TYPOGRAPHIC:
