@@ -1,17 +1,29 @@
 """The edges of one automaton, by their actions."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from sojourn.statespace.expressions import TRUE, Expr, Kind, apply, combine, constant, convert
+from sojourn.statespace.expressions import (
+    TRUE,
+    Expr,
+    Kind,
+    apply,
+    combine,
+    constant,
+    convert,
+    substitute,
+    walk,
+)
 from sojourn.statespace.languages.jani.declarations import Automaton, Declarations, assigned
 from sojourn.statespace.languages.jani.json_text import JsonValue
+from sojourn.statespace.languages.syntax.c_operators import fault
 
 _ONE = constant(1.0)
 _SLACK = 1e-5
 """How far from 1 an edge's probabilities may add up to, as they are often rounded."""
+_NO_DISTRIBUTION = fault("the probabilities of the edge do not add up to 1", Kind.REAL)
 _WORD_BITS = 32
 
 
@@ -24,7 +36,7 @@ class Assignment(NamedTuple):
 
 class Destination(NamedTuple):
     rate: Expr
-    """The probability, if the edge is instantaneous."""
+    """The probability, if the edge has no rate."""
     assignments: tuple[Assignment, ...]
 
 
@@ -32,7 +44,11 @@ class Edge(NamedTuple):
     text: JsonValue
     guard: Expr
     destinations: tuple[Destination, ...]
-    is_timed: bool
+    has_rate: bool
+    is_checked: bool = False
+    """Whether only a state can tell if its probabilities add up to 1."""
+    is_implied: bool = False
+    """Whether it is the loop that `input-enable` adds."""
 
 
 class EdgeReader:
@@ -43,7 +59,7 @@ class EdgeReader:
         self._scope = automaton.scope
         self._variables = set(declarations.leaves.values())
 
-    def by_action(self, needs_rates: bool) -> dict[str | None, list[Edge]]:
+    def by_action(self) -> dict[str | None, list[Edge]]:
         """The edges under None have no action, and fire alone."""
         edges: dict[str | None, list[Edge]] = defaultdict(list)
         jumps: dict[str | None, list[tuple[JsonValue, int, int]]] = defaultdict(list)
@@ -51,8 +67,6 @@ class EdgeReader:
         for text in self._automaton.text.each("edges"):
             text.only("location", "action", "rate", "guard", "destinations", "assignments")
             action = text["action"].among(self._actions, "action") if text.get("action") else None
-            if needs_rates and not text.get("rate"):
-                raise text.error("this edge has no rate, which only a model of type 'ma' allows")
             ends = text.each("destinations")
             is_bare = len(ends) == 1 and not any(map(text.get, ("rate", "guard", "assignments")))
             if is_bare and ends[0].of_type(dict).keys() == {"location"}:  # it only jumps, at once
@@ -65,11 +79,19 @@ class EdgeReader:
         for text in self._automaton.element.each("input-enable"):
             own = edges[text.among(self._actions, "action")]
             idle = apply("not", combine("or", (edge.guard for edge in own), False))
-            own.append(Edge(text, idle, (Destination(_ONE, ()),), needs_rates))
+            own.append(Edge(text, idle, (Destination(_ONE, ()),), False, is_implied=True))
         return edges
 
     def _read(self, member: JsonValue, kind: Kind, what: str) -> Expr:
-        return self._declarations.in_state(self._scope.typed(member, kind, what))
+        expr, declarations = self._scope.typed(member, kind, what), self._declarations
+        if (value := declarations.in_state(expr)) is not expr and value is not substitute(
+            expr, declarations.defaults
+        ):
+            member.warn(
+                f"{what} reads a transient variable as its location sets it, as JANI says; "
+                "Storm would read its initial value"
+            )
+        return value
 
     def _edge(self, text: JsonValue) -> Edge:
         start = self._automaton.number(text["location"])
@@ -88,11 +110,15 @@ class EdgeReader:
                 assignments += (Assignment(0, self._automaton.location, constant(end)),)
             destinations.append(Destination(own_rate, assignments))
             chances.append(chance)
+        edge = Edge(text, guard, tuple(destinations), rate is not None)
         total = combine("add", chances, 0.0)
-        is_idle = rate is constant(0.0) or guard is constant(False)
-        if total.is_constant and not (is_idle or math.isclose(total.value, 1, abs_tol=_SLACK)):
+        if rate is constant(0.0) or guard is constant(False):
+            return edge
+        if not total.is_constant:
+            return _checked(edge, rate or _ONE)
+        if not math.isclose(total.value, 1, abs_tol=_SLACK):
             raise text.error(f"the probabilities of this edge add up to {total.value:g}, not 1")
-        return Edge(text, guard, tuple(destinations), rate is not None)
+        return edge
 
     def _weights(self, destination: JsonValue, rate: Expr | None) -> tuple[Expr, Expr]:
         """Return its probability, and that times the edge's rate."""
@@ -147,6 +173,33 @@ class EdgeReader:
             return combine("or", map(self._automaton.is_at, starts), False)
         flags = {number: int(number in starts) for number in range(count)}
         return convert(_looked_up(self._automaton.location, flags), Kind.BOOL)
+
+
+def _checked(edge: Edge, rate: Expr) -> Edge:
+    """Make it a fault to take the edge in a state where its destinations do not share `rate`."""
+    shares = [end.rate for end in edge.destinations]
+    if _terms(shares) == _terms([rate]):  # as a converter writes it
+        return edge
+    miss = apply("abs", apply("sub", combine("add", shares, 0.0), rate))
+    is_off = apply("gt", miss, apply("mul", _SLACK, apply("abs", rate)))
+    ends = (
+        end._replace(rate=apply("if", is_off, _NO_DISTRIBUTION, end.rate))
+        for end in edge.destinations
+    )
+    return edge._replace(destinations=tuple(ends), is_checked=True)
+
+
+def _terms(parts: Sequence[Expr]) -> tuple[Counter[Expr], float]:
+    """Return how often a sum has each term that depends on the state, and the sum of the others."""
+    counts, fixed, opened = Counter(parts), 0.0, ("add", "convert")
+    for expr in reversed([*walk(*parts, within=opened)]):
+        if expr.is_constant:
+            fixed += expr.value * counts.pop(expr)
+        elif expr.op in opened:
+            times = counts.pop(expr)
+            for arg in expr.args:
+                counts[arg] += times
+    return counts, fixed
 
 
 def _looked_up(index: Expr, table: Mapping[int, int]) -> Expr:

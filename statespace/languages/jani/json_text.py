@@ -4,20 +4,30 @@ import json
 import re
 from collections import Counter
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sojourn.core.errors import InputError, Place
 from sojourn.statespace import limits
 from sojourn.statespace.languages.syntax.tokens import Document, quote, similar
-from sojourn.statespace.languages.text import clean
+from sojourn.statespace.languages.text import clean, place_in
 
 _STRING = r'"(?:[^"\\]|\\.)*+(?:"|\\?\Z)'
-_AROUND_EXPRESSIONS = 12
-"""The levels that a file has open where an expression begins, at most."""
+_DEEPEST = limits.EXPRESSION_DEPTH + 12
+"""A file has at most 12 levels open where an expression begins."""
 _STEPS_SHOWN = 12
 _TYPE_NAMES = {dict: "an object", list: "a list", str: "a string", bool: "true or false"}
+_REMARKS = ("comment", "metadata", "version", "author", "description", "doi", "url")
+"""Keys that only describe. So do those that begin with "x-", a tool's own, or with "$"."""
+_CUT = "x-nested-too-deeply"
+"""The key of the object that stands for a `_TooDeep` in the text."""
+
+
+class _TooDeep(NamedTuple):
+    """What is left of a value beyond the limit on nesting. It is an error only if it is read."""
+
+    line: int
 
 
 class JsonDocument(Document):
@@ -32,13 +42,14 @@ class JsonDocument(Document):
         return self.marked[at].place
 
     def root(self) -> JsonValue:
-        """Parse the text, and refuse repeated keys and deep nesting."""
-        self._check_depth()
+        """Parse the text, and refuse repeated keys."""
+        text = _without_deep_values(self.text) if _is_too_deep(self.text) else self.text
         try:
-            return JsonValue(self, json.loads(self.text, object_pairs_hook=self._object))
+            return JsonValue(self, json.loads(text, object_pairs_hook=self._object))
         except json.JSONDecodeError as error:
             cause = error.msg[0].lower() + re.sub(r"( starting)? at$", "", error.msg[1:])
-            raise super().place(error.pos).error(f"this is not valid JSON: {cause}") from None
+            place = place_in(text, self.name, error.pos)
+            raise place.error(f"this is not valid JSON: {cause}") from None
         except InputError:
             raise
         except ValueError:
@@ -46,21 +57,33 @@ class JsonDocument(Document):
         except RecursionError:
             raise Place(self.name).error("it is nested too deeply for this Python") from None
 
-    def _object(self, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    def _object(self, pairs: list[tuple[str, Any]]) -> dict[str, Any] | _TooDeep:
         if len(members := dict(pairs)) < len(pairs):
             [(twice, _)] = Counter(key for key, _ in pairs).most_common(1)
             raise Place(self.name).error(f"an object has the key {twice[:60]!a} twice")
-        return members
+        return _TooDeep(members[_CUT]) if _CUT in members else members
 
-    def _check_depth(self) -> None:
-        outside = re.sub(_STRING, "", self.text, flags=re.DOTALL).encode("ascii", "ignore")
-        marks = np.frombuffer(re.sub(rb"[^][{}\n]+", b"", outside), np.uint8)
-        steps = np.isin(marks, list(b"[{")).astype(np.int32) - np.isin(marks, list(b"]}"))
-        too_deep = steps.cumsum() > limits.EXPRESSION_DEPTH + _AROUND_EXPRESSIONS
-        if too_deep.any():
-            place = Place(self.name, 1 + int((marks[: too_deep.argmax()] == ord("\n")).sum()))
-            cause = "an expression is nested too deeply"
-            raise limits.past_limit(place, cause, limits.EXPRESSION_DEPTH)
+
+def _is_too_deep(text: str) -> bool:
+    outside = re.sub(_STRING, "", text, flags=re.DOTALL).encode("ascii", "ignore")
+    marks = np.frombuffer(re.sub(rb"[^][{}]+", b"", outside), np.uint8)
+    return bool((np.where(np.isin(marks, list(b"[{")), 1, -1).cumsum() > _DEEPEST).any())
+
+
+def _without_deep_values(text: str) -> str:
+    """Replace each value that is nested beyond the limit by a mark. Lines keep their numbers."""
+    pieces, depth, line, done = [], 0, 1, 0
+    for match in re.finditer(rf"{_STRING}|[][{{}}\n]", text, re.DOTALL):
+        word = match[0]
+        line += word == "\n"
+        depth += (word in "[{") - (word in "]}")
+        if word in "[{" and depth == _DEEPEST + 1:
+            pieces += [text[done : match.start()], f'{{"{_CUT}": {line}}}']
+        elif word in "]}" and depth == _DEEPEST:
+            done = match.end()
+        elif word == "\n" and depth > _DEEPEST:
+            pieces.append(word)
+    return "".join(pieces) + (text[done:] if depth <= _DEEPEST else "")
 
 
 class JsonValue:
@@ -112,6 +135,10 @@ class JsonValue:
     def of_type(self, wanted: type) -> Any:
         """Return the Python value, which must be of this type."""
         if not isinstance(self.raw, wanted):
+            if isinstance(self.raw, _TooDeep):
+                place = Place(self.document.name, self.raw.line)
+                cause = "an expression is nested too deeply"
+                raise limits.past_limit(place, cause, limits.EXPRESSION_DEPTH)
             found = "null" if self.raw is None else _TYPE_NAMES.get(type(self.raw), "a number")
             raise self.error(f"expected {_TYPE_NAMES[wanted]}, but found {found}")
         return self.raw
@@ -160,8 +187,10 @@ class JsonValue:
         return found
 
     def only(self, *keys: str) -> None:
-        """Refuse other keys, which may carry a meaning. Tools mark their own with "x-"."""
-        for key in self.of_type(dict):
-            if key not in keys and key != "comment" and not key.startswith("x-"):
+        """Refuse other keys, which may carry a meaning, unless they are remarks or empty."""
+        for key, raw in self.of_type(dict).items():
+            if key not in keys and not (
+                raw in (None, []) or key in _REMARKS or key.startswith(("x-", "$"))
+            ):
                 hint = similar(key, keys)
                 raise self.error(f"the key {key[:60]!a} is not supported here{hint}")

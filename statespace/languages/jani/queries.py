@@ -1,13 +1,14 @@
 """The properties and rewards of a JANI file. With no real choice, minimum and maximum agree."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from sojourn.core.errors import InputError
+from sojourn.core.errors import InputError, LimitError
 from sojourn.statespace import limits
 from sojourn.statespace.expressions import (
+    FALSE,
     TRUE,
     Expr,
     Kind,
@@ -15,11 +16,13 @@ from sojourn.statespace.expressions import (
     combine,
     constant,
     convert,
+    substitute,
+    variable,
     variables_in,
 )
 from sojourn.statespace.languages.jani.json_text import JsonValue
 from sojourn.statespace.languages.jani.system import System
-from sojourn.statespace.model import Choice, Reward, can_fire, total_rate
+from sojourn.statespace.model import Choice, Reward, Variable, can_fire, total_rate
 from sojourn.statespace.properties import (
     Accumulated,
     Average,
@@ -28,7 +31,7 @@ from sojourn.statespace.properties import (
     Instant,
     Property,
     Query,
-    Until,
+    as_until,
     leaf,
     queries_in,
 )
@@ -59,18 +62,24 @@ def rewards(system: System) -> Iterator[Reward]:
 class PropertyReader:
     """Turns the properties of a JANI file into formulas over its model."""
 
-    def __init__(self, system: System, has_one_start: bool) -> None:
-        self._system, self._has_one_start = system, has_one_start
+    def __init__(self, system: System, start: Sequence[Variable] | None) -> None:
+        """`start` has the variables with their initial values, unless there are several such."""
+        self._system, self._start = system, start
         self._declarations, self._scope = system.declarations, system.declarations.scope
+        self._names: set[str] = set()
         self._depth = 0
         """The operators of properties that enclose what is being read."""
 
-    def property(self, name: str, declaration: JsonValue) -> Property:
+    def property(self, declaration: JsonValue) -> Property:
         """Read one property. If it is at fault, it holds the reason in place of a formula."""
-        text = _outline(declaration.raw.get("expression"))
+        name, text = None, ""
         try:
+            text = _outline(declaration.of_type(dict).get("expression"))
+            if (name := declaration["name"].text) in self._names:
+                raise declaration.error("an earlier property has this name")
+            self._names.add(name)
             return Property(name, text, self._state_formula(declaration["expression"]))
-        except InputError as refusal:
+        except (InputError, LimitError) as refusal:
             return Property(name, text, None, str(refusal))
 
     def _state_formula(self, given: JsonValue) -> Expr:
@@ -90,13 +99,16 @@ class PropertyReader:
         read = {"Pm": self._probability, "Em": self._expectation, "Sm": self._average}.get(word[:2])
         if word != "filter" and not (read and word[2:] in ("in", "ax")):
             return None
+        if word == "filter":
+            given.only("op", "fun", "values", "states")
         is_needless = word == "filter" and not self._depth and self._is_of_the_start(given)
         self._depth += 1
         try:
             limits.check_depth(self._depth, given.place, "properties")
             if is_needless:
                 return self._state_formula(given["values"])
-            return leaf((read or self._filter)(given))
+            found = (read or self._filter)(given)
+            return found if isinstance(found, Expr) else leaf(found)
         finally:
             self._depth -= 1
 
@@ -106,7 +118,7 @@ class PropertyReader:
         if not isinstance(states.raw, dict) or states.raw.get("op") != "initial":
             return False
         return function == "values" or (
-            self._has_one_start and function in _FILTERS and function != "count"
+            self._start is not None and function in _FILTERS and function != "count"
         )
 
     def _filter(self, given: JsonValue) -> Query:
@@ -120,36 +132,44 @@ class PropertyReader:
             raise given.error(f"the filter '{function}' applies to numbers")
         return Filter(_FILTERS[function], values, self._condition(given["states"]))
 
-    def _probability(self, given: JsonValue) -> Query:
+    def _probability(self, given: JsonValue) -> Expr:
+        given.only("op", "exp")
         path = given["exp"]
         if not isinstance(path.raw, dict) or (word := path.raw.get("op")) not in _PATHS:
             raise path.error(f"only one of {', '.join(_PATHS)} may stand here; LTL is not read")
         if word in ("F", "G"):
             path.only("op", "exp", "time-bounds")
-            left, right = constant(word == "F"), self._condition(path["exp"])
+            left, right = TRUE, self._condition(path["exp"])
         else:
             path.only("op", "left", "right", "time-bounds")
             left, right = self._condition(path["left"]), self._condition(path["right"])
-        if word in ("R", "G"):
-            left, right = apply("not", left), apply("not", right)
-        elif word == "W":
-            left, right = apply("not", right), apply("not", apply("or", left, right))
-        first, last = self._interval(path.get("time-bounds"), left)
-        return Until(left, right, first, last, is_negated=word not in ("U", "F"))
+        first, last, is_open = self._interval(path.get("time-bounds"))
+        until = as_until(word, left, right, first, last)
+        if first or not is_open:
+            return leaf(until)
+        # Time 0 alone has a chance above 0. Without it, the path must stay in its start a while.
+        if self._may_start_vanishing():
+            raise path.error("an exclusive lower bound of 0 is not covered from a vanishing start")
+        return apply("if", until.holds, leaf(until), float(until.is_negated))
 
-    def _interval(self, bounds: JsonValue | None, holds: Expr) -> tuple[float, float]:
+    def _may_start_vanishing(self) -> bool:
+        values = {
+            variable(v.name, v.kind): convert(constant(v.initial), v.kind)
+            for v in self._start or ()
+        }
+        return substitute(self._system.vanishing, values) is not FALSE
+
+    def _interval(self, bounds: JsonValue | None) -> tuple[float, float, bool]:
+        """Return the first time and the last, and whether the first itself is left out."""
         if bounds is None:
-            return 0.0, math.inf
+            return 0.0, math.inf, False
         bounds.only("lower", "lower-exclusive", "upper", "upper-exclusive")
         first = self._time(bounds["lower"]) if bounds.get("lower") else 0.0
         last = self._time(bounds["upper"]) if bounds.get("upper") else math.inf
         skips_first = bounds.flag("lower-exclusive") and bounds.get("lower") is not None
         if first > last or (first == last and (skips_first or bounds.flag("upper-exclusive"))):
             raise bounds.error("this interval is empty")
-        # Time 0 is the only one at which anything happens with a probability above 0.
-        if skips_first and not first and (holds is not TRUE or self._system.has_immediate):
-            raise bounds.error("an exclusive lower bound of 0 is not supported here")
-        return first, last
+        return first, last, skips_first
 
     def _time(self, given: JsonValue) -> float:
         if not 0 <= (time := self._scope.fixed(given, Kind.REAL, "a time").value) < math.inf:
@@ -172,13 +192,21 @@ class PropertyReader:
 
     def _average(self, given: JsonValue) -> Query:
         given.only("op", "exp", "accumulate")
-        if not (ways := _ways(given)):
-            value = self._scope.expression(given["exp"], self._operator)
-            if value.kind == Kind.BOOL:
-                return Average(self._declarations.in_state(value))
-            # Storm writes a throughput like this, and means what the edges set.
-            ways = {"time", "steps"} if self._system.sets(value) else {"time"}
-        return Average(self._reward(given["exp"], ways))
+        ways, reward = _ways(given), given["exp"]
+        value = self._scope.expression(reward, self._operator)
+        if value.kind == Kind.BOOL and not ways:
+            return Average(self._declarations.in_state(value))
+        if ways:
+            return Average(self._reward(reward, ways))
+        # By default steps earn too. In the long run, as many of them enter a state as leave it.
+        is_of_state = variables_in(value) <= self._declarations.variables.keys()
+        rate = self._reward(reward, {"time", "exit" if is_of_state else "steps"})
+        if not self._system.sets(value) and rate is not self._reward(reward, {"time"}):
+            given.warn(
+                "without 'accumulate', each step earns this value too, as in Storm; for its mean "
+                'over time alone, add "accumulate": ["time"]'
+            )
+        return Average(rate)
 
     def _reward(self, given: JsonValue, ways: set[str]) -> Expr:
         """Return what is earned in each unit of time."""
@@ -194,7 +222,7 @@ class PropertyReader:
             terms.append(None if system.has_immediate else leaving)
         if None in terms:
             raise given.error("rewards for instantaneous steps are not supported")
-        return combine("add", filter(None, terms), 0.0)
+        return combine("add", (term for term in terms if term and term is not constant(0.0)), 0.0)
 
 
 def _ways(given: JsonValue) -> set[str]:

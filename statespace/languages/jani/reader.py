@@ -27,7 +27,7 @@ def read_jani(source: Source) -> Model:
         cause = f"a model of type '{kind[:60]}' is not supported; only 'ctmc' and 'ma' are"
         raise root["type"].error(cause)
     root.only(
-        *("jani-version", "name", "metadata", "type", "features", "actions", "constants"),
+        *("jani-version", "name", "type", "features", "actions", "constants"),
         *("variables", "restrict-initial", "functions", "datatypes", "properties", "automata"),
         "system",
     )
@@ -35,13 +35,13 @@ def read_jani(source: Source) -> Model:
     scope.declare_functions(root)
     declare_constants(root, scope, given)
     declarations = Declarations(root, scope)
-    system = System(root, declarations, needs_rates=kind == "ctmc")
+    system = System(root, declarations, is_ctmc=kind == "ctmc")
 
     variables, is_initial = list(declarations.variables.values()), declarations.initial_condition
     where = root.get("restrict-initial") or root
     variables, starts = initial_states(document, where.at, is_initial, variables)
-    reader = PropertyReader(system, has_one_start=not starts)
-    properties = tuple(reader.property(*pair) for pair in root.named("properties").items())
+    reader = PropertyReader(system, None if starts else variables)
+    properties = tuple(map(reader.property, root.each("properties")))
     for name, declaration in root.named("constants").items():
         if name in given and name not in scope.used and declaration.get("value"):
             declaration.warn(f"nothing reads {name}: its value was probably written in its place")

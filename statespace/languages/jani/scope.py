@@ -10,11 +10,14 @@ from sojourn.core.errors import InputError
 from sojourn.statespace import limits
 from sojourn.statespace.expressions import Expr, Kind, apply, constant, convert
 from sojourn.statespace.languages.jani.json_text import JsonValue
+from sojourn.statespace.languages.syntax.c_operators import fault
 from sojourn.statespace.languages.syntax.grammar import FUNCTIONS, KIND_NAMES
 from sojourn.statespace.languages.syntax.tokens import quote, similar
 
 _KINDS = {"bool": Kind.BOOL, "int": Kind.INT, "real": Kind.REAL}
 _NAMED_NUMBERS = {"e": math.e, "π": math.pi}
+_LARGEST_EXACT = 2.0**53
+"""Up to here, a double holds every integer."""
 _FEATURES = {
     **dict.fromkeys(("array", "aa", "av", "ac"), "arrays"),
     **dict.fromkeys(("datatype", "option", "da", "dv", "oa", "ov", "empty"), "datatypes"),
@@ -37,9 +40,18 @@ class Operator(NamedTuple):
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:
-    """A real by JANI's rules, but converters from PRISM use whole constant ones as integers."""
+    """Return a real, by JANI's rules; but a constant power of integers keeps all its digits."""
     exact = apply("pow", base, exponent)
     return exact if exact.is_constant else apply("pow", convert(base, Kind.REAL), exponent)
+
+
+def _modulo(value: Expr, divisor: Expr) -> Expr:
+    """Return the remainder that is not negative. Storm allows reals, though JANI does not."""
+    if Kind.REAL not in (value.kind, divisor.kind):
+        return apply("mod", value, divisor)
+    rest = apply("fmod", value, divisor)
+    rest = apply("if", apply("lt", rest, 0), apply("add", rest, divisor), rest)
+    return apply("if", apply("gt", divisor, 0), rest, fault("the divisor of % is not positive"))
 
 
 def _sign(value: Expr) -> Expr:
@@ -59,14 +71,21 @@ _OPERATORS: dict[str, Operator] = {
     **_alike(_TWO, _NUMBERS, {"<": "lt", "≤": "le", ">": "gt", "≥": "ge"}),
     **_alike(_TWO, _NUMBERS, {"+": "add", "-": "sub", "*": "mul", "/": "ieee_div"}),
     **_alike(_TWO, _NUMBERS, {"min": "min", "max": "max"}),
-    **_alike(_TWO, (Kind.INT,), {"%": "mod"}),
     **_alike(_ONE, _NUMBERS, {"trc": "trunc"} | {op: op for op in _PLAIN + _HYPERBOLIC}),
     **_alike(("if", "then", "else"), _ALIKE, {"ite": "if"}),
     "⇒": Operator(_TWO, _BOOLEANS, lambda a, b: apply("or", apply("not", a), b)),
     "pow": Operator(_TWO, _NUMBERS, _power),
+    "%": Operator(_TWO, _NUMBERS, _modulo),
     "log": Operator(_TWO, *FUNCTIONS["log"]),
     "sgn": Operator(_ONE, _NUMBERS, _sign),
 }
+_NEGATION = Operator(_ONE, _NUMBERS, partial(apply, "neg"))
+"""Storm's "-" of one operand."""
+
+
+def _operator(given: JsonValue, word: str) -> Operator:
+    is_negation = word == "-" and "left" not in given.raw and "exp" in given.raw
+    return _NEGATION if is_negation else _OPERATORS[word]
 
 
 class MissingConstant(InputError):
@@ -150,7 +169,7 @@ class JaniScope:
                 operation = self._call if word == "call" else _operate
                 done.append(operation(given, operands))
             elif word == "call" or word in _OPERATORS:
-                keys = () if word == "call" else _OPERATORS[word].operands
+                keys = () if word == "call" else _operator(given, word).operands
                 parts = [given[key] for key in keys] or given.each("args")
                 waiting += [(given, len(parts)), *((part, None) for part in reversed(parts))]
             elif (found := other(given, word) if other else None) is not None:
@@ -222,17 +241,28 @@ def _size(raw: object) -> int:
 
 
 def _as_kind(given: JsonValue, expr: Expr, kind: Kind, what: str) -> Expr:
-    """An integer serves as a real, and a whole constant as an integer."""
+    """An integer serves as a real, and a real as an integer wherever it is whole.
+
+    Storm types the quotients and the powers of integers as integers, and writes files that do.
+    """
     is_whole = expr.is_constant and abs(expr.value) < 1 << 63 and expr.value == int(expr.value)
-    if (expr.kind == Kind.BOOL) != (kind == Kind.BOOL) or (expr.kind > kind and not is_whole):
+    is_fraction = expr.kind > kind and expr.is_constant and not is_whole
+    if (expr.kind == Kind.BOOL) != (kind == Kind.BOOL) or is_fraction:
         raise given.error(f"{what} must be {KIND_NAMES[kind]}, not {KIND_NAMES[expr.kind]}")
-    return convert(expr, kind)
+    converted = convert(expr, kind)
+    if expr.kind <= kind or is_whole:
+        return converted
+    is_in_range = apply("le", apply("abs", expr), _LARGEST_EXACT)
+    is_exact = apply("and", is_in_range, apply("eq", converted, expr))
+    return apply(
+        "if", is_exact, converted, fault("a fraction, or a real above 2^53, stands for an integer")
+    )
 
 
 def _operate(where: JsonValue, operands: Sequence[Expr]) -> Expr:
     """Apply one of `_OPERATORS` to operands of the right types."""
     word = where["op"].text
-    _, kinds, build = _OPERATORS[word]
+    _, kinds, build = _operator(where, word)
     found = [operand.kind for operand in operands]
     if word == "ite" and found[0] != Kind.BOOL:
         raise where["if"].error(f"a condition must be a Boolean, not {KIND_NAMES[found[0]]}")

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from sojourn.core.errors import Place
 from sojourn.statespace.expressions import Expr, apply, combine, constant, substitute, walk
 from sojourn.statespace.languages.jani.declarations import Declarations
 from sojourn.statespace.languages.jani.edges import Assignment, Edge, EdgeReader
@@ -25,15 +26,15 @@ class _Step(NamedTuple):
 class System:
     """The edges of all automata, joined as the synchronisation vectors say."""
 
-    def __init__(self, root: JsonValue, declarations: Declarations, needs_rates: bool) -> None:
-        self._root, self.declarations = root, declarations
+    def __init__(self, root: JsonValue, declarations: Declarations, is_ctmc: bool) -> None:
+        self._root, self.declarations, self._is_ctmc = root, declarations, is_ctmc
         self._timed: list[list[list[_Step]]] = []
         """For each way to fire: for each partner, the steps of which it takes one."""
         self._immediate: list[_Step] = []
         self._choices = itertools.count()
         actions = root.named("actions")
         edges = [
-            EdgeReader(automaton, declarations, actions).by_action(needs_rates)
+            EdgeReader(automaton, declarations, actions).by_action()
             for automaton in declarations.automata
         ]
         for own in edges:
@@ -41,8 +42,8 @@ class System:
                 self._add(edge.text, "", [[edge]])
         root["system"].only("elements", "syncs")
         vectors = root["system"].each("syncs")
-        if not vectors and any(action is not None for own in edges for action in own):
-            root["system"].warn("there are no syncs, so no edge with an action ever fires")
+        if not vectors:
+            self._add_without_syncs(edges)
         for vector in vectors:
             vector.only("synchronise", "result")
             entries = vector.each("synchronise")
@@ -67,6 +68,11 @@ class System:
     def has_immediate(self) -> bool:
         """Whether any step takes no time."""
         return bool(self._immediate)
+
+    @property
+    def vanishing(self) -> Expr:
+        """The condition that the guard of a step that takes no time holds."""
+        return combine("or", (step.command.guard for step in self._immediate), False)
 
     def sets(self, expr: Expr) -> bool:
         """Whether any step sets a transient variable that `expr` reads."""
@@ -100,17 +106,34 @@ class System:
     def _transients_in(self, expr: Expr) -> list[Expr]:
         return [leaf for leaf in walk(expr) if leaf in self.declarations.defaults]
 
+    def _add_without_syncs(self, edges: Sequence[dict[str | None, list[Edge]]]) -> None:
+        """Edges with an action need a vector, unless Storm takes the system for one automaton."""
+        system = self._root["system"]
+        named = {action: found for own in edges for action, found in own.items() if action}
+        if named and len(edges) == 1 and system.get("syncs") is None:
+            system.warn("there are no syncs, so each edge with an action fires alone, as in Storm")
+            for action, found in named.items():
+                self._add(system, action, [found])
+        elif named:
+            system.warn("there are no syncs, so no edge with an action ever fires")
+
     def _add(self, where: JsonValue, name: str, partners: list[list[Edge]]) -> None:
-        timed = [[edge for edge in edges if edge.is_timed] for edges in partners]
-        instant = [[edge for edge in edges if not edge.is_timed] for edges in partners]
-        if len(partners) > 1 and any(timed) and any(instant):
+        rated = [[edge for edge in edges if edge.has_rate] for edges in partners]
+        unrated = [[edge for edge in edges if not edge.has_rate] for edges in partners]
+        if self._is_ctmc:
+            _check_passive(unrated)
+            self._add_timed(where, name, partners)
+            return
+        if len(partners) > 1 and any(rated) and any(unrated):
             raise where.error("an edge with a rate cannot synchronise with one that has none")
-        if all(timed) and _are_independent(timed):
-            self._timed.append([[*self._joint_steps(where, name, [edges])] for edges in timed])
-        elif all(timed):
-            self._timed.append([[*self._joint_steps(where, name, timed)]])
-        if all(instant):
-            self._immediate += self._joint_steps(where, name, instant)
+        if all(rated):
+            self._add_timed(where, name, rated)
+        if all(unrated):
+            self._immediate += self._joint_steps(where, name, unrated)
+
+    def _add_timed(self, where: JsonValue, name: str, partners: list[list[Edge]]) -> None:
+        factors = [[edges] for edges in partners] if _are_independent(partners) else [partners]
+        self._timed.append([[*self._joint_steps(where, name, factor)] for factor in factors])
 
     def _joint_steps(
         self, where: JsonValue, name: str, partners: list[list[Edge]]
@@ -119,9 +142,12 @@ class System:
         count = math.prod(sum(len(edge.destinations) for edge in edges) for edges in partners)
         where.expand(_TERMS_PER_COMMAND * count, "pairing up the edges that fire together")
         for edges in itertools.product(*partners):
-            guard, is_timed = combine("and", (e.guard for e in edges), True), edges[0].is_timed
+            guard = combine("and", (edge.guard for edge in edges), True)
+            is_timed = self._is_ctmc or edges[0].has_rate
             text = where if len(edges) > 1 else edges[0].text
             place = text.place
+            if len(edges) > 1 and (checked := [e.text.path for e in edges if e.is_checked]):
+                place = Place(f"{place}, with {' or '.join(checked)}")
             choice = 0 if is_timed else next(self._choices)
             for ends in itertools.product(*(edge.destinations for edge in edges)):
                 values = self._effect(text, (a for end in ends for a in end.assignments))
@@ -132,17 +158,30 @@ class System:
                 yield _Step(command, transients)
 
     def _effect(self, where: JsonValue, assignments: Iterable[Assignment]) -> dict[Expr, Expr]:
-        """Return the final values, as expressions of the old state."""
+        """Return the final values, as expressions of the old state.
+
+        A step resets the transient variables, so it does not see what the locations gave them.
+        """
         values: dict[Expr, Expr] = {}
         in_order = sorted(assignments, key=lambda assignment: assignment.order)
         for _, simultaneous in itertools.groupby(in_order, lambda assignment: assignment.order):
-            before, new = self.declarations.transients | values, dict[Expr, Expr]()
+            before, new = self.declarations.defaults | values, dict[Expr, Expr]()
             for _, leaf, value in simultaneous:
                 value = substitute(value, before) if before else value
                 if new.setdefault(leaf, value) is not value:
                     raise where.error(f"'{leaf.value}' is given two values at once")
             values |= new
         return values
+
+
+def _check_passive(unrated: Sequence[Sequence[Edge]]) -> None:
+    """Refuse edges of a CTMC that could fire with no partner that has a rate."""
+    for edge in itertools.chain(*unrated) if all(unrated) else ():
+        if not edge.is_implied:
+            raise edge.text.error(
+                "this edge has no rate, and may fire with no partner that has one, which only a "
+                "model of type 'ma' allows"
+            )
 
 
 def _are_independent(partners: Sequence[Sequence[Edge]]) -> bool:

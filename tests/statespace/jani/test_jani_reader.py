@@ -56,6 +56,9 @@ def test_a_probability_is_not_read_where_the_rate_is_zero(share, tmp_path):
         (op("pow", 2, -2), 0.25),
         (op("log", 8, 2), 3),
         (op("%", -1, 3), 2),
+        (op("%", -2.5, 2), 1.5),
+        (op("%", 2, 0.75), 0.5),
+        (op("-", op("-", 1, 3)), 2),
         (op("-", op("trc", 2.7), op("sgn", -4.5)), 3),
         (op("ite", op("⇒", False, False), {"constant": "π"}, 1), math.pi),
         ({"op": "call", "function": "less", "args": [5, 3]}, 2),
@@ -97,6 +100,53 @@ def test_constants_are_needed_only_where_they_are_read(tmp_path):
     assert "nothing reads idle" in found.warnings[0]
 
 
+@pytest.mark.parametrize(("kind", "rate"), [("ma", None), ("ctmc", 2)])
+def test_probabilities_are_checked_only_where_an_edge_fires(kind, rate, tmp_path):
+    """They add up to 1 at x=1 and x=2, and the partner's guard says where they are read."""
+    toss = edge(to(chance=op("/", 1, "x"), x=3), to(chance=op("/", op("-", "x", 1), 2), x=0))
+    toss = toss | {"action": "go", "rate": rate and {"exp": rate}}
+
+    def states(start):
+        gate = automaton("b", edge(to(), guard=op("=", "x", start), action="go"))
+        data = model([automaton("a", toss), gate], [counter("x", 3, start)], kind, [["go", "go"]])
+        return sojourn.steady(saved(tmp_path, data), "x").measures["x"]["mean"]
+
+    assert states(2) == pytest.approx(1.5, rel=1e-12)
+    with pytest.raises(InputError, match=r"automata\[0\].edges\[0\]: .* to 1 .*\(x=3\)"):
+        states(3)
+
+
+def test_shares_of_a_rate_need_no_check(tmp_path):
+    total = op("+", op("+", "x", 2), 0.5)
+    ends = [to(chance=op("/", part, total)) for part in ("x", 2, 0.5)]
+    found = load_file(saved(tmp_path, model([automaton("a", edge(*ends, rate=total))], X)), {})
+    assert [command.rate.op for command in found.commands] == ["convert", "constant", "constant"]
+
+
+def test_one_partner_must_have_a_rate(tmp_path):
+    passive = automaton("b", edge(to("m"), action="go"), locations="lm")
+    parts = [automaton("a", UP | {"action": "go"}), passive]
+    path = saved(tmp_path, model(parts, X, syncs=[["go", "go"]]))
+    assert mean_time(path, '"b.m"') == pytest.approx(0.5, rel=1e-12)
+    with pytest.raises(InputError, match=r"automata\[1\].edges\[0\]: this edge has no rate"):
+        load_file(saved(tmp_path, model(parts, X, syncs=[["go", "go"], [None, "go"]])), {})
+
+
+def test_a_lone_automaton_needs_no_syncs(tmp_path):
+    data = changed(action="go")
+    del data["system"]["syncs"]
+    with pytest.warns(SojournWarning, match="fires alone"):
+        assert mean_time(saved(tmp_path, data), "x=3") == pytest.approx(1.5, rel=1e-12)
+
+
+def test_a_step_resets_transient_variables_before_it_assigns(tmp_path):
+    setting = {"name": "l", "transient-values": [{"ref": "t", "value": 3}]}
+    part = automaton("a", edge(to(x="t"), rate="t"), locations=[setting])
+    path = saved(tmp_path, model([part], [*X, transient("t", "int", 2)]))
+    with pytest.warns(SojournWarning, match="a rate reads a transient variable"):
+        assert mean_time(path, "x=2") == pytest.approx(1 / 3, rel=1e-12)
+
+
 def changed(**members):
     return model([automaton("a", {**UP, **members})], X)
 
@@ -115,6 +165,9 @@ RECURSIVE = {"name": "f", "type": "int", "body": {"op": "call", "function": "f",
         (changed(rate={"exp": {"op": "aa"}}), "arrays are not supported"),
         (changed(destinations=[to(chance=0.5)]), "add up to 0.5"),
         (changed(destinations=[to(x=0.5)]), "must be an integer"),
+        (changed(destinations=[to(x=op("/", op("+", "x", 2), 2))]), r"a fraction.*\(x=1\)"),
+        (changed(destinations=[to(chance=op("+", "x", 1), x=1)]), r"add up to 1 .*\(x=1\)"),
+        (changed(rate={"exp": op("%", 1.5, "x")}), r"divisor of % is not positive .*\(x=0\)"),
         (changed(rate={"exp": RECURSIVE["body"]}) | {"functions": [RECURSIVE]}, "recursion"),
         (changed() | {"variables": [{"name": "x", "type": "clock"}]}, "clocks"),
         (changed(guard=None), r"edges\[0\]: x would become 4"),
