@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from sojourn.core.errors import BadConstant, InputError, UnknownConstant
+from sojourn.core.errors import BadConstant, InputError, UnknownConstant, summary
 from sojourn.statespace.languages.text import decode_text, read_bytes
 from sojourn.statespace.languages.xml_text import decode_xml, looks_like_xml
 from sojourn.statespace.model import Model, Source, StoredChain
@@ -46,9 +46,17 @@ def read_source(source: Source) -> Model | Network:
     reader = next((r for r in READERS if r.language and r.language == source.language), None)
     if reader is None:
         raise InputError(f"{source.name} is in a language of a later Sojourn; upgrade")
-    subject = reader.read(source)
-    if source.stored is not None:
-        _check_constants(source.stored, subject)
+    if source.stored is None:
+        return reader.read(source)
+    try:
+        subject = reader.read(source)
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        # Only the readers without files of their own take their text on trust.
+        if reader.suffixes or isinstance(error, InputError):
+            raise
+        cause = f"the description of its model is damaged ({summary(error)})"
+        raise InputError(f"{source.stored.name}: {cause}; store the chain again") from None
+    _check_constants(source.stored, subject)
     return subject
 
 

@@ -2,6 +2,7 @@ import hashlib
 import json
 import resource
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -16,6 +17,7 @@ from sojourn import InputError, LimitError
 from sojourn.cluster import checked_files
 from sojourn.cluster.comm import Comm
 from sojourn.core.progress import Progress
+from sojourn.statespace.load import read_source
 from sojourn.statespace.stored import contents
 from support import EXAMPLES, run_sojourn
 
@@ -185,6 +187,14 @@ def test_an_edited_file_is_refused(tree, tmp_path, edit, message):
         edit(file)
     with pytest.raises(InputError, match=message):
         sojourn.explore(tmp_path / "edited.h5")
+
+
+@pytest.mark.parametrize("language", ["builder", "explicit"])
+@pytest.mark.parametrize("text", ['{"states": 3', "[]", "{}", "[" * 100_000], ids=len)
+def test_a_damaged_description_of_a_model_is_refused(tree, language, text):
+    source = replace(sojourn.load(tree).source, language=language, text=text, constants={})
+    with pytest.raises(InputError, match="description of its model is damaged"):
+        read_source(source)
 
 
 def test_a_chain_that_is_replaced_while_loaded_is_noticed(tree, tmp_path):
