@@ -5,7 +5,7 @@ one `QueryGroup`, and so one chain.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
@@ -19,9 +19,9 @@ from sojourn.engine.planning.chains import Need, reduction_for
 from sojourn.engine.questions.checking.bounds import Bounds
 from sojourn.engine.questions.checking.formulas import Value, evaluated, is_qualitative
 from sojourn.engine.questions.checking.group import QueryGroup, reads_of, value_at_start
-from sojourn.statespace.expressions import COMPARISONS, Expr, Kind
+from sojourn.statespace.expressions import COMPARISONS, Expr, Kind, substitute, variables_in
 from sojourn.statespace.model import Model
-from sojourn.statespace.properties import Filter, Query, leaf, queries_in
+from sojourn.statespace.properties import Filter, Query, innermost_first, leaf, queries_in
 
 
 class Verdict(NamedTuple):
@@ -38,9 +38,15 @@ class Checker:
     """Evaluates the `formulas` that it is given, and no others, from a model's start."""
 
     def __init__(self, job: Job, model: Model, formulas: Sequence[Expr]) -> None:
-        self.job, self.model, self._start = job, model, _only_start(model)
+        self.job, self.model, self._initial = job, model, _initial_label(model)
         roots = [root for formula in formulas for root in self._roots(formula)]
-        reads = {query: reads_of([query]) for query in self._asked_of_start(*roots)}
+        self._start_parts: dict[Expr, Expr] = {}
+        """What stands for each filter that picks the start, which may be a vanishing state."""
+        for query in innermost_first(*roots):
+            if part := self._start_part(query):
+                self._start_parts[leaf(query)] = substitute(part, self._start_parts)
+        asked = queries_in(*(substitute(root, self._start_parts) for root in roots))
+        reads = {query: reads_of([query]) for query in asked}
 
         @cache
         def digest(read: tuple[Expr, ...] | None) -> str:
@@ -79,39 +85,41 @@ class Checker:
     def _roots(self, formula: Expr) -> list[Expr]:
         """Return what is evaluated for a formula: over several states, a number has two ends."""
         query = formula.value if formula.op == "query" else None
-        if self.model.initial_condition is not None and not isinstance(query, Filter):
-            operation = "forall" if formula.kind == Kind.BOOL else "range"
-            query = Filter(operation, formula, self.model.initial_condition)
+        if not isinstance(query, Filter):
+            query = self._over_initial_states(formula) or query
         if isinstance(query, Filter) and query.operation == "range":
             return [leaf(replace(query, operation=end)) for end in ("min", "max")]
         return [formula if query is None else leaf(query)]
 
-    def _asked_of_start(self, *roots: Expr) -> Iterator[Query]:
-        for query in queries_in(*roots):
-            inner = self._start_part(query)
-            yield from [query] if inner is None else self._asked_of_start(inner)
+    def _over_initial_states(self, formula: Expr) -> Filter | None:
+        """Return the filter that asks a formula of the start, unless the model's own values do."""
+        is_truth = formula.kind == Kind.BOOL
+        if (several := self.model.initial_condition) is not None:
+            return Filter("forall" if is_truth else "range", formula, several)
+        # Only its chain knows what a listed model's variables and labels are at the start.
+        if self.model.numbers_its_states and self._initial and variables_in(formula):
+            return Filter("forall" if is_truth else "state", formula, self._initial)
+        return None
 
     def _start_part(self, query: Query) -> Expr | None:
-        """Return the operand of a filter that picks the start, which may be a vanishing state."""
-        if not isinstance(query, Filter) or query.operation in ("count", "range"):
+        """Return the operand of a filter that picks the one start of a generated model."""
+        model = self.model
+        if model.starts or model.numbers_its_states or not isinstance(query, Filter):
             return None
-        return query.value if query.states is self._start else None
+        is_of_start = query.states is self._initial and query.operation not in ("count", "range")
+        return query.value if is_of_start else None
 
     def _value(self, root: Expr) -> Value:
-        def of_query(query: Query) -> Value:
-            inner = self._start_part(query)
-            return self._groups[query].query(query, None) if inner is None else self._value(inner)
-
         return evaluated(
-            root,
+            substitute(root, self._start_parts),
             lambda expr: value_at_start(self.model, expr),
-            of_query,
+            lambda query: self._groups[query].query(query, None),
             lambda until: self._groups[until].by_graph(until, None),
         )
 
 
-def _only_start(model: Model) -> Expr | None:
-    """Return the label "init", if it holds in one state."""
+def _initial_label(model: Model) -> Expr | None:
+    """Return the label "init", if the model's language has it."""
     with suppress(InputError):
-        return None if model.starts else model.parse('"init"', "")
+        return model.parse('"init"', "")
     return None

@@ -43,6 +43,7 @@ from sojourn.statespace.properties import (
     Query,
     Until,
     all_queries,
+    innermost_first,
     leaf,
     operands,
     plain_parts,
@@ -92,6 +93,10 @@ class QueryGroup:
         for family, time in map(family_of, self._queries):
             self._times[family].add(time)
         self._known: dict[tuple[Query, int | None], dict[float, Value]] = {}
+        self._nested: dict[Expr, Value] = {}
+        """The values, in every state, of filters and of operands that hold queries."""
+        self._prepared: set[Query] = set()
+        """The nested queries that can be solved without going further in."""
         self._shared: tuple[Job, Chain] | None = None
         self._failure: InputError | LimitError | None = None
         """Why there is no whole chain."""
@@ -188,12 +193,7 @@ class QueryGroup:
     def query(self, query: Query, states: States) -> Value:
         """Return the value of one of the queries."""
         if isinstance(query, Filter):
-            if query.operation == "range":
-                raise NotApplicable("a range is two numbers, so it cannot be part of a formula")
-            mask = self.value(query.states, everywhere := self._all_states())
-            found = self.value(query.value, everywhere & mask.bounds.high)
-            bounds = filtered(self.chain, query.operation, found.bounds, mask.bounds)
-            return Value(bounds, found.is_estimate or mask.is_estimate)
+            return self._filtered(query)
         if states is None:
             return self._remembered(query, None)
         comm, first = self.chain.comm, operator_of(self.chain).halo.first
@@ -207,6 +207,33 @@ class QueryGroup:
                 table[:, index - first] = found.bounds
         return Value(Bounds(*table), is_estimate)
 
+    def _filtered(self, query: Filter) -> Value:
+        if query.operation == "range":
+            raise NotApplicable("a range is two numbers, so it cannot be part of a formula")
+        if (root := leaf(query)) not in self._nested:
+            self._prepare_inside(query)
+            mask = self.value(query.states, everywhere := self._all_states())
+            found = self.value(query.value, everywhere & mask.bounds.high)
+            bounds = filtered(self.chain, query.operation, found.bounds, mask.bounds)
+            self._nested[root] = Value(bounds, found.is_estimate or mask.is_estimate)
+        return self._nested[root]
+
+    def _prepare_inside(self, query: Query) -> None:
+        """Evaluate what the queries nested in this one need, innermost first, so none recurses."""
+        for inner in innermost_first(*operands(query), skip=self._prepared):
+            if isinstance(inner, Filter):
+                self._filtered(inner)
+            else:
+                for part in filter(queries_in, operands(inner)):
+                    self._everywhere(part)
+            self._prepared.add(inner)
+
+    def _everywhere(self, operand: Expr) -> Value:
+        found = self._nested.get(operand) or self.value(operand, self._all_states())
+        if queries_in(operand):
+            self._nested[operand] = found
+        return found
+
     def _all_states(self) -> np.ndarray:
         return np.ones(operator_of(self.chain).rows, np.bool_)
 
@@ -215,12 +242,12 @@ class QueryGroup:
 
         They come once, or at their lowest and at their highest.
         """
-        states = self._all_states()
-        values = [self.value(part, states) for part in operands(query)]
+        self._prepare_inside(query)
+        rows, values = operator_of(self.chain).rows, list(map(self._everywhere, operands(query)))
         found = [value.bounds for value in values]
         is_open = self.chain.comm.any(any(np.any(each.low != each.high) for each in found))
         ends = [[each.low for each in found], [each.high for each in found]][: 1 + is_open]
-        columns = [[np.array(np.broadcast_to(each, len(states))) for each in end] for end in ends]
+        columns = [[np.array(np.broadcast_to(each, rows)) for each in end] for end in ends]
         return columns, any(value.is_estimate for value in values)
 
     def _remembered(self, query: Query, origin: int | None) -> Value:

@@ -34,10 +34,12 @@ def ready_model(
     question: Mapping[str, str] = {},
     state_names: Sequence[str] = (),
     rewards: Sequence[tuple[str, bool]] = (),
+    has_several_starts: bool = False,
 ) -> ReadyModel:
     """Describe a chain whose states are numbered from `first`. `digests` cover all its data.
 
-    `rewards` have a name, and say whether transitions earn them too.
+    `rewards` have a name, and say whether transitions earn them too. `has_several_starts` says
+    that several states have the label "init", and no distribution over them is given.
     """
     description = {
         "states": states,
@@ -51,6 +53,8 @@ def ready_model(
         description["names"] = list(state_names)
     if rewards:
         description["rewards"] = list(rewards)
+    if has_several_starts:
+        description["several_starts"] = True
     model = read_description(Source("explicit", name, json.dumps(description)))
     return ReadyModel(**vars(model), load=partial(load, model), states=states)
 
@@ -89,6 +93,7 @@ def read_description(source: Source) -> Model:
         tuple(fields),
         (),
         parse,
+        initial_condition=labels["init"]() if description.get("several_starts") else None,
         numbers_its_states=True,
         state_names=names,
         shown=((number, variable(number)), *((n, values[n]) for n in description["variables"])),

@@ -45,6 +45,7 @@ def read_drn(name: str) -> Model:
         variables=outline.variables,
         labels=outline.labels,
         rewards=[(n, at in outline.of_actions) for at, n in enumerate(outline.rewards)],
+        has_several_starts=outline.starts > 1,
     )
 
 

@@ -2,6 +2,7 @@
 labels and variables, which no header declares."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from fractions import Fraction
 from operator import methodcaller
@@ -59,7 +60,7 @@ class Outline:
         self.is_automaton, size = _is_automaton(sections), sections["nr_states"][-1]
         if not re.fullmatch(r"[0-9]{1,18}", count := _value(size)) or not int(count):
             raise size.error("@nr_states must be followed by the number of states")
-        tails: set[bytes] = set()
+        tails: Counter[bytes] = Counter()
         reals: set[bytes] = set()
         self.of_actions: set[int] = set()
         """The rewards that some action earns."""
@@ -82,7 +83,11 @@ class Outline:
             raise InputError(f"{name}: the states' valuations name a variable twice")
         self.placeholders = _placeholders(sections.get("placeholders", [])[1:])
         self.rewards = _reward_names(sections.get("reward_models", [header]), width)
-        self.labels = _label_names(name, tails)
+        self.labels = _label_names(name, set(tails))
+        self.starts = sum(
+            n for tail, n in tails.items() if b"init" in tail and "init" in labels_in(tail)
+        )
+        """How many states have the label "init"."""
 
 
 def labels_in(tail: bytes) -> list[str]:

@@ -57,7 +57,15 @@ class _Listing:
             variables=self.variables,
             labels=list(self.labels.values()),
             rewards=[(reward.name, reward.has_transitions) for reward in self.rewards],
+            has_several_starts=self._has_several_starts(),
         )
+
+    def _has_several_starts(self) -> bool:
+        names, starts = [self.labels[number] for number in sorted(self.labels)], set[int]()
+        if self.lab and "init" in names:
+            for states, which in self.lab.rounds(Comm(), self._parse_labels, Progress()):
+                starts.update(np.unique(states[which == names.index("init")])[:2].tolist())
+        return len(starts) > 1
 
     def load(self, model: Model, comm: Comm, progress: Progress) -> Chain:
         """Read the labels, the variables, the transitions and the rewards. Collective."""
