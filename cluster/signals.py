@@ -24,13 +24,14 @@ _ending = threading.RLock()
 
 def stop_at_once_on_signals() -> None:
     """End the job on a stop signal, unless another handler has taken over, as `watching` does."""
+    message = "stopped by a signal, with no new work to save; run the same command again"
 
     def stop(*_: object) -> None:
-        end_job("stopped by a signal, with no new work to save; run the same command again")
+        end_job(message)
 
     def listen() -> None:
         if _hears_stop(reader) and signal.getsignal(signal.SIGTERM) is stop:
-            stop()
+            end_job(message)
 
     reader, writer = os.pipe()
     os.set_blocking(writer, False)
