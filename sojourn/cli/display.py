@@ -125,7 +125,7 @@ class Display(Progress):
             self.note("compiling kernels for this machine; later runs will start at once")
 
 
-def shown_progress(rank: int, verbose: bool) -> Progress:
+def shown_progress(rank: int, verbose: bool = False) -> Progress:
     """Return a display for rank 0, which also tells of compiling. Other ranks stay silent."""
     if rank:
         return Progress()

@@ -36,7 +36,7 @@ class CheckResult(Result):
                 found["refused"] = spelled(found["refused"])
 
     def _headline(self) -> dict[str, Reported]:
-        figures = {}
+        figures: dict[str, Reported] = {}
         for found in self.properties:
             label, value = found["name"] or found["text"], found.get("value")
             values = {label: value}

@@ -62,7 +62,7 @@ class PassageResult(PlottedResult):
         self._arrivals_intervals: dict[float, Interval | None] = {}
         self.arrival_probability = found.arrival_probability
         self.arrival_probability_error = found.arrival_probability_error
-        self._errors = found.budgets(self.times, self._curves)
+        self._errors = found.budgets(self.times, self._curves) if len(self.times) else ()
         self._is_inequality = found.is_bound is not None
         texts = {str(order): text for order, text in found.beyond_doubles.items() if order}
         notes: dict[str, Any] = {"is_bound": found.is_bound, "moment_texts": texts or None}
@@ -222,13 +222,15 @@ class PassageResult(PlottedResult):
         return self._scaled(self.moments[order - 1], self.moment_errors[order - 1])
 
     def _ever_arriving(self) -> Reported:
-        limit = self._scaled(self.arrival_probability, self.arrival_probability_error)
-        return probability(limit.value, limit.error)
+        value, error, _ = self._scaled(self.arrival_probability, self.arrival_probability_error)
+        return probability(value, None if error is None else error + (self._record.fit_error or 0))
 
     def _scaled(self, value: Any, relative_error: float | None) -> Reported:
-        """Where a figure has no error of its own, that of the CDF stands in as a relative one."""
-        error = self.error_bound if relative_error is None else relative_error
-        return Reported(value, None if error is None else error * value)
+        """Give a figure its absolute error. One that has none is a formula's, or approximate."""
+        if relative_error is not None:
+            return Reported(value, relative_error * value)
+        is_formula = self.error_bound is not None and self._distribution.band is None
+        return Reported(value, 0.0 if is_formula and not self._record.fit else None)
 
     def _shares(self, at: int) -> tuple[Reported, Reported]:
         """Return the CDF and the survival function at one of the `times`."""
@@ -308,7 +310,8 @@ class PassageResult(PlottedResult):
             times = (f"{percent(p)} by {t.stated()}" for p, t in self._of_arrivals().items())
             facts += [("of those that finish", next(times)), *(("", text) for text in times)]
         if refused := self._record.refused_share:
-            share = self._scaled(refused, None).rounded(FEW_DIGITS)
+            # It comes from the same solve or sample as the CDF, so it is about as accurate.
+            share = Reported(refused, self.error_bound and self.error_bound * refused).rounded()
             facts.append(("turned away", f"{share} of all offered, which are not timed"))
         return facts
 
