@@ -311,7 +311,8 @@ class PassageResult(PlottedResult):
             facts += [("of those that finish", next(times)), *(("", text) for text in times)]
         if refused := self._record.refused_share:
             # It comes from the same solve or sample as the CDF, so it is about as accurate.
-            share = Reported(refused, self.error_bound and self.error_bound * refused).rounded()
+            error = None if self._record.fit else self.error_bound and self.error_bound * refused
+            share = Reported(refused, error).rounded()
             facts.append(("turned away", f"{share} of all offered, which are not timed"))
         return facts
 
