@@ -171,3 +171,8 @@ def test_an_initial_distribution_gives_a_mean_but_a_filter_sees_its_states():
     chain = sojourn.from_generator([[-1, 1, 0], [0, -2, 2], [0, 0, 0]], initial=[0.25, 0.75, 0])
     result = sojourn.check(chain, ["T=? [ F state=2 ]", 'filter(max, T=? [ F state=2 ], "init")'])
     assert [result[0], result[1]] == pytest.approx([0.75, 1.5], rel=1e-10)
+
+
+def test_a_state_named_init_is_not_taken_for_the_start(tmp_path):
+    (tmp_path / "m.csv").write_text("from,to,rate\nup,init,2\n")
+    assert sojourn.check(tmp_path / "m.csv", properties='"up"')[0] is True

@@ -19,7 +19,15 @@ from sojourn.engine.planning.chains import Need, reduction_for
 from sojourn.engine.questions.checking.bounds import Bounds
 from sojourn.engine.questions.checking.formulas import Value, evaluated, is_qualitative
 from sojourn.engine.questions.checking.group import QueryGroup, reads_of, value_at_start
-from sojourn.statespace.expressions import COMPARISONS, Expr, Kind, substitute, variables_in
+from sojourn.statespace.expressions import (
+    COMPARISONS,
+    Expr,
+    Kind,
+    substitute,
+    variable,
+    variables_in,
+)
+from sojourn.statespace.languages.explicit.description import label_field
 from sojourn.statespace.model import Model
 from sojourn.statespace.properties import Filter, Query, innermost_first, leaf, queries_in
 
@@ -120,6 +128,8 @@ class Checker:
 
 def _initial_label(model: Model) -> Expr | None:
     """Return the label "init", if the model's language has it."""
+    if model.numbers_its_states:  # a state may be named "init" too
+        return variable(label_field("init"), Kind.BOOL)
     with suppress(InputError):
         return model.parse('"init"', "")
     return None

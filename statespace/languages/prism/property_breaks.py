@@ -47,12 +47,12 @@ def statement_starts(cursor: Cursor, operators: Container[str]) -> list[int]:
 
 
 def _surely_begins(cursor: Cursor, index: int, operators: Container[str]) -> bool:
-    """Whether there is a declaration or a name, or else the likes of P=? after a whole operand."""
+    """Whether there is a declaration or a name, or else the likes of P=? that is no argument."""
     word, before = cursor.words[index], cursor.words[index - 1]
     if word in DECLARING or is_named(cursor, index):
         return True
     is_query = word in operators and cursor.words[index + 1 : index + 3] == ["=", "?"]
-    return is_query and before not in (*GRAMMAR.binary, *_OPENERS, ",", "?", ":")
+    return is_query and before not in (*_OPENERS, ",")
 
 
 def _goes_on(cursor: Cursor, index: int, start: int) -> bool:
