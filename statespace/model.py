@@ -185,6 +185,9 @@ class Source:
     first_grammar: bool = False
     """Whether to read it as the first release did, which stored its chain: `^` and `=>` group to
     the left, functions are not renamed, and `mod` ignores its divisor's sign."""
+    several_starts: bool = False
+    """Whether a listed chain has several initial states, and no distribution over them. This is
+    kept out of `text`, whose digest released checkpoints hold."""
 
 
 class StoredChain(Protocol):

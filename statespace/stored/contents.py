@@ -35,6 +35,7 @@ def chain_contents(chain: Chain) -> tuple[dict[str, Any], dict[str, np.ndarray |
             "name": source.name,
             "text": source.text,
             "constants": {name: np.asarray(v).item() for name, v in source.constants.items()},
+            "several_starts": source.several_starts,
         },
         "grammar": 1 if source.first_grammar else 2,
         "variables": [{"name": name, **vars(field)} for name, field in layout.fields.items()],

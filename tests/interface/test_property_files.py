@@ -167,6 +167,13 @@ def test_several_listed_starts_give_a_range(tmp_path, form):
     assert result[2] is False
 
 
+def test_a_stored_chain_keeps_its_several_starts(tmp_path):
+    sojourn.explore(listed(tmp_path, "tra", [0, 1]), output=tmp_path / "m.h5")
+    with pytest.warns(sojourn.SojournWarning, match="2 states are initial"):
+        result = sojourn.check(tmp_path / "m.h5", "T=? [ F state=2 ]")
+    assert list(result[0]) == pytest.approx([0.5, 1.5], rel=1e-10)
+
+
 def test_an_initial_distribution_gives_a_mean_but_a_filter_sees_its_states():
     chain = sojourn.from_generator([[-1, 1, 0], [0, -2, 2], [0, 0, 0]], initial=[0.25, 0.75, 0])
     result = sojourn.check(chain, ["T=? [ F state=2 ]", 'filter(max, T=? [ F state=2 ], "init")'])

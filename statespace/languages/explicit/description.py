@@ -53,9 +53,8 @@ def ready_model(
         description["names"] = list(state_names)
     if rewards:
         description["rewards"] = list(rewards)
-    if has_several_starts:
-        description["several_starts"] = True
-    model = read_description(Source("explicit", name, json.dumps(description)))
+    source = Source("explicit", name, json.dumps(description), several_starts=has_several_starts)
+    model = read_description(source)
     return ReadyModel(**vars(model), load=partial(load, model), states=states)
 
 
@@ -93,7 +92,7 @@ def read_description(source: Source) -> Model:
         tuple(fields),
         (),
         parse,
-        initial_condition=labels["init"]() if description.get("several_starts") else None,
+        initial_condition=labels["init"]() if source.several_starts else None,
         numbers_its_states=True,
         state_names=names,
         shown=((number, variable(number)), *((n, values[n]) for n in description["variables"])),
