@@ -211,7 +211,13 @@ class Distribution:
 
     def covering_time(self, share: float) -> float:
         """Return where a grid must end to show this share of the arrivals."""
-        return float(self.ppf(share * (self.arrival_probability or 0.0)))
+        level = share * (self.arrival_probability or 0.0)
+        return self.quantile(level, 1 - level)
+
+    def arrivals_quantile(self, share: float) -> tuple[float, Interval | None]:
+        """Return the time by which a share of those that ever arrive have, and its interval."""
+        time = self.covering_time(share)
+        return time, self.quantile_interval(share * (self.arrival_probability or 0.0), time)
 
     def moment(self, order: int) -> float:
         """Return the raw moment E[T^order], for a whole `order` from 0 up."""

@@ -12,6 +12,7 @@ from sojourn.engine.planning.passage_chains import check_source, passage_chain
 from sojourn.engine.quantities import Passage, Sampling, Transient, Wanted
 from sojourn.engine.questions.passage.answer import on_the_way
 from sojourn.engine.questions.sources import start_of
+from sojourn.engine.reduction.intervals import value_range
 from sojourn.engine.reduction.vanishing import ending_model, watching
 from sojourn.engine.simulation.passage import simulate_chain_passage, simulate_passage
 from sojourn.engine.simulation.pinning import pinned_state
@@ -46,7 +47,20 @@ def simulated_transient(
     """Return means, variances and the means' half-widths, by measure and time. Collective."""
     if model.activities:
         starts = _starts(job, model, question.source, question.weights)
-        return simulate_transient(job, model, question, starts, sampling)
+        ranges = [value_range(measure, model.variables) for measure in question.measures.values()]
+        found = simulate_transient(job, model, question, starts, sampling, ranges)
+    else:
+        found = _chain_transient(job, model, question, sampling)
+    for name, half_widths in zip(question.measures, found.half_widths, strict=True):
+        if np.isinf(half_widths).any():
+            job.progress.warn(
+                f"the mean of '{name}' may be far off: too few paths differ in it to show how "
+                "large it can be; raise `samples`, or use a method that does not simulate"
+            )
+    return found
+
+
+def _chain_transient(job: Job, model: Model, question: Transient, sampling: Sampling) -> Estimates:
     chain = chain_of(job, model)
     start = start_of(job, chain, question.source, question.weights).weights
     values = [chain.values(expr, name) for name, expr in question.measures.items()]

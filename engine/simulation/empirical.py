@@ -135,9 +135,25 @@ class Empirical:
             return float(self.knots[k])
         return float(self.knots[k] - (self.knots[k] - self.knots[k - 1]) * short / self.between[k])
 
-    def moment(self, order: int) -> float:
-        """Return the raw moment, if all paths arrived."""
-        middles = (self.knots + np.r_[self.knots[:1], self.knots[:-1]]) / 2
+    def times_around(self, first: int, last: int) -> tuple[float, float]:
+        """Return the earliest time that one rank may have, and the latest that another may have.
+
+        A path that was cut off may arrive at any time after the horizon, or never.
+        """
+        low, high = self.time_of(first), self.time_of(last)
+        if first <= self.arrived + self.cut_off:
+            low = min(low, self.horizon)
+        return low, high if high <= self.horizon * SIMULTANEOUS else math.inf
+
+    def is_open(self, first: int, last: int) -> bool:
+        """Whether `times_around` has an end that no time of the sample gives."""
+        low, high = self.times_around(first, last)
+        return low < high and (first <= 0 or high == math.inf)
+
+    def moment(self, order: int, unit: float = 1.0) -> float:
+        """Return the raw moment in a unit of time, if all paths arrived."""
+        knots = self.knots / unit
+        middles = (knots + np.r_[knots[:1], knots[:-1]]) / 2
         with np.errstate(over="ignore", invalid="ignore"):
-            total = (self.at * self.knots**order).sum() + (self.between * middles**order).sum()
+            total = (self.at * knots**order).sum() + (self.between * middles**order).sum()
         return math.inf if math.isnan(total) else float(total) / self.samples

@@ -1,18 +1,15 @@
 """Passage times from independent paths, of a model or of a stored chain."""
 
-import math
-
-import numpy as np
-
 from sojourn.distributions.distribution import Distribution
 from sojourn.engine.job import Job
 from sojourn.engine.linear.absorbing import AbsorbingChain
 from sojourn.engine.quantities import Passage, Sampling
-from sojourn.engine.simulation.confidence import NORMAL_ERRORS, independent_half_width
+from sojourn.engine.simulation.confidence import wilson_half_width
 from sojourn.engine.simulation.density import Density
 from sojourn.engine.simulation.dynamics import ModelDynamics
 from sojourn.engine.simulation.empirical import Empirical
 from sojourn.engine.simulation.estimate import sampled_distribution
+from sojourn.engine.simulation.independent import IndependentLimits
 from sojourn.engine.simulation.initial_density import matrix_initial_density, model_initial_density
 from sojourn.engine.simulation.matrices import passage_matrix
 from sojourn.engine.simulation.rounds import Patience, Rounds
@@ -65,32 +62,9 @@ def _distribution(
 ) -> Distribution:
     """`at_zero` is the density at t = 0, if known. The model leaves out the mass `neglected`."""
     details: dict[str, object] = {"seed": seed, "cut_off": sample.cut_off, "steps": steps}
-    if sample.arrived == sample.samples > 1 and math.isfinite(square := sample.moment(2)):
-        mean = sample.moment(1)
-        margin = NORMAL_ERRORS * math.sqrt(max(square - mean**2, 0.0) / (sample.samples - 1))
-        details["mean_interval"] = [mean - margin, mean + margin]
+    share, error = sample.arrived / sample.samples, None
+    if sample.lost and sample.arrived and not sample.cut_off:
+        error = float(wilson_half_width(share, sample.samples)) / share
     density = Density(sample, from_zero=bool(at_zero), at_zero=at_zero)
-    return sampled_distribution(sample, density, _IndependentBand(sample, neglected), details)
-
-
-class _IndependentBand:
-    """The `Band` of independent paths: of one width, but for those cut off at the horizon."""
-
-    method = "Dvoretzky-Kiefer-Wolfowitz"
-
-    def __init__(self, sample: Empirical, neglected: float) -> None:
-        self._sample = sample
-        self.half_width = independent_half_width(sample.samples) + (sample.resolution + neglected)
-
-    def __call__(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        sample, times, width = self._sample, np.asarray(times, float), self.half_width
-        cdf = sample.count(times.ravel()).reshape(times.shape) / sample.samples
-        unknown = np.where(times > sample.horizon, sample.cut_off / sample.samples, 0.0)
-        return np.maximum(cdf - width, 0.0), np.minimum(cdf + unknown + width, 1.0)
-
-    def quantile_interval(self, share: float) -> list[float | None]:
-        """Return the order statistics around a quantile; None for one that was not reached."""
-        sample, middle = self._sample, self._sample.samples * share
-        margin = NORMAL_ERRORS * math.sqrt(middle * (1 - share))
-        times = map(sample.time_of, (math.floor(middle - margin), math.ceil(middle + margin) + 1))
-        return [time if time <= sample.horizon and time < math.inf else None for time in times]
+    limits = IndependentLimits(sample, neglected)
+    return sampled_distribution(sample, density, limits, details, arrival_error=error)

@@ -69,10 +69,15 @@ class PathBatch(NamedTuple):
     """A path is UNFINISHED once it has taken these steps and passed the least time."""
     times: np.ndarray
     sums: np.ndarray
-    """By (mean, sum of squared deviations), measure and time point."""
+    """By (mean, sum of squared deviations, least, greatest value), measure and time point."""
     outcomes: np.ndarray
     clocks: np.ndarray
     steps: np.ndarray
+
+
+def empty_sums(measures: int, times: int) -> np.ndarray:
+    """Return the `sums` of a batch that has seen no path."""
+    return np.multiply.outer([0.0, 0.0, math.inf, -math.inf], np.ones((measures, times)))
 
 
 class Position(NamedTuple):
@@ -121,6 +126,8 @@ def _observe(rules: Rules, at: Position, batch: PathBatch, until: float) -> bool
                 deviation = value - sums[0, measure, point]
                 sums[0, measure, point] += share * deviation
                 sums[1, measure, point] += deviation * deviation * (1 - share)
+                sums[2, measure, point] = min(sums[2, measure, point], value)
+                sums[3, measure, point] = max(sums[3, measure, point], value)
         at.cursor[_SEEN] = last
     return True
 

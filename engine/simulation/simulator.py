@@ -51,7 +51,7 @@ class Simulator:
     ) -> PathBatch:
         """Follow each path to its end or a limit. `span` is the least and the last time."""
         dynamics, count = self.dynamics, len(numbers)
-        sums = np.zeros((2, len(dynamics.rules.functions), len(times)))
+        sums = paths.empty_sums(len(dynamics.rules.functions), len(times))
         results = np.empty(count, np.int8), np.empty(count), np.empty(count, np.int64)
         numbers, starts = np.ascontiguousarray(numbers), starts.copy()
         least, last = (float(time) * SIMULTANEOUS for time in span)

@@ -144,9 +144,10 @@ class _Trials:
             run = run_of(point, result)
             if "quantiles" not in asked:
                 run.values["quantiles"] = {}
-                with suppress(LimitError, ConvergenceError):
-                    # They lie within the times just solved for, so they cost next to nothing.
-                    for level, _ in self.goals if judged(run, self.goals).passes else ():
-                        run.values["quantiles"][repr(level)] = float(result.ppf(level))
+                if judged(run, self.goals).passes:
+                    with suppress(LimitError, ConvergenceError):
+                        # They lie within the times just solved for, so they cost next to nothing.
+                        result._ask_quantiles([goal.level for goal in self.goals])
+                        run.values = run_of(point, result).values
         study.save(run, name)
         return run

@@ -51,12 +51,8 @@ class PassageResult(PlottedResult):
         found = self._distribution = table.distribution
         self.times, self._curves = table.times, table.curves
         self._chose_times = table.has_default_times
-        self.quantiles, self.moments = table.quantiles, table.moments
-        self.quantile_intervals = table.quantile_intervals
-        self.quantile_errors = {
-            level: largest_distance(self.quantiles[level], interval)
-            for level, interval in self.quantile_intervals.items()
-        }
+        self._take_quantiles(table)
+        self.moments = table.moments
         self.moment_errors = table.moment_errors
         self.arrivals_quantiles: dict[float, float] = {}
         self._arrivals_intervals: dict[float, Interval | None] = {}
@@ -69,16 +65,28 @@ class PassageResult(PlottedResult):
         notes["arrival_probability_text"] = found.beyond_doubles.get(0)
         self.details = found.details | {key: v for key, v in notes.items() if v is not None}
 
+    def _take_quantiles(self, table: Tabulation) -> None:
+        self.quantiles, self.quantile_intervals = table.quantiles, table.quantile_intervals
+        self.quantile_errors = {
+            level: largest_distance(self.quantiles[level], interval)
+            for level, interval in self.quantile_intervals.items()
+        }
+
+    def _ask_quantiles(self, levels: Sequence[float]) -> None:
+        """Replace the quantiles by those at these levels, and keep the warnings that they draw."""
+        known = len(self._distribution.warnings)
+        self._take_quantiles(tabulated(self._distribution, self.times, levels))
+        self.warnings += self._distribution.warnings[known:]
+
     def add_arrivals_quantiles(self, levels: Sequence[float]) -> None:
         """If some jobs never arrive, find the quantiles of the rest: `levels`, or the usual."""
         limit, reached = self.arrival_probability, self._curves[1].max(initial=0.0)
         if limit is not None and 0 < limit < 1 and not self._is_inequality:
             levels = levels or [p for p in USUAL_QUANTILES if p * limit < reached]
-            self.arrivals_quantiles = {p: float(self._distribution.ppf(p * limit)) for p in levels}
-            self._arrivals_intervals = {
-                p: self._distribution.quantile_interval(p * limit, time)
-                for p, time in self.arrivals_quantiles.items()
-            }
+            for level in levels:
+                time, interval = self._distribution.arrivals_quantile(level)
+                self.arrivals_quantiles[level] = float(time)
+                self._arrivals_intervals[level] = interval
 
     @property
     def method(self) -> str:
@@ -141,11 +149,11 @@ class PassageResult(PlottedResult):
 
     def median(self) -> float:
         """Return the time by which half have arrived."""
-        return self._distribution.median()
+        return self._heeding(self._distribution.median())
 
     def moment(self, order: int) -> float:
         """Return the raw moment E[T^order], for a whole `order` from 0 up."""
-        return self._distribution.moment(order)
+        return self._heeding(self._distribution.moment(order))
 
     def mean(self) -> float:
         """Return E[T]."""
@@ -219,7 +227,10 @@ class PassageResult(PlottedResult):
         return quantile(time, interval, is_sampled=self._distribution.band is not None)
 
     def _moment(self, order: int) -> Reported:
-        return self._scaled(self.moments[order - 1], self.moment_errors[order - 1])
+        figure = self._scaled(self.moments[order - 1], self.moment_errors[order - 1])
+        if order == 1 and not figure.has_digit:
+            return figure._replace(interval=self.details.get("mean_interval"))
+        return figure
 
     def _ever_arriving(self) -> Reported:
         value, error, _ = self._scaled(self.arrival_probability, self.arrival_probability_error)
@@ -244,9 +255,10 @@ class PassageResult(PlottedResult):
 
     def _values(self) -> dict[str, Any]:
         arrays = self.to_arrays()
-        if self._distribution.errors and len(self.times):
+        if (self._distribution.errors or self._distribution.band) and len(self.times):
             arrays["cdf_errors"], arrays["sf_errors"] = (each.total for each in self._errors)
         of_arrivals = {repr(level): time for level, time in self.arrivals_quantiles.items()}
+        intervals = {repr(level): ends for level, ends in self._arrivals_intervals.items()}
         return {
             "method": self.method,
             "times": arrays.pop("t"),
@@ -255,6 +267,7 @@ class PassageResult(PlottedResult):
             "quantile_intervals": {repr(p): ends for p, ends in self.quantile_intervals.items()},
             "quantile_errors": {repr(p): error for p, error in self.quantile_errors.items()},
             **({"arrivals_quantiles": of_arrivals} if of_arrivals else {}),
+            **({"arrivals_quantile_intervals": intervals} if of_arrivals else {}),
             "moments": self.moments,
             "moment_errors": self.moment_errors,
             "arrival_probability": self.arrival_probability,

@@ -73,10 +73,11 @@ def tail_times(distribution: Distribution, times: np.ndarray) -> np.ndarray:
     lost = distribution.loss_probability or 1 - limit
     with suppress(LimitError, ConvergenceError):
         for depth in _DEPTHS:
-            first = min(first, float(distribution.ppf(depth * limit)) or first)
+            first = min(first, distribution.covering_time(depth) or first)
     try:
         for depth in _DEPTHS[: 1 if lost > _DEPTHS[0] else None]:
-            if (time := float(distribution.isf(lost + depth * limit))) < math.inf:
+            above = lost + depth * limit
+            if (time := distribution.quantile(1 - above, above)) < math.inf:
                 last = max(last, time)
     except LimitError, ConvergenceError:
         last = distribution.horizon if distribution.horizon < math.inf else last

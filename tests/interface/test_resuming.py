@@ -1,6 +1,8 @@
 """Each kind of work is cut off just after a save, as by `kill -9`, and resumed on other ranks."""
 
+import shutil
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -100,3 +102,11 @@ def test_work_resumes_with_the_same_answer(comm, shared_path, monkeypatch, case)
         found = ask(checkpoint=shared_path, comm=second, progress=(notes := Notes()))
         assert note in notes.text
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=DEFAULT_TOLERANCE)
+
+
+def test_a_simulation_that_another_release_saved_is_taken_up(tmp_path):
+    shutil.unpack_archive(Path(__file__).parents[1] / "format1" / "simulation.zip", tmp_path)
+    asked = {"waiting": "q", "method": "simulation", "samples": 1000}
+    ask = partial(sojourn.passage, tmp_path / "queue.toml", **asked)
+    resumed = ask(checkpoint=tmp_path / "saved", progress=(notes := Notes()))
+    assert EVENTS in notes.text and resumed.moments == ask().moments

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from sojourn.engine.simulation.confidence import independent_half_width, student
-from sojourn.engine.simulation.networks.band import ratio_and_error
 from sojourn.engine.simulation.networks.blueprint import Blueprint
 from sojourn.engine.simulation.networks.ensemble import Window
+from sojourn.engine.simulation.networks.limits import ratio_and_error
 from sojourn.statespace.networks.network import Station
 from sojourn.statespace.networks.traffic import Unstable, onward, open_flows
 

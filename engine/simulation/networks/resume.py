@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sojourn.core.version import __version__
 from sojourn.engine.simulation.networks.ensemble import Arrays, Window
 from sojourn.engine.simulation.networks.equilibrium import GrowthWatch
 
@@ -14,6 +13,8 @@ if TYPE_CHECKING:
     from sojourn.cluster.checkpoint import Checkpoint
 
 _PIECE = "simulation"
+_LAYOUT = 1
+"""The version of the saved records and of what they mean. A file that names none has the first."""
 
 
 class SavedSimulation:
@@ -30,8 +31,7 @@ class SavedSimulation:
             return
 
         def read(file: CheckedFile) -> None:
-            # Another release may lay out its records, or use its random numbers, in another way.
-            if (file.facts["asked"], file.facts["version"]) != (self._asked, __version__):
+            if (file.facts["asked"], file.facts.get("layout", 1)) != (self._asked, _LAYOUT):
                 return
             with checkpoint.comm.together():
                 cuts = np.append(0, file.read("lengths").cumsum()).tolist()
@@ -63,7 +63,7 @@ class SavedSimulation:
             "replications": Share((int(lengths.sum()),), np.uint8, packed),
             "window": common[:0] if self.checkpoint.comm.rank else common,
         }
-        self.checkpoint.save(_PIECE, {"asked": self._asked}, arrays)
+        self.checkpoint.save(_PIECE, {"asked": self._asked, "layout": _LAYOUT}, arrays)
 
 
 def _packed(arrays: Arrays) -> np.ndarray:

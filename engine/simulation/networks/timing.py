@@ -6,19 +6,18 @@ at equilibrium and accurate enough gives the answer, or else the one that ends a
 
 import math
 
-import numpy as np
-
 from sojourn.core.errors import LimitError, NotApplicable
 from sojourn.distributions.distribution import Distribution, Unsettled
 from sojourn.engine.job import Job
 from sojourn.engine.quantities import Sampling, Wanted
-from sojourn.engine.simulation.confidence import check_samples, independent_half_width, student
+from sojourn.engine.simulation.confidence import check_samples, independent_half_width
 from sojourn.engine.simulation.density import Density
 from sojourn.engine.simulation.estimate import sampled_distribution
-from sojourn.engine.simulation.networks.band import ReplicatedBand, ShareLimits, ratio_and_error
 from sojourn.engine.simulation.networks.blueprint import Blueprint
 from sojourn.engine.simulation.networks.ensemble import MOST_NODES, Crowded, Ensemble, Window
 from sojourn.engine.simulation.networks.equilibrium import GrowthWatch, Prospects, doubt
+from sojourn.engine.simulation.networks.limits import ReplicatedLimits, ShareLimits
+from sojourn.engine.simulation.networks.long_services import LongServices
 from sojourn.engine.simulation.networks.resume import SavedSimulation
 from sojourn.statespace.networks.network import Network, Timing
 from sojourn.statespace.networks.traffic import check_loads, timed_classes
@@ -60,14 +59,14 @@ def simulated_timing(
         _check(network, timing, samples)
         blueprint = Blueprint(network, timing, timed_classes(network, timing))
         check_loads(network)
-        prospects = Prospects(blueprint, samples)
+        prospects, services = Prospects(blueprint, samples), LongServices(blueprint)
         size = _replications(prospects.jobs, samples)
         most = (max_steps or max(_STEPS_PER_SAMPLE * samples, _LEAST_CAP)) / size
         ensemble, watch = Ensemble(job, blueprint, size, sampling.seed), GrowthWatch(prospects)
         saved = SavedSimulation(job.checkpoint, watch, *sampling, orders)
         try:
             cap = _affordable_steps(most, prospects.jobs)
-            window, why = _measure(ensemble, saved, samples, orders, cap)
+            window, why = _measure(ensemble, saved, services, samples, orders, cap)
         except Crowded as error:
             raise watch.suspicion or error from None
         if not window.timings:
@@ -76,8 +75,8 @@ def simulated_timing(
                 "simulated events: its jobs are very rare, or are never served, or block each "
                 "other for good. If they are rare, raise `samples`"
             )
-        found = _distribution(window, sampling.seed)
-    found.warnings += _warnings(found, why, samples)
+        found = _distribution(window, services, sampling.seed)
+    found.warnings[:0] = _warnings(found, why, samples)
     return found
 
 
@@ -110,7 +109,12 @@ def _affordable_steps(most: float, jobs: float) -> int:
 
 
 def _measure(
-    ensemble: Ensemble, saved: SavedSimulation, samples: int, orders: int, cap: int
+    ensemble: Ensemble,
+    saved: SavedSimulation,
+    services: LongServices,
+    samples: int,
+    orders: int,
+    cap: int,
 ) -> tuple[Window, str | None]:
     """Return the window that answers, and any reason to doubt that it shows the equilibrium."""
     watch, windows = saved.watch, int(math.log(cap / _SHORTEST_WARM_UP, 4))
@@ -128,7 +132,8 @@ def _measure(
             if ensemble.steps > window.warm_up + parts * (window.warm_up // 2):
                 continue  # it was judged before it was saved
             window.extend(parts, window.warm_up // 2, saved.offer)
-            limits = ShareLimits(window.tally)
+            tally = window.tally
+            limits = ShareLimits(tally, services.share_of_timings(tally, window.kept_share))
             is_narrow = limits.half_width <= slack * independent_half_width(samples)
             why = doubt(window, watch.prospects, samples, limits.bunching) or watch.doubt(window)
             if is_narrow and not why:
@@ -140,15 +145,10 @@ def _measure(
     return window, why
 
 
-def _distribution(window: Window, seed: int) -> Distribution:
+def _distribution(window: Window, services: LongServices, seed: int) -> Distribution:
     """Return the distribution of a window's timings, of which there must be some. Collective."""
     ensemble, sample, tally = window.ensemble, window.sample(), window.tally
-    with np.errstate(over="ignore", invalid="ignore"):
-        means, spreads = ratio_and_error(tally.powers, tally.ended)
-        moments = (means * window.unit ** np.arange(1, len(means) + 1)).tolist()
-        errors = np.nan_to_num(student(ensemble.size) * spreads / means, nan=0.0).tolist()
-    arrived, spread = ratio_and_error(tally.through[:, -1], tally.ended)
-    margin = student(ensemble.size) * spread
+    limits = ReplicatedLimits(window, sample, services)
     details: dict[str, object] = {
         "seed": seed,
         "replications": ensemble.size,
@@ -157,19 +157,16 @@ def _distribution(window: Window, seed: int) -> Distribution:
         "warm_up_events": window.warm_up_events,
         "warm_up_time": window.warm_up_time,
     }
-    if not sample.lost:
-        details["mean_interval"] = [moments[0] * (1 - errors[0]), moments[0] * (1 + errors[0])]
     # The density reaches back to 0 if the least durations come as close to that as to each other.
     least = sample.knots[sample.knots > 0][:32]
     found = sampled_distribution(
         sample,
         Density(sample, from_zero=len(least) > 1 and least[0] < least[-1] / 2),
-        ReplicatedBand(sample, ShareLimits(tally)),
+        limits,
         details,
         unit=window.unit,
-        moments=moments,
-        moment_errors=errors,
-        arrival_error=float(margin / arrived) if sample.lost and arrived else None,
+        moments=limits.moments,
+        arrival_error=limits.arrival_error,
     )
     if tally.refused.any():
         found.refused_share = float(tally.refused.sum() / tally.offered.sum())

@@ -112,7 +112,8 @@ def test_the_atom_may_be_everything(method):
         curves = found.to_arrays()
         assert (curves["cdf"] == 1).all() and not curves["sf"].any() and not curves["pdf"].any()
         assert list(found.quantiles.values()) == [0] * 4 and found.moments == [0, 0]
-        assert found.arrival_probability == 1 and not found.warnings
+        assert found.arrival_probability == 1
+        assert bool(found.warnings) == (method == "simulation")  # a rare path may take time
 
 
 @pytest.mark.mpi

@@ -82,7 +82,7 @@ def test_reference_networks(stations, timing, values):
 def test_a_delay_takes_its_service_time(law):
     stations = {"q": delay(arrivals=1, service=law)}
     exact = network_from_dict({"stations": stations}).stations[0].by_class["jobs"].service
-    found = simulate(stations, "response", "q")
+    found = simulate(stations, "response", "q", samples=25_000)
     assert_cdf(found, TIMES, 1 - exact.sf(TIMES))
     assert_mean(found, exact.mean)
 
@@ -175,7 +175,8 @@ def test_sharing_is_insensitive_and_has_an_atom_for_jobs_that_stay_alone():
 def test_speeds_and_servers_give_the_mean_of_a_birth_and_death_chain(discipline):
     stations = queue(arrivals=2, rates=[1, 0.8, 1.5], servers=2, discipline=discipline)
     weights = np.cumprod([1, 2 / 1, 2 / 1.6, *[2 / 3] * 200])
-    assert_mean(simulate(stations, "response", "q"), weights @ np.arange(203) / weights.sum() / 2)
+    found = simulate(stations, "response", "q", samples=25_000)
+    assert_mean(found, weights @ np.arange(203) / weights.sum() / 2)
 
 
 def test_jobs_that_are_turned_away_are_not_timed():
