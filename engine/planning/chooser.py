@@ -56,6 +56,8 @@ _RETRY = 2.5
 """Such a rival is tried again once it can have so many times the seconds that were too few."""
 _LAST_RESORT = 5e-8
 """A method with more rounding than this waits until those of unknown cost have failed."""
+_ALWAYS_ENOUGH = 1e-11
+"""A method whose vector is within this may give the small values, whatever the tolerance."""
 _FACTORED_STATES = 3000
 """A chain of up to so many states is factored at once, so its linear solves are cheap."""
 _LIFETIMES = 50
@@ -277,7 +279,8 @@ class Chooser:
         for rank, method in reversed(list(enumerate(methods))):
             sources[has := times <= method.horizon] = rank
             if 0 < rank < len(methods) - 1 and has.any():
-                is_known = methods[rank + 1].observe(times).vector_errors <= 10 * self.job.tolerance
+                enough = max(10 * self.job.tolerance, _ALWAYS_ENOUGH)
+                is_known = methods[rank + 1].observe(times).vector_errors <= enough
                 lacks = method.lacks_digits(np.minimum(times, method.horizon), 0.0)
                 sources[has & is_known & lacks] = rank + 1
         return [(methods[rank], sources == rank) for rank in np.unique(sources)]

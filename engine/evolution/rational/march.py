@@ -119,7 +119,8 @@ class KrylovMarch(Method):
         )
         if is_passage:
             unseen[CDF] = 0.0
-        return found._replace(errors=found.errors + unseen + _FINEST * np.abs(found.values))
+        errors = found.errors + unseen + _FINEST * np.abs(found.values)
+        return Observed(found.values, errors, found.vector_errors + _FINEST)
 
     def best(self, windows: Sequence[Knowledge], times: np.ndarray) -> Observed:
         """Take each value from the window that knows it best."""

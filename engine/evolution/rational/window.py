@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from sojourn.core.precision import ROUNDING
 from sojourn.engine.evolution.problem import Observed, Problem
 from sojourn.engine.evolution.rational.exponential import LATEST, ProjectedExponential, earliest
 
 _BATCH = 4096
 """The most times that are evaluated at once."""
+_DRIFT = 32 * ROUNDING
+"""What rounding in Arnoldi's matrix adds to a coordinate in each shift, relative to the largest."""
 _VAGUE = 1e-2
 """The relative change since smaller spaces above which a value is not trusted."""
 
@@ -33,7 +36,7 @@ class KrylovWindow:
     integrals: np.ndarray
     """Those of the readings up to the origin, plus the `power` solves before the basis."""
     accuracy: float
-    """The relative error of a solve."""
+    """The relative error of a solve. With 0, the errors leave out all rounding."""
     inherited: float
     """The error of x at the origin, in its norm."""
     is_invariant: bool
@@ -92,7 +95,8 @@ class KrylovWindow:
         with np.errstate(all="ignore"):
             values, errors = self.products @ found, np.abs(self.products @ changes).sum(axis=0)
             # Each coordinate is uncertain in proportion to the largest.
-            rounding = self.accuracy * (thetas + self.power + 100)
+            drift = _DRIFT if self.accuracy else 0.0
+            rounding = self.accuracy * (thetas + self.power + 100) + drift * thetas
             largest = np.abs(found).max(axis=1, initial=0.0) * rounding
             at_origin = self.sizes.max(axis=1, initial=0.0)[:, None] * largest[:, None, :]
             # That is an error relative to x at the origin, so it grows as each reading has grown.

@@ -146,7 +146,7 @@ def test_each_stated_error_covers_the_true_one(check, method, seed):
 
 
 @pytest.mark.parametrize(
-    ("check", "seed"), [(check_passage, 43), (check_transient, 3), (check_backwards, 71)]
+    ("check", "seed"), [(check_passage, 43), (check_transient, 1910), (check_backwards, 1041)]
 )
 def test_rounding_in_a_window_grows_with_the_values(check, seed):
     check(seed, "rational")
