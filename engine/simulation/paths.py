@@ -122,7 +122,8 @@ def _observe(rules: Rules, at: Position, batch: PathBatch, until: float) -> bool
             value = value_of(rules, measure, at.state, 0)
             if not abs(value) < math.inf:
                 return False
-            for point in range(first, last):
+            # Numba tests a signed index for being negative, which slows this loop.
+            for point in range(np.uint64(first), np.uint64(last)):
                 deviation = value - sums[0, measure, point]
                 sums[0, measure, point] += share * deviation
                 sums[1, measure, point] += deviation * deviation * (1 - share)
