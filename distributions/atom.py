@@ -1,6 +1,7 @@
 """A time that is 0 with some probability, and otherwise has a given distribution."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -108,6 +109,10 @@ class _WithAtom(Distribution):
         self._later.moment(count)
         self._read_fields()
         return self.moments
+
+    def widen(self, of_moments: Sequence[float], of_limit: float) -> None:
+        self._later.widen(of_moments, of_limit / (self._atom.rest or 1.0))
+        self._read_fields()
 
     def std_and_error(self) -> tuple[float, float]:
         """Add the variance within the later arrivals to that between them and the atom."""

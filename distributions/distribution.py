@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -151,6 +152,15 @@ class Distribution:
         self.method, self.error_is_estimate = solved.method, solved.error_is_estimate
         self.error_bound = max(self.error_bound or 0.0, solved.error_bound or 0.0)
         self.details |= solved.details
+
+    def widen(self, of_moments: Sequence[float], of_limit: float) -> None:
+        """Add to the relative errors of the moments, and to the absolute one of the CDF's limit."""
+        pairs = zip_longest(self.moment_errors, of_moments, fillvalue=0.0)
+        self.moment_errors = [own + more for own, more in pairs]
+        if of_limit and self.arrival_probability:
+            relative = of_limit / self.arrival_probability
+            self.arrival_probability_error = (self.arrival_probability_error or 0.0) + relative
+            self.loss_probability_error = (self.loss_probability_error or 0.0) + of_limit
 
     def pdf(self, t: ArrayLike) -> Any:
         """Return the probability density at `t`, a time or an array of times."""

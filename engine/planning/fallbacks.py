@@ -14,7 +14,7 @@ _MOST_STATES = 4_000_000
 """Without `max_states`, a timing is simulated from here on."""
 _BYTES_PER_STATE = 84
 _WORST_FIT = 4.0
-"""The severity of a fit that is about as far off as a simulation's band is wide."""
+"""The coarseness of a fit that is about as far off as a simulation's band is wide."""
 _REASON = "why-simulated"
 """The piece of a checkpoint that spares a resumed run another try at the chain."""
 

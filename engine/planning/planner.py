@@ -13,8 +13,10 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from sojourn.core.errors import ConvergenceError, InputError, LimitError
+from sojourn.distributions.laws.fitting import Focus
 from sojourn.engine.job import FINEST_TOLERANCE, Job, Record
-from sojourn.engine.planning.shortfalls import CutTooCoarse, Figure, FitError, cut_shortfall
+from sojourn.engine.planning.fit_errors import Coarser, FitError, reach_of
+from sojourn.engine.planning.shortfalls import CutTooCoarse, Figure, cut_shortfall
 from sojourn.statespace.model import Model
 from sojourn.statespace.networks import fitting
 from sojourn.statespace.networks.chain.steps import NoChain
@@ -26,12 +28,14 @@ if TYPE_CHECKING:
 
 Subject = Model | Network
 
-_USUAL_FIT = 1
+_USUAL_FIT = 4
 """The order of fit for a question that cannot tell what a fit costs."""
-_FIT_TOLERANCE = 1e-5
+_FIT_TOLERANCE = 1e-7
 """A fit costs far more than this, so its chain is solved no closer."""
 _FITTED_STATES = 1_500_000
-"""Without `max_states`, no fit beyond the first two gets a larger chain."""
+"""Without `max_states`, no fit beyond the first three gets a larger chain."""
+_POLISHED_STATES = 300_000
+"""The same, once only small figures miss their goals, and each has a right digit."""
 _MOST_CUTS = 8
 
 
@@ -40,6 +44,8 @@ class Plan(NamedTuple):
 
     fit: int | None = None
     """The order of the phase-type fits of general service times."""
+    focus: Focus = Focus()
+    """The part of those laws that is fitted."""
     cut: int | None = None
     """The power of ten that the cut of unbounded queues may neglect; by default the tolerance."""
     most_states: int | None = None
@@ -61,6 +67,10 @@ class Scope(NamedTuple):
     """Whether it is only simulated from its own start, and so may have any number of states."""
     is_uncut: bool = False
     """Whether its queues are to stay unbounded."""
+    times: Sequence[float] = ()
+    """The times that are asked about."""
+    moments: int = 0
+    """How many moments of a time are asked for."""
     is_long_run: bool = False
     """Whether it asks only how the queue lengths are distributed in the long run."""
     reads_all: bool = False
@@ -82,11 +92,10 @@ class Question[Answer](Protocol):
     ) -> Iterable[Figure]:
         """Yield the numbers of an answer that should keep their digits."""
 
-    def fit_error(self, coarse: Answer, fine: Answer, share: float) -> FitError:
-        """Estimate what a fit costs, as a `share` of how far the answer moved since the last."""
-
-    def with_fit_error(self, answer: Answer, error: FitError) -> Answer:
-        """Add what the fit costs to the answer's error budget."""
+    def with_fit_error(
+        self, fine: Answer, coarser: Sequence[Coarser[Answer]]
+    ) -> tuple[Answer, FitError]:
+        """Estimate what a fit costs each figure, and add that to the answer's errors."""
 
 
 class _Attempt[Answer](NamedTuple):
@@ -105,7 +114,7 @@ def answered[Answer](
     plan: Plan = FIRST_PLAN,
     worst_fit: float = math.inf,
 ) -> Answer:
-    """Answer on a chain. A fit whose severity stays above `worst_fit` is refused."""
+    """Answer on a chain. A fit whose coarseness stays above `worst_fit` is refused."""
     if isinstance(subject, Model):
         return question.answer(*model_of(job, subject), plan)
     if question.scope.is_long_run:
@@ -154,10 +163,11 @@ def _lowered(job: Job, network: Network, scope: Scope, plan: Plan) -> CutModel:
     if fitting.unfitted_laws(network):
         with job.progress.stage("fit"):  # unlike nodes might round to different fits
             order = _USUAL_FIT if plan.fit is None else plan.fit
-            fits = job.comm.broadcast(fitting.fits_for(network, order))
+            fits = job.comm.broadcast(fitting.fits_for(network, order, plan.focus))
         record.fit, network = fitting.described(network, fits), fitting.with_fits(network, fits)
         if plan.fit is None:
-            job.progress.warn(f"service times were fitted by phases ({record.fit})")
+            fitted = f"service times were fitted by phases ({record.fit})"
+            job.progress.warn(f"{fitted}, and no error figure includes what that costs")
     texts = [(text, option) for text, option in scope.texts if isinstance(text, str)]
     neglect = max(job.tolerance, FINEST_TOLERANCE) if plan.cut is None else 10.0**plan.cut
     try:
@@ -184,9 +194,12 @@ def _attempted[Answer](
     """Carry out a plan, with a record and a part of the checkpoint of its own."""
     job = job.on_trial()
     if plan.fit is not None:
-        job = replace(job, tolerance=max(job.tolerance, _FIT_TOLERANCE)).within(f"fit-{plan.fit}")
+        job = replace(job, tolerance=max(job.tolerance, _FIT_TOLERANCE))
+        job = job.within(f"tail-{plan.focus.rarest:.0e}")
     if plan.cut is not None:
         job = job.within(f"cut-1e{plan.cut}")
+    if plan.fit is not None:
+        job = job.within(f"fit-{plan.fit}")
     cut = _lowered(job, network, question.scope, plan)
     if cut.model.neglected_mass > most_neglected:
         raise LimitError("no finer cut is affordable")
@@ -226,28 +239,57 @@ def _with_fine_fit[Answer](
     job: Job, network: Network, question: Question[Answer], plan: Plan, worst: float
 ) -> _Attempt[Answer]:
     """Answer with the first fit that meets the goal, or else with the last affordable one."""
-    affordable = job.max_states or _FITTED_STATES
-    plan = plan._replace(fit=0, most_states=plan.most_states and affordable)
-    kept = _with_fine_cut(job, network, question, plan)
-    for order in range(1, fitting.FINEST_ORDER + 1):
-        plan = kept.plan._replace(fit=order)
+    limit, warned, scope = job.max_states, job.progress.warnings, question.scope
+    plan = plan._replace(most_states=plan.most_states and (limit or _FITTED_STATES))
+    figures: list[Figure] = []
+    attempts: list[_Attempt[Answer]] = []
+    before, own = len(warned), []
+    for order in range(fitting.FINEST_ORDER + 1):
+        focus, cut = job.comm.broadcast(reach_of(order, figures, scope.times, scope.moments))
+        plan = plan._replace(fit=order, focus=focus, cut=cut)
         try:
-            finer = _with_fine_cut(
-                job, network, question, plan._replace(most_states=affordable) if order > 1 else plan
-            )
+            kept = _with_fine_cut(job, network, question, plan)
+            own = warned[before:]
         except LimitError, ConvergenceError:
-            if order == 1:  # one fit alone says nothing of its cost
+            if order < 3:  # fewer fits say too little of their cost
                 raise
             break
-        share = fitting.remaining_share(network, order)
-        error = job.comm.broadcast(question.fit_error(kept.answer, finer.answer, share))
-        kept = finer
-        if error.severity <= 1:
+        finally:
+            del warned[before:]
+        figures = [*question.figures(kept.answer, network, kept.queue_bounds)]
+        coarser, attempts = attempts[-2:], [*attempts[-2:], kept]
+        if len(coarser) < 2:
+            continue
+        answer, error = _judged(job, network, question, kept, coarser)
+        if error.is_settled and order >= fitting.FIRST_TRUSTED_ORDER:
             break
-    if error.severity > worst:
-        cause = "the finest fit of its service times that is affordable costs"
+        most = limit or (_POLISHED_STATES if error.is_usable else _FITTED_STATES)
+        if (kept.record.states or 0) ** 2 > most * (coarser[-1].record.states or math.inf):
+            break  # the next chain is likely to grow by as large a factor
+        job, plan = replace(job, max_states=most), plan._replace(most_states=most)
+    if error.coarseness > worst:
+        cause = "the finest fit of its service times that is affordable costs an estimated"
         raise LimitError(f"{cause} {error.text}")
     kept.record.fit_error = error.headline
     fitted = f"service times were fitted by phases ({kept.record.fit})"
-    job.progress.warn(f"{fitted}, which costs an estimated {error.text}")
-    return kept._replace(answer=question.with_fit_error(kept.answer, error))
+    for warning in (*own, f"{fitted}, which costs an estimated {error.text}", *error.warnings):
+        job.progress.warn(warning)
+    return kept._replace(answer=answer)
+
+
+def _judged[Answer](
+    job: Job,
+    network: Network,
+    question: Question[Answer],
+    fine: _Attempt[Answer],
+    coarser: Sequence[_Attempt[Answer]],
+) -> tuple[Answer, FitError]:
+    """Return an answer with the cost of its fit, as the `coarser` attempts show it."""
+
+    def fits_of(attempt: _Attempt[Answer]) -> dict:
+        return fitting.fits_for(network, attempt.plan.fit or 0, attempt.plan.focus)
+
+    cautions = job.comm.broadcast([fitting.caution(fits_of(c), fits_of(fine)) for c in coarser])
+    earlier = [Coarser(c.answer, caution) for c, caution in zip(coarser, cautions, strict=True)]
+    answer, error = question.with_fit_error(fine.answer, earlier)
+    return answer, job.comm.broadcast(error)

@@ -1,21 +1,16 @@
-"""How an answer about a network can fall short: by the cut of its queues, or by its fitted phases.
+"""How an answer about a network can fall short by the cut of its queues.
 
-The first cut neglects about the tolerance, which leaves a small answer no digits. What a fit costs
-is estimated from how far the answer has moved since the one before.
+The first cut neglects about the tolerance, which leaves a small answer no digits.
 """
 
 import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-import numpy as np
-
 from sojourn.distributions import poisson
 from sojourn.engine.job import DEFAULT_TOLERANCE, Record
 from sojourn.statespace.networks.network import Network
 
-FIT_GOAL = 1e-3
-"""What a fit may cost: in a CDF, or relative to the size of a measure."""
 _DIGITS = 1e-6
 """The share of a figure that a cut may neglect, at the default tolerance."""
 _NOTHING = 1e-30
@@ -47,19 +42,6 @@ class CutTooCoarse(NamedTuple):
             f"the unbounded queues are cut where they neglect a mass of {self.neglected:.1e}, "
             f"which may spoil the digits of {self.figure.name}; no finer cut could be used"
         )
-
-
-class FitError(NamedTuple):
-    """What a phase-type fit is estimated to cost an answer."""
-
-    errors: np.ndarray
-    """Those of the answer's figures, in the question's own order."""
-    headline: float
-    """The error of the CDF, or the largest of a mean."""
-    severity: float
-    """1 is the goal."""
-    text: str
-    """The cost in words."""
 
 
 def cut_shortfall(

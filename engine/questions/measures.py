@@ -10,7 +10,16 @@ import numpy as np
 
 from sojourn.cluster.comm import Comm
 from sojourn.distributions.budget import ErrorBudget, Source
-from sojourn.engine.planning.shortfalls import FIT_GOAL, Figure, FitError
+from sojourn.engine.planning.fit_errors import (
+    FIT_GOAL,
+    Coarser,
+    FitError,
+    fit_cost,
+    neighbours,
+    relative_errors,
+    worst_nearby,
+)
+from sojourn.engine.planning.shortfalls import Figure
 from sojourn.engine.quantities import OverTime
 from sojourn.engine.questions.state_table import Columns, StateTable
 from sojourn.statespace.evaluate import Fault, evaluate
@@ -52,6 +61,11 @@ class MeasuresQuestion:
         """Whether its times count from the initial state."""
         return False
 
+    @property
+    def asked_times(self) -> np.ndarray:
+        """The times of its answer. A fit's is first found at their `neighbours` too."""
+        return np.array([math.inf])
+
     def figures(
         self, answer: Measured, network: Network, queue_bounds: Mapping[str, int]
     ) -> Iterator[Figure]:
@@ -68,19 +82,37 @@ class MeasuresQuestion:
                     mass = max(abs(mean), variance + mean**2 if variance < math.inf else 0.0)
                     yield Figure(f"'{name}'", mass, time if self.is_from_start else math.inf)
 
-    def fit_error(self, coarse: Measured, fine: Measured, share: float) -> FitError:
-        """Estimate the error of each measure's mean, at the time where that is largest."""
-        errors = share * np.abs(coarse.found.means - fine.found.means).max(axis=1)
-        sizes = np.sqrt(fine.found.variances + fine.found.means**2).max(axis=1)
-        severity = float((errors / np.maximum(sizes, 1e-300)).max() / FIT_GOAL)
-        return FitError(errors, float(errors.max()), severity, f"{errors.max():.1e} in a mean")
-
-    def with_fit_error(self, answer: Measured, error: FitError) -> Measured:
+    def with_fit_error(
+        self, fine: Measured, coarser: Sequence[Coarser[Measured]]
+    ) -> tuple[Measured, FitError]:
         """Add a fit's cost. For the distribution, that is the largest relative one of a mean."""
-        of_means = answer.found.errors.plus(Source.FIT, error.errors[:, None], True)
-        of_vector = answer.found.vector_error
-        of_vector = of_vector and of_vector.plus(Source.FIT, error.severity * FIT_GOAL, True)
-        return answer._replace(found=answer.found._replace(errors=of_means, vector_error=of_vector))
+        found, times = fine.found, self.asked_times
+        near, own = (np.searchsorted(fine.times, each) for each in (neighbours(times), times))
+        squares = np.nan_to_num(found.variances) + found.means**2
+        with np.errstate(all="ignore"):
+            heights = squares / np.abs(found.means)  # that of a condition is 1
+        earlier = [Coarser(answer.found.means, caution) for answer, caution in coarser]
+        errors = fit_cost(found.means, earlier, FIT_GOAL * heights)
+        errors, means = worst_nearby(errors[:, near], found.means[:, near]), found.means[:, own]
+        budget = found.errors.mapped(lambda size: np.broadcast_to(size, squares.shape)[:, own])
+
+        shares = relative_errors(errors, means, budget.total)
+        relative = {
+            f"'{name}'" + (f" at t = {time:g}" if time < math.inf else ""): share
+            for name, row in zip(fine.names, shares.tolist(), strict=True)
+            for time, share in zip(times, row, strict=True)
+        }
+        sizes = np.sqrt(squares[:, own]).max(axis=1, keepdims=True)
+        of_vector, worst = float(relative_errors(errors, sizes).max()), float(errors.max())
+        found = found._replace(
+            means=means,
+            variances=found.variances[:, own],
+            errors=budget.plus(Source.FIT, errors, True),
+            vector_error=found.vector_error
+            and found.vector_error.plus(Source.FIT, min(of_vector, 2), True),
+        )
+        error = FitError(worst, f"{worst:.1e} in a mean", of_vector / FIT_GOAL, relative)
+        return fine._replace(times=times, found=found), error
 
 
 def with_cut(budget: ErrorBudget, model: Model, spread: Any) -> ErrorBudget:

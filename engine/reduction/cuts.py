@@ -112,6 +112,8 @@ def _subfolder(question: NetworkQuestion, model: Model) -> str:
     timing, is_cut = question.timing, all(variable.declared for variable in model.variables)
     if timing and (question.is_memoryless or may_be_refused_on_return(question.network, timing)):
         return "tagged"
+    if not question.is_memoryless and needless_cut(question):
+        return "stopped"
     return "uncut" if question.is_memoryless and not is_cut else ""
 
 

@@ -4,11 +4,17 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from sojourn.distributions.laws import Law
-from sojourn.distributions.laws.fitting import Fit, fit
+from sojourn.distributions.laws.fitting import PHASES, Fit, Focus, fit
 from sojourn.statespace.networks.network import Network
 
-FINEST_ORDER = 4
+FINEST_ORDER = len(PHASES) - 1
 """The order of the largest fit that is tried."""
+FIRST_TRUSTED_ORDER = 4
+"""Smaller fits can match little more than moments, so that they agree says little."""
+_SAFETY = 6.5
+"""A fit's estimated error over the likeliest one. It takes 6 to cover a jump of the true curve."""
+_CAUTIONS = 1.5, 12.0
+"""The least and the most of a figure's move that is taken to be still to come."""
 
 
 def unfitted_laws(network: Network) -> dict[Law, str]:
@@ -21,9 +27,9 @@ def unfitted_laws(network: Network) -> dict[Law, str]:
     }
 
 
-def fits_for(network: Network, order: int) -> dict[Law | None, Fit]:
+def fits_for(network: Network, order: int, focus: Focus) -> dict[Law | None, Fit]:
     """Fit the laws that are not phase-type, at an order from 0 to `FINEST_ORDER`."""
-    return {law: fit(law, order) for law in unfitted_laws(network)}
+    return {law: fit(law, order, focus) for law in unfitted_laws(network)}
 
 
 def with_fits(network: Network, fits: Mapping[Law | None, Fit]) -> Network:
@@ -42,8 +48,12 @@ def described(network: Network, fits: Mapping[Law | None, Fit]) -> str:
     return ", ".join(f"{fits[law].phase_count} for {law.name} at '{at}'" for law, at in laws)
 
 
-def remaining_share(network: Network, order: int) -> float:
-    """Return what a fit still costs, as a multiple of what it has gained over the one before."""
-    pairs = [(fit(law, order - 1).misfit, fit(law, order).misfit) for law in unfitted_laws(network)]
-    shares = (new / max(old - new, new / 5) for old, new in pairs if new > 3e-4)
-    return max([1.0, *shares])
+def caution(coarse: Mapping[Law | None, Fit], fine: Mapping[Law | None, Fit]) -> float:
+    """Return what the finer fits may still cost, as a multiple of what they have gained.
+
+    The error of an answer is taken to shrink as the misfit of the laws does.
+    """
+    pairs = ((coarse[law].misfit, fine[law].misfit) for law in fine)
+    least, most = _CAUTIONS
+    shares = (_SAFETY * new / (old - new) if old > new else most for old, new in pairs)
+    return min(max(least, *shares), most)

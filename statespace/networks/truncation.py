@@ -73,7 +73,9 @@ def require_equilibrium(question: NetworkQuestion) -> None:
 def needless_cut(question: NetworkQuestion) -> Cut | None:
     """Return cuts that lose nothing, since the passage ends before any is met, if there are any."""
     network, targets = question.network, [e for e, role in question.asked if role == Role.TARGET]
-    if not (question.is_memoryless and question.from_start and targets) or network.is_closed:
+    if not (question.from_start and targets) or network.is_closed:
+        return None
+    if len(network.classes) > 1 or any(station.fork for station in network.stations):
         return None
     levels = stopping_levels(network, targets[0])
     unbounded = [station.name for station in network.stations if station.capacity is None]

@@ -1,7 +1,7 @@
 """A passage as it was asked, and the engine's ways to answer it. All functions are collective."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,27 +9,21 @@ import numpy as np
 
 from sojourn.core.errors import InputError, NotApplicable
 from sojourn.distributions.atom import Atom
-from sojourn.distributions.budget import Source
-from sojourn.distributions.distribution import Distribution, FurtherError
-from sojourn.distributions.grids import COVERED
+from sojourn.distributions.distribution import Distribution
 from sojourn.distributions.table import Tabulation, tabulated
 from sojourn.engine.job import Job
 from sojourn.engine.linear.absorption import moments_of
+from sojourn.engine.planning.fit_errors import Coarser, FitError, neighbours
 from sojourn.engine.planning.methods import series_for
 from sojourn.engine.planning.passage_chains import passage_chain
 from sojourn.engine.planning.planner import Plan, Scope, Subject, model_of
-from sojourn.engine.planning.shortfalls import FIT_GOAL, Figure, FitError, arrival_rate
+from sojourn.engine.planning.shortfalls import Figure, arrival_rate
 from sojourn.engine.quantities import Passage, Sampling, Wanted
 from sojourn.engine.questions.passage.answer import on_the_way, passage_in_model
 from sojourn.engine.questions.texts import condition
 from sojourn.statespace.model import Model, Role
 from sojourn.statespace.networks.coverage import is_exponential_timing
 from sojourn.statespace.networks.network import Network, Timing
-
-_TAIL_GOAL = 0.05
-"""What a fit may cost the share beyond a quantile, relative to that share."""
-_NEIGHBOURS = np.array([0.94, 0.97, 0.985, 1.015, 1.03, 1.06])
-"""At a jump of the true curve all fits agree, so they are compared on both sides of each time."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +44,8 @@ class PassageQuestion:
     @property
     def scope(self) -> Scope:
         texts = (self.source, Role.SOURCE), (self.target, Role.TARGET), (self.avoid, Role.AVOID)
-        return Scope(texts, self.timing)
+        times = () if self.wanted.times is None else self.wanted.times.tolist()
+        return Scope(texts, self.timing, times=times, moments=self.wanted.moments)
 
     @property
     def is_whole_timing(self) -> bool:
@@ -74,7 +69,7 @@ class PassageQuestion:
     def answer(self, job: Job, model: Model, plan: Plan) -> Tabulation:
         passage, wanted = self.read(model), self.wanted
         if plan.fit is not None and wanted.times is not None:
-            wanted = replace(wanted, times=np.unique(_with_neighbours(wanted.times)))
+            wanted = replace(wanted, times=np.unique(neighbours(wanted.times)))
         series_for(job, model)  # a method that does not apply must label no checkpoint
         job.claim_checkpoint()
         return self.tabulated(job, passage_in_model(job, model, passage, wanted))
@@ -97,34 +92,12 @@ class PassageQuestion:
         if answer.moments and answer.moments[0] < math.inf:
             yield Figure("the mean", 1 / (1 + pace * answer.moments[0]))
 
-    def fit_error(self, coarse: Tabulation, fine: Tabulation, share: float) -> FitError:
-        """Estimate the error of the CDF, and after it the relative errors of the moments."""
-        old, new, times = coarse.distribution, fine.distribution, self.wanted.times
-        if times is None:
-            times = np.linspace(0, new.covering_time(COVERED), 400)
-        quantiles = np.array([fine.quantiles[level] for level in self.wanted.quantiles])
-        quantiles = quantiles[(quantiles > 0) & (quantiles < math.inf)]
-        times = np.minimum(
-            _with_neighbours(np.append(times, quantiles)), min(old.horizon, new.horizon)
-        )
-        _, cdf, survival = new.curves(times)
-        gaps = share * np.abs(cdf - old.cdf(times))
-        tails = gaps / np.maximum(np.minimum(cdf, survival), 1e-300)
-        error, of_tail = float(gaps.max()), tails[len(times) - len(quantiles) :].max(initial=0.0)
-        pairs = zip(old.moments, new.moments, strict=False)
-        of_moments = [share * abs(a / b - 1) if 0 < b < math.inf else 0.0 for a, b in pairs]
-        text = f"{error:.1e} in the CDF"
-        if of_tail / _TAIL_GOAL > max(error / FIT_GOAL, 1):
-            text += f", and {of_tail:.0%} of the share beyond a quantile in the far tail"
-        severity = max(error / FIT_GOAL, of_tail / _TAIL_GOAL)
-        return FitError(np.array([error, *of_moments]), error, severity, text)
+    def with_fit_error(
+        self, fine: Tabulation, coarser: Sequence[Coarser[Tabulation]]
+    ) -> tuple[Tabulation, FitError]:
+        from sojourn.engine.questions.passage.fitted import with_fit_error
 
-    def with_fit_error(self, answer: Tabulation, error: FitError) -> Tabulation:
-        of_cdf, *of_moments = error.errors.tolist()
-        answer.distribution.further_errors.append(FurtherError(Source.FIT, lambda *_: of_cdf, True))
-        for order, moved in enumerate(of_moments[: len(answer.moments)]):
-            answer.moment_errors[order] = (answer.moment_errors[order] or 0.0) + moved
-        return answer
+        return with_fit_error(fine, coarser, self.wanted)
 
 
 def by_simulation(job: Job, subject: Subject, question: PassageQuestion) -> Tabulation:
@@ -167,7 +140,3 @@ def raw_moments(
     return chain.atom, [*map(float, moments_of(job, chain, count))] if chain.atom.rest else [
         0.0
     ] * count
-
-
-def _with_neighbours(times: np.ndarray) -> np.ndarray:
-    return np.append(np.outer(_NEIGHBOURS, times), times)

@@ -1,6 +1,6 @@
 """Measures over time as they were asked, and the engine's ways to answer. All collective."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from sojourn.core.errors import InputError, NotApplicable
 from sojourn.distributions.budget import ErrorBudget, Source
 from sojourn.engine.job import Job
+from sojourn.engine.planning.fit_errors import neighbours
 from sojourn.engine.planning.planner import Plan, Scope, Subject, model_of
 from sojourn.engine.quantities import OverTime, Sampling, Transient
 from sojourn.engine.questions.measures import NOTHING_TO_MEASURE, Measured, MeasuresQuestion
@@ -37,9 +38,14 @@ class TransientQuestion(MeasuresQuestion):
         return self.source is None
 
     @property
+    def asked_times(self) -> np.ndarray:
+        return self.times
+
+    @property
     def scope(self) -> Scope:
         measures = ((text, "`measures`") for text in self.measures.values())
-        return Scope([(self.source, Role.SOURCE), *measures], horizon=float(self.times.max()))
+        texts = [(self.source, Role.SOURCE), *measures]
+        return Scope(texts, horizon=float(self.times.max()), times=self.times.tolist())
 
     def read(self, job: Job, model: Model, is_simulated: bool = False) -> Transient:
         """Read the texts. What is left out is taken from the model's file."""
@@ -65,6 +71,9 @@ class TransientQuestion(MeasuresQuestion):
         return Transient(measures, self.times, source, self.weights, excluded, throughputs=counting)
 
     def answer(self, job: Job, model: Model, plan: Plan) -> Measured:
+        if plan.fit is not None:
+            nearby = replace(self, times=np.unique(neighbours(self.times)))
+            return nearby.answer(job, model, plan._replace(fit=None))
         transient = self.read(job, model)
         job.claim_checkpoint()
         if self.columns is None:

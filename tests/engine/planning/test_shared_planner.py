@@ -108,13 +108,12 @@ def test_properties_of_one_small_chain_share_it():
     assert notes.text.count("dropped") == 1
 
 
-def test_a_released_checkpoint_of_fitted_service_resumes(comm, shared_path):
+def test_a_released_checkpoint_of_other_fits_is_opened_but_not_trusted(comm, shared_path):
     if comm.rank == 0:
         shutil.copytree(ROOT / "tests/format1/fitted", shared_path / "fitted")
     comm.barrier()
     model, folder = shared_path / "fitted" / "queue.toml", shared_path / "fitted" / "steady"
-    found = sojourn.steady(model, "a", checkpoint=folder, progress=(notes := Notes()))
-    assert "fit-1: the finished stationary" in notes.text
+    found = sojourn.steady(model, "a", checkpoint=folder, progress=Progress())
     assert found.measures == sojourn.steady(model, "a", progress=Progress()).measures
     with pytest.raises(sojourn.InputError, match="differs in: measures"):
         sojourn.steady(model, "a>0", checkpoint=folder)
