@@ -195,13 +195,17 @@ class Chooser:
         return None
 
     def _until_end(self, times: np.ndarray) -> np.ndarray:
-        """Cut the times at that by which a long passage has as a rule ended."""
+        """Cut the times at that by which a long passage has as a rule ended.
+
+        Not once steps have passed it: they would seem to have nothing left to do, and keep on.
+        """
         stepped = self.stepped
         if isinstance(self.problem, PassageProblem):
             end = _LIFETIMES * self.problem.lifetime(False)
             least = [self._least_allowance(r, self._quote(r, times)) for r in self._open_ended()]
             is_long = stepped.seconds_left(float(times.max())) > 3 * min(least, default=0.0)
-            if is_long and stepped.steps + 1 < end * stepped.rate:
+            marched = max(m.horizon for m in self._methods() if isinstance(m, SteppingMethod))
+            if is_long and stepped.steps + 1 < end * stepped.rate and marched < end:
                 return np.minimum(times, end)
         return times
 

@@ -88,6 +88,7 @@ def check_passage(seed, method):
         assert_within(found["cdf"][at], exact, found["cdf_errors"][at])
         assert_within(found["sf"][at], 1 - exact, found["sf_errors"][at])
         assert 0 <= found["cdf"][at] <= 1 and 0 <= found["sf"][at] <= 1 and found["pdf"][at] >= 0
+    return result
 
 
 def check_transient(seed, method):
@@ -150,6 +151,10 @@ def test_each_stated_error_covers_the_true_one(check, method, seed):
 )
 def test_rounding_in_a_window_grows_with_the_values(check, seed):
     check(seed, "rational")
+
+
+def test_a_series_gives_way_if_a_passage_outlasts_its_mean_by_far():
+    assert check_passage(505, "auto").method == "rational"
 
 
 @pytest.mark.mpi
