@@ -130,24 +130,6 @@ class Result:
         return table(list(facts), False) + "".join(table(rows, True) for rows in tables)
 
 
-class PlottedResult(Result):
-    """A result that can be drawn."""
-
-    def plot(self, path: str | os.PathLike[str] | None = None, log: bool = False) -> Any:
-        """Return the result as a matplotlib figure.
-
-        If `path` is given, rank 0 also saves it there, as .png, .pdf, .svg, .jpg or .eps. With
-        `log` it has logarithmic axes, on which small probabilities can be read.
-        """
-        from sojourn.results import plots
-
-        return plots.finish(self._picture(log), path, self.comm)
-
-    def _picture(self, log: bool) -> Any:
-        """Draw the figure. It imports `plots` only now, as matplotlib is slow to load."""
-        raise NotImplementedError
-
-
 def plain(value: Any) -> Any:
     """Convert to what strict JSON can hold."""
     if isinstance(value, Mapping):

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.results.base import Facts, PlottedResult
+from sojourn.results.base import Facts
 from sojourn.results.events import column_title
 from sojourn.results.files import Rows
 from sojourn.results.passage import PassageResult
+from sojourn.results.plotted import PlottedResult
 from sojourn.results.rounding import FEW_DIGITS, Reported, shown
 from sojourn.results.transient import TransientResult
 

@@ -16,7 +16,6 @@ from sojourn.distributions.quantiles import Interval, largest_distance
 from sojourn.distributions.table import Tabulation, tabulated
 from sojourn.results.base import (
     Facts,
-    PlottedResult,
     approximation_fact,
     chain_facts,
     error_fact,
@@ -26,6 +25,7 @@ from sojourn.results.base import (
 )
 from sojourn.results.events import timed_event
 from sojourn.results.files import Rows
+from sojourn.results.plotted import PlottedResult
 from sojourn.results.rounding import (
     FEW_DIGITS,
     Reported,

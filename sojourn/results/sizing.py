@@ -8,8 +8,9 @@ import numpy as np
 
 from sojourn.core.errors import LimitError
 from sojourn.distributions.boundary import Boundary, Outcome
-from sojourn.results.base import Facts, PlottedResult, error_name
+from sojourn.results.base import Facts, error_name
 from sojourn.results.files import Rows
+from sojourn.results.plotted import PlottedResult
 from sojourn.results.rounding import percent, probability, quantile
 from sojourn.results.runs import ARRIVED, NOT_ARRIVED, Run, written
 from sojourn.results.sweep import accuracy_facts, event_of, merged_failures, merged_warnings

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.results.base import Facts, PlottedResult, error_fact, flagging_estimates
+from sojourn.results.base import Facts, error_fact, flagging_estimates
 from sojourn.results.events import column_title, timed_event
 from sojourn.results.files import Rows
+from sojourn.results.plotted import PlottedResult
 from sojourn.results.remarks import said_once
 from sojourn.results.rounding import FEW_DIGITS, MOST_DIGITS
 from sojourn.results.runs import ARRIVED, Run, label_of, written

@@ -8,7 +8,6 @@ from sojourn.distributions.budget import Source
 from sojourn.engine.questions.measures import Measured
 from sojourn.results.base import (
     Facts,
-    PlottedResult,
     approximation_fact,
     chain_facts,
     error_fact,
@@ -19,6 +18,7 @@ from sojourn.results.base import (
 from sojourn.results.by_state import state_facts, state_rows, state_summary
 from sojourn.results.files import Rows
 from sojourn.results.measures import MeasuresResult
+from sojourn.results.plotted import PlottedResult
 from sojourn.results.rounding import Reported, variance_beside
 
 
