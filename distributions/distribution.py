@@ -226,8 +226,9 @@ class Distribution:
 
     def arrivals_quantile(self, share: float) -> tuple[float, Interval | None]:
         """Return the time by which a share of those that ever arrive have, and its interval."""
-        time = self.covering_time(share)
-        return time, self.quantile_interval(share * (self.arrival_probability or 0.0), time)
+        level = share * (self.arrival_probability or 0.0)
+        time = self.quantile(level, 1 - level)
+        return time, self.quantile_interval(level, time)
 
     def moment(self, order: int) -> float:
         """Return the raw moment E[T^order], for a whole `order` from 0 up."""

@@ -234,7 +234,7 @@ class PassageResult(PlottedResult):
 
     def _ever_arriving(self) -> Reported:
         value, error, _ = self._scaled(self.arrival_probability, self.arrival_probability_error)
-        return probability(value, None if error is None else error + (self._record.fit_error or 0))
+        return probability(value, error)
 
     def _scaled(self, value: Any, relative_error: float | None) -> Reported:
         """Give a figure its absolute error. One that has none is a formula's, or approximate."""

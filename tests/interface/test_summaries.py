@@ -126,6 +126,14 @@ def test_a_sweep_and_a_comparison_warn_once_in_the_models_terms():
     assert sum(said in text for text in compared.warnings) == 1
 
 
+def test_those_that_finish_include_those_that_never_wait():
+    asked = {"waiting": "desk", "quantiles": [0.5, 0.9], "progress": Progress()}
+    found = sojourn.passage(sojourn.network({"desk": DESK}), **asked)
+    late = found.arrivals_quantiles[0.9]
+    assert found.cdf(late) == pytest.approx(0.9 * found.arrival_probability, rel=1e-9)
+    assert "of those that finish  50% by 0\n" in str(found)
+
+
 def test_a_warning_that_is_taken_back_is_never_shown(capsys):
     display = Display()
     with display.tentatively():
