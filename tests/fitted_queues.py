@@ -75,7 +75,11 @@ def loss_probability(law, _time, rate, capacity):
 
 def crowded_by(law, time, rate, jobs):
     """Return P(N >= jobs) at a time, for infinite servers that start with one job."""
-    if isinstance(law, Fit):
+    if isinstance(law, Fit) and len(set(law.stays)) == 1:  # maybe thousands: a mixture of Erlangs
+        left, pace = np.arange(law.phase_count, 0, -1), time / law.stays[0]
+        stays = special.gammaincc(left, pace) @ law.entries
+        served = time * stays + law.stays[0] * left * special.gammainc(left + 1, pace) @ law.entries
+    elif isinstance(law, Fit):
         generator = np.pad(law.phases.generator(), (0, 1))
         generator[:-1, -1] = 1
         *phases, served = np.append(law.entries, 0) @ linalg.expm(time * generator)
