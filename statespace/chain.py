@@ -38,7 +38,7 @@ class Weights:
 
 @dataclass(eq=False)
 class DelayTable:
-    """The delays of a semi-Markov chain, the same on all ranks.
+    """The delays of a semi-Markov chain, or the commands of one with clocks, the same on all ranks.
 
     Delay k is that of `model.commands[commands[k]]` in the state `keys[k]`, of which only the
     variables that the delay reads are set.

@@ -26,6 +26,7 @@ from sojourn.statespace.properties import Property
 if TYPE_CHECKING:
     from sojourn.cluster.comm import Comm
     from sojourn.core.progress import Progress
+    from sojourn.distributions.laws import Law
 
 
 _NOTHING = constant(0.0)
@@ -42,6 +43,18 @@ class Variable:
     kind: Kind = Kind.INT
     declared: bool = True
     """False if the range is only that of a C type; the generator then finds a tighter one."""
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A time with a general law, which races with the exponential transitions.
+
+    It is drawn when one of its commands becomes enabled, and runs on while others fire. It is
+    dropped when none is enabled any more, and drawn anew after it has fired.
+    """
+
+    name: str
+    law: Law
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +77,8 @@ class Command:
     choice: int = 0
     """Weights decide only among the immediate commands of one choice. Which of several choices
     fires is left open, and must not matter."""
+    clock: Clock | None = None
+    """With one, `rate` is the probability that this command fires when the clock runs out."""
 
     @property
     def expressions(self) -> tuple[Expr, ...]:
@@ -271,6 +286,16 @@ class Model:
     def is_semi_markov(self) -> bool:
         """Whether its timed commands have general delays."""
         return any(command.delay is not None for command in self.commands)
+
+    @cached_property
+    def clocks(self) -> list[Clock]:
+        """Every distinct clock, in order of appearance. At most one may run in a state."""
+        return list(dict.fromkeys(command.clock for command in self.commands if command.clock))
+
+    @property
+    def is_markov(self) -> bool:
+        """Whether all its times are exponential. Otherwise each arc must name its command."""
+        return not (self.is_semi_markov or self.clocks)
 
     @property
     def has_choices(self) -> bool:

@@ -27,6 +27,7 @@ ROOMS = {
     "operators": 1,
     "linear": 2,
     "laplace": 3,
+    "regenerative": 3,
     "simulation": 3,
     "evolution": 4,
     "reduction": 5,

@@ -50,6 +50,12 @@ class Law:
         """The values of a discrete law, in rising order, and their masses. Otherwise None."""
         return None
 
+    @property
+    def kinks(self) -> np.ndarray:
+        """The times above 0 at which the CDF or the density jumps, in rising order."""
+        times = self.atoms[0] if self.atoms else np.array([self.least])
+        return times[times > 0]
+
     def moment(self, order: int) -> float:
         """Return E[X^order]."""
         raise NotImplementedError

@@ -34,6 +34,10 @@ class Uniform(Law):
     def least(self) -> float:
         return self.low
 
+    @property
+    def kinks(self) -> np.ndarray:
+        return np.append(super().kinks, self.high)
+
     def moment(self, order: int) -> float:
         return sum(self.low**k * self.high ** (order - k) for k in range(order + 1)) / (order + 1)
 

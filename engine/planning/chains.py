@@ -111,7 +111,7 @@ def has_begun_chain(job: Job) -> bool:
 def is_generated_ctmc(model: Model) -> bool:
     """Whether this is a CTMC whose states have yet to be found, so that a part of them may do."""
     is_ready = isinstance(model, ReadyModel) or model.source.stored is not None
-    return not (is_ready or model.is_semi_markov or model.has_choices)
+    return model.is_markov and not (is_ready or model.has_choices)
 
 
 def note_chain(job: Job, chain: Chain) -> None:

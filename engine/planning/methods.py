@@ -23,7 +23,7 @@ def series_for(job: Job, model: Model) -> str | None:
     if model.is_semi_markov and job.method != "auto":
         cause = f"{job.method} needs exponential delays, and this model is semi-Markov"
         raise NotApplicable(cause, "use `method='euler'`")
-    return "euler" if model.is_semi_markov else None
+    return None if model.is_markov else "euler"
 
 
 def is_curve_cheap(job: Job, chain: AbsorbingChain, series: str | None) -> bool:

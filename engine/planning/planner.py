@@ -24,6 +24,7 @@ from sojourn.statespace.networks.conditions import stations_read
 from sojourn.statespace.networks.network import Network, Timing
 
 if TYPE_CHECKING:
+    from sojourn.engine.reduction.clocked_cuts import MeasuredCuts
     from sojourn.engine.reduction.cuts import CutModel
 
 Subject = Model | Network
@@ -37,6 +38,8 @@ _FITTED_STATES = 1_500_000
 _POLISHED_STATES = 300_000
 """The same, once only small figures miss their goals, and each has a right digit."""
 _MOST_CUTS = 8
+_CLOCK_METHODS = ("auto", "euler", "laguerre")
+"""The others follow a CTMC over time, and so need phases."""
 
 
 class Plan(NamedTuple):
@@ -50,6 +53,8 @@ class Plan(NamedTuple):
     """The power of ten that the cut of unbounded queues may neglect; by default the tolerance."""
     most_states: int | None = None
     """Above so many states the chain is refused at once, as there is another way."""
+    clocked: MeasuredCuts | None = None
+    """If general service times keep their true laws, the cuts that have been tried with them."""
 
 
 FIRST_PLAN = Plan()
@@ -121,7 +126,8 @@ def answered[Answer](
         job, subject = _by_means(job, subject, question.scope)
     if fitting.unfitted_laws(subject):
         with job.progress.tentatively():
-            kept = _with_fine_fit(job, subject, question, plan, worst_fit)
+            clocked = _with_clock(job, subject, question, plan)
+            kept = clocked or _with_fine_fit(job, subject, question, plan, worst_fit)
     else:
         kept = _with_fine_cut(job, subject, question, plan)
     job.record.adopt(kept.record)
@@ -160,7 +166,7 @@ def _lowered(job: Job, network: Network, scope: Scope, plan: Plan) -> CutModel:
     from sojourn.statespace.networks.chain.question import NetworkQuestion
 
     record = job.record
-    if fitting.unfitted_laws(network):
+    if fitting.unfitted_laws(network) and plan.clocked is None:
         with job.progress.stage("fit"):  # unlike nodes might round to different fits
             order = _USUAL_FIT if plan.fit is None else plan.fit
             fits = job.comm.broadcast(fitting.fits_for(network, order, plan.focus))
@@ -173,7 +179,8 @@ def _lowered(job: Job, network: Network, scope: Scope, plan: Plan) -> CutModel:
     try:
         question = NetworkQuestion(network, scope.timing, texts)
         neglect = 0.0 if scope.is_uncut else neglect
-        cut = cut_model(job, question, neglect, scope.horizon, plan.most_states, scope.is_simulated)
+        limits = scope.horizon, plan.most_states, scope.is_simulated
+        cut = cut_model(job, question, neglect, *limits, plan.clocked)
     except NoChain as error:
         if plan.most_states is not None:
             raise
@@ -233,6 +240,21 @@ def _with_fine_cut[Answer](
             break
         kept = finer
     return kept
+
+
+def _with_clock[Answer](
+    job: Job, network: Network, question: Question[Answer], plan: Plan
+) -> _Attempt[Answer] | None:
+    """Answer with the true laws of one general server, if they can. Otherwise return None."""
+    if job.method not in _CLOCK_METHODS or not fitting.needs_one_clock(network):
+        return None
+    warned = len(job.progress.warnings)
+    try:
+        return _with_fine_cut(job.within("clock"), network, question, plan._replace(clocked={}))
+    except (LimitError, ConvergenceError) as error:
+        del job.progress.warnings[warned:]
+        job.progress.note(f"the service times must be fitted: {error.cause}")
+        return None
 
 
 def _with_fine_fit[Answer](

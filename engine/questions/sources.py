@@ -115,7 +115,7 @@ def _long_run_weights(
 
 def mean_stays(chain: Chain) -> np.ndarray | None:
     """Return the mean stay in each state of a semi-Markov chain, 0 in a deadlock; else None."""
-    if chain.delays is None:
+    if chain.delays is None or chain.model.clocks:
         return None
     from sojourn.statespace.delays.laws import DelayLaws
 

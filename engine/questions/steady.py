@@ -82,9 +82,8 @@ def long_run_measures(
     comm, stays = chain.comm, mean_stays(chain)
     values = _by_state(chain, measures, stays)
     sums = [column if column.dtype == np.bool_ else np.abs(column) for column in values.values()]
-    question = LongRun(operator_of(chain), chain.initial, chain.is_generated, stays, sums, job.lump)
     with job.progress.stage("stationary"):
-        shares = shares_of(comm, long_run(question, job.linear, job.progress))
+        shares = _shares(job, chain, stays, sums)
     job.record.linear_solver, job.record.iterations = shares.solver, shares.iterations
     rows = {measure: _statistics(comm, shares, column) for measure, column in values.items()}
     names, histograms = [], {}
@@ -98,12 +97,24 @@ def long_run_measures(
     table = np.reshape([rows[measure] for measure in measures], (-1, 4))
     means, variances, errors, spreads = table.T[:, :, None]
     variances[[not isinstance(measure, StateMeasure) for measure in measures]] = math.nan
-    of_means = with_cut(ErrorBudget.of(Source.METHOD, errors), chain.model, 2 * spreads)
-    of_vector = with_cut(
-        ErrorBudget.of(Source.METHOD, comm.sum(shares.errors.sum())), chain.model, 1
+    is_estimate, whole_error = bool(chain.model.clocks), comm.sum(shares.errors.sum())
+    of_means = with_cut(
+        ErrorBudget.of(Source.METHOD, errors, is_estimate), chain.model, 2 * spreads
     )
+    of_vector = with_cut(ErrorBudget.of(Source.METHOD, whole_error, is_estimate), chain.model, 1)
     found = OverTime(shares.solver, means, variances, of_means, of_vector, {})
     return Measured(names, np.array([math.inf]), found, None, histograms, shares.residual), shares
+
+
+def _shares(job: Job, chain: Chain, stays: np.ndarray | None, sums: list[np.ndarray]) -> Solution:
+    """Return the long-run share of time in each owned state."""
+    if chain.model.clocks:
+        from sojourn.engine.regenerative.longrun import equilibrium
+        from sojourn.engine.regenerative.process import Process
+
+        return equilibrium(job, Process.of(chain)).shares
+    question = LongRun(operator_of(chain), chain.initial, chain.is_generated, stays, sums, job.lump)
+    return shares_of(chain.comm, long_run(question, job.linear, job.progress))
 
 
 def _by_state(

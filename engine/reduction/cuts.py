@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,9 @@ from sojourn.statespace.networks.truncation import (
     require_equilibrium,
 )
 
+if TYPE_CHECKING:
+    from sojourn.engine.reduction.clocked_cuts import MeasuredCuts
+
 AFFORDABLE_STATES = 20_000_000
 """The cut is made coarser than was asked for, to keep a chain within so many states."""
 _TAGGED_STATES = 4
@@ -73,6 +76,7 @@ def cut_model(
     horizon: float | None = None,
     most_states: int | None = None,
     simulated: bool = False,
+    clocked: MeasuredCuts | None = None,
 ) -> CutModel:
     """Return the model that answers a question.
 
@@ -81,9 +85,15 @@ def cut_model(
     are if it has a horizon or a target, and no cut will do, as in an overloaded network.
 
     `NoChain` is raised if even the coarsest cut gives more than `most_states`. A model that is
-    `simulated` from its own start may have any number of states.
+    `simulated` from its own start may have any number of states. A network with a clock needs
+    `clocked`.
     """
-    network, sizing = question.whole, _Sizing(job, question, most_states, simulated)
+    network = question.whole
+    sizing: _Sizing | clocked_cuts.ClockedSizing = _Sizing(job, question, most_states, simulated)
+    if clocked is not None:
+        from sojourn.engine.reduction import clocked_cuts
+
+        sizing = clocked_cuts.ClockedSizing(job, question, clocked)
     with job.progress.stage("read" if sizing.has_bounds else "cut"):
         cut = sizing.chosen(tolerance, horizon)
         model = NetworkChain(question, cut.cuts).model()

@@ -54,7 +54,7 @@ class _Linker:
         self.first = offsets_of(comm.gather_counts(len(keys)))[comm.rank]
         native = expander.native
         self.delay_masks = None
-        if native.model.is_semi_markov:
+        if not native.model.is_markov:
             reads = (variables_in(c.delay) if c.delay else () for c in native.commands)
             self.delay_masks = np.array([native.layout.mask_of(names) for names in reads])
         self.codebook = Codebook(1 if self.delay_masks is None else 2 + keys.shape[1])

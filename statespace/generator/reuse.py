@@ -72,7 +72,7 @@ def structure_of(model: Model, stop: Expr | None) -> Hashable:
     def outline(activity: Activity) -> Hashable:
         if not isinstance(activity, Command):
             return type(activity).__name__, tuple(map(outline, activity.parts))
-        kind = activity.immediate, activity.priority, activity.delay is None
+        kind = activity.immediate, activity.priority, activity.delay is None, activity.clock is None
         return activity.guard, activity.updates, kind, signs[activity.rate]
 
     return (

@@ -1,5 +1,6 @@
 """Replacing a network's service laws by phase-type fits, so that it has a Markov chain."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -25,6 +26,18 @@ def unfitted_laws(network: Network) -> dict[Law, str]:
         for handling in station.by_class.values()
         if handling.service and not handling.service.phase_count
     }
+
+
+def needs_one_clock(network: Network) -> bool:
+    """Whether the laws that are not phase-type are those of one server, which never interrupts.
+
+    Their moments must be finite, as a clock's law is followed only until its tail is negligible.
+    """
+    laws = unfitted_laws(network)
+    general = [s for s in network.stations if any(h.service in laws for h in s.by_class.values())]
+    if len(general) != 1 or any(law.tail_index < math.inf for law in laws):
+        return False
+    return general[0].is_fixed_rate and general[0].discipline in ("fcfs", "priority")
 
 
 def fits_for(network: Network, order: int, focus: Focus) -> dict[Law | None, Fit]:

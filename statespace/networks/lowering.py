@@ -1,4 +1,7 @@
-"""From a queueing network with phase-type service to the model that the engine solves."""
+"""From a queueing network to the model that the engine solves.
+
+Service is phase-type, but for one server whose general service times become clocks.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -60,10 +63,13 @@ class NetworkChain:
         immediate = [[*map(self._untagged, steps)] for steps in self._immediate]
         return self._model(self._counts, timed, immediate)
 
-    def offered(self, offer: Offer) -> Expr:
-        """Return the rate of such arrivals, in a state without the tagged job."""
+    def offered(self, offer: Offer, by_clock: bool = False) -> Expr:
+        """Return the rate of such arrivals, in a state without the tagged job.
+
+        If `by_clock`, return instead the probability of one when the state's clock runs out.
+        """
         steps = (self._untagged(step) for step in self._timed if step.offer == offer)
-        return total(either(step.guard, step.rate, 0) for step in steps)
+        return total(either(s.guard, s.rate, 0) for s in steps if bool(s.clock) == by_clock)
 
     def _untagged(self, step: Step) -> Step:
         if not self._marks:
@@ -114,9 +120,11 @@ class NetworkChain:
             for step in steps:
                 updates = step.updates.items()
                 changes = tuple((n, v) for n, v in updates if n in known and v is not variable(n))
-                if changes and step.guard is not FALSE:
+                if (changes or step.clock) and step.guard is not FALSE:
                     rule = step.guard, step.rate, changes, Place(source.name)
-                    yield Command(*rule, immediate=priority > 0, priority=priority or 1)
+                    yield Command(
+                        *rule, immediate=priority > 0, priority=priority or 1, clock=step.clock
+                    )
 
         states, chances = self._initial_states(names)
         drawn = (c for at, steps in enumerate(immediate, 1) for c in commands(steps, at))

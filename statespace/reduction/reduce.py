@@ -104,7 +104,7 @@ def _is_reducible(model: Model) -> bool:
     """Whether it is a CTMC that is to be generated, in which all enabled commands race."""
     if isinstance(model, ReadyModel) or model.source.stored or len(model.variables) < 2:
         return False
-    kinds = {(c.immediate, c.delay is not None, c.priority) for c in model.commands}
+    kinds = {(c.immediate, bool(c.delay or c.clock), c.priority) for c in model.commands}
     return len(kinds) == 1 and not any(kinds.pop()[:2])
 
 

@@ -124,7 +124,7 @@ def _layout(file: CheckedFile, model: Model) -> Layout:
 
 
 def _delay_table(file: CheckedFile, model: Model, layout: Layout) -> DelayTable | None:
-    commands = [command.name for command in model.commands] if model.is_semi_markov else None
+    commands = None if model.is_markov else [command.name for command in model.commands]
     if file.facts.get("commands") != commands:
         raise file.damaged("its delays are not those of its model's transitions")
     if commands is None:

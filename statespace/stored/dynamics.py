@@ -23,5 +23,6 @@ def dynamics_digest(subject: Model | Network) -> str:
         [(c.priority, [name for name, _ in c.updates]) for c in subject.commands],
         [(expr.op, expr.value, [numbers[arg] for arg in expr.args]) for expr in numbers],
         [numbers[root] for root in roots],
+        *(command.clock for command in subject.commands if command.clock),
     )
     return hashlib.sha256(ascii(description).encode()).hexdigest()

@@ -55,14 +55,15 @@ def test_a_long_run_whose_cut_is_estimated_says_so(service):
     result = sojourn.steady(queue(service=service), "a", progress=Progress())
     measure = result.to_dict()["measures"]["a"]
     assert sources(measure["error_budget"])["cut"] and result.error_is_estimate
-    assert ("fit" in sources(measure["error_budget"])) == (service is GAMMA)
+    assert sources(measure["error_budget"])["method"] == (service is GAMMA)
     assert "(an estimate)" in str(result)
     exact = 0.5 + 0.25 * (1 + service.get("cv", math.sqrt(0.5)) ** 2)  # Pollaczek and Khinchine
     assert abs(measure["mean"] - exact) <= measure["error_bound"]
 
 
 def test_a_fit_counts_in_a_transient_at_every_time():
-    result = sojourn.transient(queue(service=GAMMA, capacity=3), "a", [1, 2], progress=Progress())
+    network = queue(service=GAMMA, capacity=3)
+    result = sojourn.transient(network, "a", [1, 2], method="uniformization", progress=Progress())
     assert result.mean_errors["a"].min() > 1e-7
     assert result.mean_errors["a"].max() >= result.details["fit_error"]
     assert result.measures["a"]["error_bound"] == np.max(result.mean_errors["a"])

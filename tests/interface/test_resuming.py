@@ -60,7 +60,7 @@ CASES = {
     "a later property": (checked, "uniformization", 2, "uniformization, after"),
     "backward values": (checked, "mean-values", 2, "the values of all states, after"),
     "a tagged job's finer fit": (
-        partial(waiting, NEEDS_FIT),
+        partial(waiting, NEEDS_FIT, method="uniformization"),
         "fit-1/instant/uniformization",
         2,
         "fit-1/instant: uniformization",

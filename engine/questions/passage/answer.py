@@ -72,6 +72,10 @@ def passage_on_chain(
 
     The passage avoids the `hopeless` states, though the question did not.
     """
+    if whole.model.clocks:
+        from sojourn.engine.regenerative.passage import clocked_passage
+
+        return clocked_passage(job, whole, passage, wanted)
     model, series = whole.model, series_for(job, whole.model)
     job, chain = on_the_way(job, whole, passage)
     later = _solved(job, chain, later_part(wanted, chain.atom), series)

@@ -121,6 +121,8 @@ def _with_escape(
 def measures_on_chain(job: Job, chain: Chain, transient: Transient) -> OverTime:
     """Find measures over time, by following the distribution or by inverting their transforms."""
     model, times, series = chain.model, transient.times, series_for(job, chain.model)
+    if model.clocks:
+        return _with_clocks(job, chain, transient)
     products = None if series else repartition_for_steps(job, chain, times.max())
     values = [chain.values(expr, name) for name, expr in transient.measures.items()]
     start = start_of(
@@ -143,6 +145,15 @@ def measures_on_chain(job: Job, chain: Chain, transient: Transient) -> OverTime:
         errors=with_cut(found.errors, model, 2 * largest[:, None]),
         vector_error=found.vector_error and with_cut(found.vector_error, model, 2),
     )
+
+
+def _with_clocks(job: Job, chain: Chain, transient: Transient) -> OverTime:
+    from sojourn.engine.regenerative.transient import clocked_measures
+
+    values = (chain.values(expr, name) for name, expr in transient.measures.items())
+    largest = job.comm.max(np.array([[float(np.abs(f).max(initial=0))] for f in values]))
+    found = clocked_measures(job, chain, transient)
+    return found._replace(errors=with_cut(found.errors, chain.model, 2 * largest))
 
 
 def followed(

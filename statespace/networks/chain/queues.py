@@ -4,8 +4,9 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from sojourn.distributions.laws import Phases
+from sojourn.distributions.laws import Phases, exponential
 from sojourn.statespace.expressions import FALSE, TRUE, Expr, apply, combine, constant
+from sojourn.statespace.model import Clock
 from sojourn.statespace.networks.chain.lines import (
     ORDER_BITS,
     CountedLine,
@@ -90,14 +91,24 @@ class Queue:
         laws = {k: self.station.by_class[k].service for level in levels for k in level.kinds}
         if (count := sum(law.phase_count for law in laws.values() if law)) > most_phases:
             raise NoChain(f"the service at '{self.station.name}' has {count:,} phases")
-        return {kind: law.phases for kind, law in laws.items() if law}
+        return {
+            kind: (law if law.phase_count else exponential(1.0)).phases
+            for kind, law in laws.items()
+            if law
+        }
+
+    def _clocks(self) -> dict[str, Clock]:
+        """Return by class the clock of a service that has no phases. It needs a single server."""
+        laws = {name: handling.service for name, handling in self.station.by_class.items()}
+        general = {name: law for name, law in laws.items() if law and not law.phase_count}
+        return {name: Clock(self.station.name, law) for name, law in general.items()}
 
     def _counts(self, levels: list[Level], most: int) -> Seats | PhaseCounts:
         may_tag = any(level.may_tag for level in levels)
         laws = self._laws(levels, _MOST_PHASES)
         phases = sum(len(law.initial) for law in laws.values())
         if most == 1 or (most <= _FEW_SERVERS and phases > _FEW_PHASES):
-            return Seats(self.names, most, laws, may_tag)
+            return Seats(self.names, most, laws, may_tag, self._clocks())
         return PhaseCounts(self.names, most, self._laws(levels, _MOST_COUNTED_PHASES), may_tag)
 
     def _share(self, levels: list[Level], most: int) -> None:

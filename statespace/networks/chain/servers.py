@@ -7,6 +7,7 @@ import numpy as np
 
 from sojourn.distributions.laws import Phases
 from sojourn.statespace.expressions import FALSE, TRUE, Expr, apply, constant
+from sojourn.statespace.model import Clock
 from sojourn.statespace.networks.chain.steps import (
     Event,
     Names,
@@ -32,9 +33,17 @@ def _first_phases(law: Phases) -> list[tuple[int, float]]:
 class Seats:
     """Jobs in their order of arrival. A seat holds a code for its job's kind and phase, or 0."""
 
-    def __init__(self, names: Names, count: int, laws: Mapping[str, Phases], may_tag: bool) -> None:
+    def __init__(
+        self,
+        names: Names,
+        count: int,
+        laws: Mapping[str, Phases],
+        may_tag: bool,
+        clocks: Mapping[str, Clock] | None = None,
+    ) -> None:
+        """A kind with one of the `clocks` has a single phase of rate 1, which that clock ends."""
         sizes = [len(law.initial) for law in laws.values()]
-        self.laws = laws
+        self.laws, self.clocks = laws, clocks or {}
         self.first_codes = dict(zip(laws, itertools.accumulate(sizes, initial=1), strict=False))
         self.seats = [names.new("seat", sum(sizes)) for _ in range(count)]
         self.tagged = names.new("tagged seat", count, True) if may_tag else None
@@ -68,7 +77,7 @@ class Seats:
         for (at, seat), (kind, law) in itertools.product(enumerate(self.seats), self.laws.items()):
             first, runs = self.first_codes[kind], above(servers, at)
             holds = all_of(apply("ge", seat, first), apply("lt", seat, first + len(law.initial)))
-            served = Step(guard=all_of(holds, runs), rate=speed)
+            served = Step(guard=all_of(holds, runs), rate=speed, clock=self.clocks.get(kind))
             for jump in np.unique(law.ends - law.origins).tolist():
                 on_it, rates = law.ends - law.origins == jump, np.zeros(len(law.initial))
                 rates[law.origins[on_it]] = law.rates[on_it]

@@ -15,7 +15,7 @@ from sojourn.statespace.expressions import (
     substitute,
     variable,
 )
-from sojourn.statespace.model import Variable
+from sojourn.statespace.model import Clock, Variable
 
 ONE = constant(1.0)
 UNBOUNDED = 2**31 - 1
@@ -41,6 +41,8 @@ class Step:
     guard: Expr = TRUE
     rate: Expr = ONE
     offer: Offer | None = None
+    clock: Clock | None = None
+    """With one, the step is taken when that runs out, and `rate` is a probability."""
 
     def when(self, *conditions: Expr) -> Step:
         """Return this step with further conditions in its guard."""
@@ -57,7 +59,8 @@ class Step:
         """Return this step and the `later` one, which sees what this one has changed."""
         changed = {variable(name): value for name, value in self.updates.items()}
         updates = {name: substitute(value, changed) for name, value in later.updates.items()}
-        both = replace(self, updates={**self.updates, **updates}, offer=self.offer or later.offer)
+        offer, clock = self.offer or later.offer, self.clock or later.clock
+        both = replace(self, updates={**self.updates, **updates}, offer=offer, clock=clock)
         return both.when(substitute(later.guard, changed)).times(substitute(later.rate, changed))
 
     def unless_idle(self) -> Step:

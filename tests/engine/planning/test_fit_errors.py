@@ -21,7 +21,7 @@ def lone(cv=1, **keys):
 
 @pytest.fixture
 def fit_forced(monkeypatch):
-    monkeypatch.setattr(fitting, "needs_one_clock", lambda _: False, raising=False)
+    monkeypatch.setattr(fitting, "needs_one_clock", lambda _: False)
 
 
 @settings(max_examples=max(settings().max_examples // 500 * 500, 5))
