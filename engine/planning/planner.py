@@ -294,6 +294,8 @@ def _with_fine_fit[Answer](
         raise LimitError(f"{cause} {error.text}")
     kept.record.fit_error = error.headline
     fitted = f"service times were fitted by phases ({kept.record.fit})"
+    if (kept.plan.fit or 0) < fitting.FIRST_TRUSTED_ORDER:
+        own.append("so few phases were affordable that the fit's estimated cost may be too small")
     for warning in (*own, f"{fitted}, which costs an estimated {error.text}", *error.warnings):
         job.progress.warn(warning)
     return kept._replace(answer=answer)
