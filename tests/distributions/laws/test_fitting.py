@@ -28,7 +28,7 @@ def test_a_fit_has_the_laws_mean_and_variance_and_nearly_its_curve(name):
 
 @pytest.mark.parametrize("law", [Lognormal.of(2, 1.5), Weibull.of(2, 2), Gamma(2.5, 1)], ids=str)
 def test_a_fit_follows_the_tail_as_far_as_its_focus(law):
-    phases, times = fit(law, 8, Focus(1e-15)).phases, np.geomspace(1, 1e4, 25)
+    phases, times = fit(law, 9, Focus(1e-15)).phases, np.geomspace(1, 1e4, 25)
     times = times[law.sf(times) > 1e-13]
     survival = [phases.initial @ linalg.expm(t * phases.generator()).sum(axis=1) for t in times]
     assert survival == pytest.approx(law.sf(times), rel=1e-2, abs=0)
