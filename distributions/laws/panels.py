@@ -51,7 +51,8 @@ class Panels:
         self.nodes, self.weights = (part.ravel() for part in gauss_rule(self.edges))
         self.survival, self.density = law.sf(self.nodes), self.density_at(self.nodes)
         # The first panel is too short to matter, and a density may be infinite at 0.
-        self.atoms, self.masses = law.atoms or (np.zeros(1), law.cdf(self.edges[1:2]))
+        discrete: Pair = law.atoms or (np.zeros(1), law.cdf(self.edges[1:2]))
+        self.atoms, self.masses = discrete
         self.density[:NODES] = 0
 
     def density_at(self, times: np.ndarray) -> np.ndarray:

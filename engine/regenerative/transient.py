@@ -51,7 +51,7 @@ class _Means:
     def __init__(self, job: Job, paths: Paths, table: np.ndarray, last: float) -> None:
         self.paths, self.table, self.tolerance = paths, table, attainable(job.tolerance)
         self.series = "euler" if job.method == "auto" else job.method
-        self.most_points = min(paths.affordable_points(), BANDS[self.series].most_points)
+        self.most_points = int(min(paths.affordable_points(), BANDS[self.series].most_points))
         if not self.most_points:
             raise NeedsPhases("the chain is too large for a curve with the true law")
         jumps = {0.0: paths.beginnings.weights @ table}
