@@ -21,6 +21,8 @@ _FADED = 10
 """The value, in units of the tolerance, that a curve must fall below to get its ends."""
 _END_OF_CURVE = 1e-20
 """A curve's values below this get no series of their own."""
+_NEARBY = 0.25
+"""The relative distance within which two times need the same kind of series."""
 _ZERO = 1e-30
 """A value of 0 with an error below this needs no warning."""
 
@@ -91,7 +93,9 @@ class Digits:
 
     def _refine(self, time: float, exact: float) -> None:
         self._tried.add(time)
-        self.tail.refine(time, exact, _AIM * self.tolerance)
+        # A series that fell short at a time nearby would do so again, as in a quantile's search.
+        if not any(abs(time / other - 1) < _NEARBY for other in self.tail.found):
+            self.tail.refine(time, exact, _AIM * self.tolerance)
         found = self.tail.estimate(np.array([time]))
         allowed = max(_ENOUGH * self.tolerance * (found.cdf[0] + exact), 1e-280)
         if found.error[0] > allowed and self._extended and (whole := self._extended(time)):

@@ -33,7 +33,7 @@ _FAR_TAIL = 1e-30
 _TAIL_GOAL = 1e-8
 """The relative error that a series for one value of a heavy tail aims at."""
 _SPARED = 1.25
-"""Such a series ends rounds at this multiple of its time, which keeps that jump at a distance."""
+"""Such a series ends rounds at a power of this, and at least this multiple of its time."""
 _STEEP = 2.0**22
 """The s, over the fastest rate, at which s L(s) shows the density at 0."""
 
@@ -122,6 +122,8 @@ class _Passage:
             self.arrives, self._lost_on_way = chance(target), chance(failure)
             self.is_lost = chance(failure, lost_at_start)
         self._sums = cache(self._summed)
+        self._far_tails: dict[float, Tail] = {}
+        """By the age at which they end rounds. Each serves all times a little below that."""
 
     def distribution(self, wanted: Wanted) -> Distribution:
         """Return the passage time, whose curves are found when they are asked for."""
@@ -207,11 +209,13 @@ class _Passage:
         Rounds that outlast the time may as well end there. Without them the transform converges
         to the left of 0, so the curve can be tilted until its bulk no longer swamps its tail.
         """
-        sample = partial(self._complement, until=_SPARED * time)
-        ripples = Ripples(self.paths.laws, self._transform, most_points)
-        tail = Tail(sample, True, Steps(np.zeros(0), np.zeros(0)), most_points, ripples)
-        tail.refine(time, 0.0, _TAIL_GOAL)
-        found = tail.estimate(np.array([time]))
+        until, times = _SPARED ** math.ceil(math.log(time, _SPARED) + 1), np.array([time])
+        if until not in self._far_tails:
+            sample, no_atoms = partial(self._complement, until=until), Steps(times[:0], times[:0])
+            ripples = Ripples(self.paths.laws, self._transform, most_points)
+            self._far_tails[until] = Tail(sample, True, no_atoms, most_points, ripples)
+            self._far_tails[until].refine(until / _SPARED, 0.0, _TAIL_GOAL)
+        found = self._far_tails[until].estimate(times)
         return found.pdf.item(), found.cdf.item(), found.error.item()
 
     def _may_be_instant(self) -> bool:

@@ -55,7 +55,7 @@ def survival(network, times, **timing):
 @pytest.mark.mpi
 def test_a_lossy_link_loses_what_its_heavy_tail_says():
     mean, error = long_run(queue(Service("lognormal", 1), 0.5, 70), "q=70")
-    assert mean == pytest.approx(1.99435516e-9, rel=1e-8) and error < 1e-16
+    assert mean == pytest.approx(1.99435516e-9, rel=1e-8, abs=0) and error < 1e-16
 
 
 def test_an_unbounded_queue_is_cut_beyond_its_heavy_tail():
@@ -76,7 +76,7 @@ def test_a_backlog_builds_up_in_one_long_service():
 @pytest.mark.mpi
 def test_a_job_that_arrives_during_a_service_waits_for_the_rest():
     (value,), (error,) = survival(queue(Service("lognormal", 0.8), 0.8, 2), [60], response="q")
-    assert value == pytest.approx(6.89729669e-10, rel=1e-8) and error < 1e-6 * value
+    assert value == pytest.approx(6.89729669e-10, rel=1e-8, abs=0) and error < 1e-6 * value
 
 
 @examples(0.5)
@@ -101,7 +101,7 @@ def test_the_error_covers_the_tail_of_an_unbounded_queue(service, rate, level):
     assert covers(*long_run(queue(service, rate), f"q>={level}"), truth, digits=1)
 
 
-@examples(0.05)
+@examples(0.04)
 @given(SERVICES, st.floats(0.05, 2), st.floats(1, 12))
 def test_the_error_covers_the_tail_of_a_wait(service, rate, decades):
     formulas = Queue(service, rate, 2)
@@ -152,7 +152,7 @@ def priorities(is_clock):
 
 
 def figures(found):
-    curve = found._distribution.curves_at(np.array([0.0, 0.7, 4.0]))
+    curve = found._distribution.curves_at(np.array([0.0, 2.0, 3.0]))
     return [
         *curve.ravel(),
         *found._distribution.moments[:2],
@@ -175,7 +175,7 @@ def figures(found):
 )
 def test_a_clock_gives_the_passage_that_its_phases_give(network, question):
     clocked, phased = (
-        sojourn.passage(network(is_clock), times=[0.7, 4], moments=2, **question)
+        sojourn.passage(network(is_clock), times=[2, 3], moments=2, **question)
         for is_clock in (True, False)
     )
     assert clocked.method == "euler" and "fit" not in clocked.details
@@ -195,6 +195,13 @@ def test_a_clock_gives_the_measures_over_time_that_its_phases_give(source):
     for figure in ("mean", "variance"):
         expected = phased.measures["n"][figure]
         assert clocked.measures["n"][figure] == pytest.approx(expected, rel=1e-6, abs=1e-10)
+
+
+def test_a_quantile_far_in_a_heavy_tail():
+    service = Service("lognormal", 1)
+    found = sojourn.passage(queue(service, 0.8, 2), waiting="q", times=[0], quantiles=[1 - 2**-36])
+    (time,) = found.quantiles.values()
+    assert Queue(service, 0.8, 2).waits_longer([time])[0] == pytest.approx(2**-36, rel=1e-5, abs=0)
 
 
 def test_a_measure_jumps_when_a_fixed_service_ends():
