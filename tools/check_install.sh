@@ -16,7 +16,7 @@ check() { # environment, requirement, ranks
     "$1/bin/sojourn" passage tree.sm --const N=6 --source start --target finish --quantiles 0.95 \
         -n "$3" --plot "$1.png" 2>&1 | tee "$1.log"
     grep -q "^compiling kernels" "$1.log"
-    grep -q "^95% by  *5.978052587$" "$1.log"
+    grep -q "^95% by  *5.978052587 " "$1.log"
     test -s "$1.png"
     "$1/bin/python" - <<'PYTHON'
 import importlib, importlib.util, pkgutil
