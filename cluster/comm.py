@@ -23,7 +23,7 @@ LARGEST_MESSAGE = 1 << 30
 """Bytes. Longer arrays travel in pieces, because MPI counts in 32 bits."""
 
 _FEW_RANKS = 2
-"""Up to so many, a pass for each rank is quicker than sorting."""
+"""Up to this many ranks, a pass for each rank is quicker than sorting."""
 _EXCHANGE_TAG = 1
 _SPIN_SECONDS = 0.02  # a wait only yields for this long, and then sleeps
 _COMPILE_SECONDS = 3.0

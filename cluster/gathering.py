@@ -8,7 +8,7 @@ from sojourn.cluster.comm import Comm
 from sojourn.cluster.halo import Halo
 
 _FEW_ROWS = 1 << 16
-"""So many may go to every rank as they are."""
+"""A table of up to this many rows is sent to every rank without merging it first."""
 
 Columns = Sequence[np.ndarray]
 

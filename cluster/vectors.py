@@ -13,7 +13,7 @@ from sojourn.core.simd import LANES
 PAD = LANES
 """Zeros in front of the entries. Behind them come zeros up to whole slices, and one slice more."""
 _MOST_ENTRIES = (1 << 31) - (1 << 20)
-"""Of a team's vector, so that a position in it has 31 bits."""
+"""The most entries of a team's vector, so that a position in it has 31 bits."""
 
 
 class Vector:

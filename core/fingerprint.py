@@ -21,7 +21,7 @@ from numba.core.dispatcher import Dispatcher
 from numba.core.extending import _Intrinsic
 
 _LIBRARIES = sys.stdlib_module_names | {"llvmlite", "numba", "numpy"}
-"""These are not followed: the cache notes their versions."""
+"""The modules that a fingerprint leaves out, as the kernel cache notes their versions."""
 _PLAIN = (str, int, type(None), bytes, float, complex, enum.Enum, np.generic, np.dtype)
 
 

@@ -68,7 +68,7 @@ class Chain:
     reusable: bool = True
     """If not, it answers one question only, which may then change it in place."""
     seen_vanishing: frozenset[Expr] | None = None
-    """Those of the model's `watched` conditions that hold in a vanishing state, if known."""
+    """The model's `watched` conditions that hold in some vanishing state, if that is known."""
     has_reused_states: bool = False
     """Whether they were found for an earlier model, with other rates."""
     given: Mapping[Expr, np.ndarray] = field(default_factory=dict)

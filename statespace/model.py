@@ -258,7 +258,7 @@ class Model:
     measures: tuple[StateMeasure | CountMeasure, ...] = ()
     rewards: tuple[Reward, ...] = ()
     properties: tuple[Property, ...] = ()
-    """Those that come with the model."""
+    """The properties that the model's file holds."""
     settings: Settings = Settings()
     warnings: tuple[str, ...] = ()
     grammars_differ: bool = False

@@ -24,11 +24,11 @@ from sojourn.engine.linear.solution import ByState, largest
 from sojourn.statespace.chain import Weights
 
 STEPS_BEFORE_LIMIT = 1000
-"""So many steps are taken before the limit is solved for."""
+"""The steps of uniformization that are taken before the limit is solved for."""
 WORTH_SETTLING = 1.0
 """The seconds of work that must be left, for that solve to pay."""
 _SOLVING_OVER_STEPPING = 8
-"""That solve may take so many times as long as the steps so far, or as a quarter of a second."""
+"""The time that solving for the limit may take, over that of the steps so far or of 1/4 s."""
 _NEAR = DIGITS / 10
 """The share of its limit by which a settled value may drift."""
 

@@ -28,7 +28,7 @@ _STEP_ROUNDING = 2 * ROUNDING
 _FIRST_SWEEPS = 200
 """The sweeps' allowance, until they have once failed to settle."""
 _SWEEP_WORK = 2e9
-"""Their allowance for a batch that cannot be eliminated cheaply, in states and arcs."""
+"""The sweeps' allowance for a batch that cannot be eliminated cheaply, in states and arcs."""
 _MOST_SWEEPS = 10_000
 _MANY_STEPS = 1e3
 """The N from which a cheap elimination is worth its digits."""

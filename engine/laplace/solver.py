@@ -37,7 +37,7 @@ _FACTORINGS = 200
 _FIRST_PASSES = 300
 """The sweeps' allowance, in passes over the matrix."""
 _LATER_PASSES = 20
-"""Their allowance once they have been slow."""
+"""The sweeps' allowance once they have been slow, in passes over the matrix."""
 _ROUND = 200
 """The iterations of BiCGSTAB between two checks of its residual."""
 _FLOW_ROUNDING = ROUNDING

@@ -22,9 +22,9 @@ if TYPE_CHECKING:
     from sojourn.engine.linear.iterative import IterativeSolver
 
 _SMALL_STATES = 3_000
-"""Up to so many, elimination is tried first."""
+"""Up to this many states, elimination is tried before iteration."""
 _THIN_STATES = 20_000
-"""Up to so many, it is tried first if the chain is thin."""
+"""Up to this many states, elimination is tried first if the chain is thin."""
 _THIN_WORK = 50
 """The multiplications for each state of a thin chain, in the states' own order."""
 _QUICK_WORK = 3e8
@@ -36,7 +36,7 @@ _MOST_WORK = 1e13
 _ITERATIONS = 50_000
 """The default of `max_iterations`."""
 _LEAST_ITERATIONS = 300
-"""So many are taken before elimination is considered, if there is time."""
+"""The iterations that are taken before elimination is considered, if there is time."""
 _PROOF_COST = 3
 """A solve that proves rare states, in solves without a proof."""
 

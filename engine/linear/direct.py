@@ -26,11 +26,11 @@ if TYPE_CHECKING:
     from sojourn.engine.linear.elimination.wide import Wide
 
 MOST_TRANSITIONS = 12_000_000
-"""Of a chain that is gathered for elimination."""
+"""The most transitions of a chain that is gathered for elimination."""
 ENTRY_BYTES = 32
-"""For an entry of the factors."""
+"""The bytes of one entry of the factors."""
 _COPY_BYTES = 100
-"""For a transition while it is copied, if all rates differ."""
+"""The bytes of a transition while it is copied, if all rates differ."""
 _STATE_ENTRIES = 20
 """A state costs a solve as much as so many entries of the factors."""
 
@@ -48,7 +48,7 @@ class Elimination:
 
     _whole: SparseRows
     _pattern: Pattern
-    """These two are on rank 0 only."""
+    """Only rank 0 has the whole matrix and its pattern."""
 
     def __init__(self, operator: Operator, options: LinearOptions, progress: Progress) -> None:
         self.operator, self.comm, self.progress = operator, operator.comm, progress

@@ -28,7 +28,7 @@ _DEEPEST_ROUND = 1e-14
 _PEAK_OVER_MEAN = 30.0
 """A first guess at the largest scaled residual over their root mean square."""
 _IDLE_ROUNDS = 3
-"""So many in a row that do not halve the residual are a stall."""
+"""An iteration has stalled after this many rounds in a row that do not halve the residual."""
 
 
 class Corrector(Protocol):

@@ -38,11 +38,11 @@ _FLOOR_STEP = 1e-9
 _RARE = 1e-6
 """The share of all flow below which states need a lower floor."""
 _SHORTFALL = 0.5
-"""Of the supersolution: c = 1 - this."""
+"""The supersolution has the factor c = 1 - this."""
 _LEAST_RESIDUAL = 1e-23
 """The smallest k that is aimed for."""
 _MOST_JUMPS = 1e11
-"""Of a mean passage. Beyond, a residual of 1e-16 of the flow is too large a part of the inflow."""
+"""The most jumps of a mean passage: beyond, 1e-16 of the flow is too much of the inflow."""
 
 
 def proven_solve(

@@ -7,7 +7,7 @@ from sojourn.engine.costs import COSTS
 from sojourn.engine.operators.operator import Operator
 
 LEAST_WORK = 3e9
-"""Of a question for which lumping is tried: entries times multiplications."""
+"""The least work, in entries times products, for which lumping is tried."""
 _FEWEST_STATES = 5_000
 _STAKE = 0.35
 """The share of the expected work that may go into rounds."""

@@ -11,7 +11,7 @@ from sojourn.statespace.networks.network import Network, Timing
 from sojourn.statespace.networks.traffic import Unstable
 
 _MOST_STATES = 4_000_000
-"""Without `max_states`, a timing is simulated from here on."""
+"""Without `max_states`, a timing whose chain has more states is simulated."""
 _BYTES_PER_STATE = 84
 _WORST_FIT = 4.0
 """The coarseness of a fit that is about as far off as a simulation's band is wide."""

@@ -9,7 +9,7 @@ from sojourn.engine.options import EVOLUTIONS
 from sojourn.statespace.model import Model
 
 _CHEAP_ARCS = 50_000
-"""Up to here a curve is cheap by any method whose cost does not grow with q t."""
+"""Up to this many arcs, a curve is cheap by any method whose cost does not grow with q t."""
 _CHEAP_WORK = 1e9
 """Beyond that, the most transitions times steps of a cheap curve."""
 _LIFETIMES = 7

@@ -24,7 +24,7 @@ many states takes about a second."""
 _LEAD = 64
 """The states that the search must have found for each one of the next region."""
 _LEAD_IN_SIGHT = 6
-"""The same for each state that the last region is expected to have."""
+"""The states that the search must have found for each one expected of the final region."""
 
 
 def whole_or_region(job: Job, search: Search, demand: Callable[[], Demand]) -> Chain | Projection:

@@ -51,7 +51,7 @@ AFFORDABLE_STATES = 20_000_000
 _TAGGED_STATES = 4
 """The states with a tagged job for each state without, at the least."""
 _USUAL_TAGGED_STATES = 20
-"""The same as a rule, for a chain that is not counted."""
+"""The usual number of states with a tagged job for each state without, if none are counted."""
 _MOST_DOUBLINGS = 6
 """A queue that still fills its cut after so many larger ones is taken to be unstable."""
 

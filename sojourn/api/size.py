@@ -24,7 +24,7 @@ from sojourn.statespace.networks.traffic import Unstable
 
 _MORE_SAMPLES = 4
 _RETRIES = 2
-"""Of a whole value. A real one gets one, since several such values will be undecided."""
+"""The retries of a whole value. A real one gets one, as several of those will be undecided."""
 _LONGEST_RETRIED = 15.0
 """Seconds. A simulation that took longer is not done again with more samples."""
 

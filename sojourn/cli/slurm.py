@@ -29,7 +29,7 @@ _FOR_SBATCH = [
     o.batch("--qos", "NAME", "Quality of service."),
     o.batch("-J --job-name", "NAME", "Shown by squeue."),
 ]
-"""These go into the script under their own names."""
+"""The options that go into the batch script under their own names."""
 _OWN = [
     o.batch("--log", "FILE", "The job's output; slurm-%j.out by default."),
     o.batch("--sbatch", "'--NAME=VALUE'", "Any other; may be repeated.", multiple=True),

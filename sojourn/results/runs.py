@@ -19,7 +19,7 @@ from sojourn.results.transient import TransientResult
 ARRIVED, NOT_ARRIVED = "probability of having arrived", "probability of not having arrived"
 """The keys of a passage's two curves, as checkpoints hold them."""
 FEW_TIMES = 4
-"""So many times each get a column. Of more, the last one does."""
+"""Up to this many times each get a column of a sweep's table. Of more, only the last does."""
 
 
 @dataclass

@@ -18,7 +18,7 @@ _SMALL = 1e-4
 _DIGITS = 1e-6
 """The relative error in a tail that calls for a warning."""
 _FEW_TIMES = 8
-"""That warning is only for so many times at once: a whole curve has small values at its ends."""
+"""Lost digits are warned of for up to this many times: a curve has small values at its ends."""
 
 
 def distribution_of(time: Sum, lost: float = 0.0, rounding: float = 0.0) -> Distribution:

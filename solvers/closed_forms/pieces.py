@@ -28,7 +28,7 @@ _ROUGH_TOLERANCES = 1e-5, 1e-7
 _MOST_POINTS = 1 << 14
 """The s-points that one band of an inversion may take."""
 _MOST_CORNER_POINTS = 1 << 12
-"""The same where there are corners, at which more points gain little."""
+"""The s-points that one band may take if the curve has corners, where more gain little."""
 _MOST_ATOMS = 4_000_000
 """The most values that a sum of discrete parts may have."""
 _MOST_COPIES = 20_000

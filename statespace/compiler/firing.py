@@ -21,7 +21,7 @@ from sojourn.statespace.model import (
 )
 
 _WORTH_FOLDING = 8
-"""So many arcs of an unfinished product are merged before it goes on."""
+"""An unfinished product of modules merges its equal arcs once it has this many."""
 
 
 class Firing(NamedTuple):

@@ -23,7 +23,7 @@ _FEWEST_ROWS = 3
 _LARGEST_SHAPE = 400
 """An expression of more nodes is alike only to itself. This also bounds the recursion."""
 _SHARED_SIZE, _SHARED_USES = 32, 8
-"""So is one of so many nodes, once it has been used so often: it is a formula of the model."""
+"""An expression of this many nodes and uses is a formula of the model: alike only to itself."""
 
 
 class _Shape(NamedTuple):

@@ -26,7 +26,7 @@ _SPARE_TERMS = 8
 _NEAR_TERMS = 30
 """The length of the series that stands in near s = 0 for a formula that reads 0 / 0 there."""
 _MOST_ATOMS = 256
-"""Of a delay that has more atoms, only the least is listed."""
+"""A delay with more atoms than this lists only the least."""
 _INFINITY = np.array([1e300 + 0j])
 """The s at which a shifted transform is the mass of the least delay."""
 

@@ -17,7 +17,7 @@ from sojourn.statespace.keys import copy_row
 
 _BATCH_ARCS = 1 << 16
 _MOST_ARCS = 1 << 24
-"""Of one state, or in the closure of one vanishing state."""
+"""The most arcs of one state, or in the closure of one vanishing state."""
 
 
 class Batch(NamedTuple):

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from sojourn.cluster.checkpoint import Checkpoint
 
 SUSPICIOUS_STATES = 500_000
-"""From here on it is asked whether the chain is infinite."""
+"""Once this many states are found, it is asked whether the chain is infinite."""
 
 
 def generate(

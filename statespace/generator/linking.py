@@ -25,7 +25,7 @@ from sojourn.statespace.generator.expander import Batch, Expander
 from sojourn.statespace.keys import compare_rows, gallop, search
 
 _BLOCK_ARCS = 1 << 21
-"""So many codes fill a huge page."""
+"""The arcs whose codes fill one huge page of memory."""
 _ROUND_BATCHES = 8
 """All ranks do the same work between exchanges, wherever in their stripes the remote arcs lie."""
 _DELAY_BYTES = 256

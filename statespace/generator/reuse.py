@@ -17,7 +17,7 @@ from sojourn.statespace.layout import Overflow
 from sojourn.statespace.model import Activity, Command, Model
 
 _SPARE_STATES = 2_000_000
-"""So many are kept beside the state space in use."""
+"""The states that a sweep may keep beside the state space in use."""
 _LEAST = 1e-30
 """Numbers of a more extreme size are compared as they are, since their products may underflow."""
 _SIGN_PRESERVING = ("mul", "div", "min", "max", "convert", "if")

@@ -24,7 +24,7 @@ _MOST_ATTEMPTS = 1000
 _BATCH = 1 << 16
 """The vectors that are listed at a time."""
 _MOST_VECTORS = 1e13
-"""Their numbers are doubles, and must stay exact."""
+"""The most vectors that can be listed: they are numbered in doubles, which must stay exact."""
 
 
 @dataclass(frozen=True)

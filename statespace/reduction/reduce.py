@@ -18,7 +18,7 @@ from sojourn.statespace.reduction.symmetry import find_copies, lookalikes
 
 _NAMES_SHOWN = 4
 _MOST_POINTERS = 4
-"""So many variables are tried as flags."""
+"""The most variables that are tried as flags."""
 
 
 class Kept(IntEnum):
@@ -26,9 +26,9 @@ class Kept(IntEnum):
 
     NOTHING = 0
     LOOP = 1
-    """Its rate, though it may become a self-loop."""
+    """The transition keeps its rate, though it may become a self-loop."""
     JUMP = 2
-    """That it is no self-loop."""
+    """The transition keeps its rate, and must not become a self-loop."""
 
 
 class Reduction(NamedTuple):

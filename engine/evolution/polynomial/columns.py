@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 _DECAY = 1e-3
 """The share to which the mass may fall in one window. What is left after more has no digits."""
 _ROUND_BETA = 0.4
-"""From here on, the ellipse must be as long as the disc that holds every spectrum."""
+"""From this beta on, the ellipse must be as long as the disc that holds every spectrum."""
 
 
 class ColumnMarch(March[SumsWindow]):

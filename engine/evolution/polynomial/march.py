@@ -22,7 +22,7 @@ UNLIMITED = 1e308
 _LEAST_GROWTH = 3.0
 """The terms may always be so many times larger than usual, on average."""
 _MOST_GROWTH = 30.0
-"""They may be up to so many times larger, if the tolerance leaves room."""
+"""The terms may be up to this many times larger than usual, if the tolerance leaves room."""
 _LONGEST_MARCH = 1e13
 """The q t beyond which rounding spoils a march."""
 _STEP_COST = 1.25

@@ -51,7 +51,7 @@ _LEVELS = 3
 _WORK_VECTORS = 2 * _LEVELS + 2
 """Each level at the start and at the end of a window, a residual, and the terms' peaks."""
 _MOMENTUM_ROUNDINGS = 9
-"""Those of a backward step beside its flows', relative to the terms."""
+"""The roundings of a backward step beside those of its flows, relative to the terms."""
 _ERROR_GROWTH = 300.0
 """How many times larger than usual the terms may be, if x is itself an error."""
 _LEVEL_GAIN = 160 * ROUNDING
@@ -105,7 +105,7 @@ class _Position:
     depth: int = 0
     """The levels of errors that get a series of their own."""
     level: int = 0
-    """That of the open window."""
+    """The level of errors that the open window is at."""
     absolute: float = 0.0
     """The norm of the error that no level holds."""
     pending: float = 0.0

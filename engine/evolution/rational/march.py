@@ -38,7 +38,7 @@ from sojourn.engine.linear.resolvent import OutOfTime, Resolvent
 POWER = 2
 """The solves that precede the space of an ordinary window."""
 _LONG_POWERS = (24, 96, 384, 1536)
-"""Those that precede the spaces for a small value, which are tried in turn."""
+"""How many solves precede the Krylov space for a small value. These are tried in turn."""
 _THETA = 30.0
 """The last time of an ordinary window, in shifts."""
 _FINEST = 5e-12

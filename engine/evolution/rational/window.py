@@ -34,7 +34,7 @@ class KrylovWindow:
     sizes: np.ndarray
     """The products of the absolute values."""
     integrals: np.ndarray
-    """Those of the readings up to the origin, plus the `power` solves before the basis."""
+    """The readings' integrals up to the origin, plus the `power` solves before the basis."""
     accuracy: float
     """The relative error of a solve. With 0, the errors leave out all rounding."""
     inherited: float

@@ -18,7 +18,7 @@ from sojourn.engine.linear.solution import ByState
 from sojourn.engine.operators.stepper import OBSERVED
 
 _STEPS_BEFORE_LIMIT = 2000
-"""So many steps are taken before it pays to ask whether the chain has settled."""
+"""The steps after which it pays to ask whether the chain has settled."""
 _NEAR = DIGITS / 100
 """The share of its limit by which a settled state may drift."""
 

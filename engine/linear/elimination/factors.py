@@ -40,7 +40,7 @@ from sojourn.engine.operators.operator import SparseRows
 CHUNK_WORK = 5e8
 """The multiplications between two reports of progress."""
 _TRANSPOSED_ROUNDINGS = 10
-"""Of a step: a pivot, a division, a product and a sum one way, and a chance and a sum back."""
+"""A step's roundings: a pivot, a division, a product and a sum, then a chance and a sum back."""
 _DOUBLES_SPAN = 500
 """An underflow costs 2^-1022 times the fastest rate over the least leak, relative to the largest
 component. `solve_signed` uses doubles while that ratio is under 2 to this power."""

@@ -31,7 +31,7 @@ _LEVEL_GAIN = 0.5
 _METIS_GAIN = 0.2
 """The share that METIS can be expected to save after that."""
 _HOPELESS = 30
-"""So many times over a limit in the quick orders, a graph is first tried on parts of it."""
+"""If the quick orders exceed a limit by this factor, parts of the graph are ordered first."""
 
 
 class Pattern:

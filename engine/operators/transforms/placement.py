@@ -25,7 +25,7 @@ from sojourn.statespace.chain import Weights
 _MATRIX_BYTES = 44, 8, 12
 """What the matrix takes for a state, an arc and a code."""
 _BUILDING_BYTES = 100, 20, 12
-"""The same while it is being ordered."""
+"""The bytes for a state, an arc and a code while the matrix is being ordered."""
 _VECTOR_BYTES = 2 * 128 + 1
 """What each rank's own vectors take for a state."""
 _MOST_ROWS = 1 << 31

@@ -20,7 +20,7 @@ _ARCS_PER_POLL = 1 << 19
 _SWEEPS_PER_EXCHANGE = 32
 """The most sweeps between two exchanges of ghosts, on the way to an absolute tolerance."""
 _SETTLING_PER_EXCHANGE = 8
-"""The same on the way to a relative one."""
+"""The most sweeps between two exchanges of ghosts, on the way to a relative tolerance."""
 
 
 class TransformSystem:

@@ -53,7 +53,7 @@ if TYPE_CHECKING:
     from sojourn.engine.reduction.projection.demands import Demand
 
 _GOAL, _BARRED = variable("\u00a0goal", Kind.BOOL), variable("\u00a0barred", Kind.BOOL)
-"""These stand for masks of states. No model can name a variable so."""
+"""Variables that stand for masks of states, under names that no model can use."""
 _NAME = "the property"
 
 

@@ -87,7 +87,7 @@ class QueryGroup:
     def __init__(self, job: Job, model: Model, asked: Sequence[Query]) -> None:
         self.job, self.model, self._need = job, model, Need(reads_of(asked))
         self.record = job.record
-        """That of the work on the group's last chain."""
+        """The record of the work on the group's last chain."""
         self._queries = list(all_queries(*map(leaf, asked)))
         self._times = defaultdict[Query, set[float]](set)
         for family, time in map(family_of, self._queries):

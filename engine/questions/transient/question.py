@@ -31,7 +31,7 @@ class TransientQuestion(MeasuresQuestion):
     sampling: Sampling
     dag: Any
     dimension: int | None
-    """These two are for the quasi product form."""
+    """Only the quasi product form reads `dag` and `dimension`."""
 
     @property
     def is_from_start(self) -> bool:

@@ -26,7 +26,7 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.4, 3.0
 DEEP_GROWTH = 8
 """The digits of a negligible value are worth so many times the states that the others took."""
 DEEP_STATES = 200_000
-"""They are worth so many states in any case."""
+"""The digits of a negligible value are worth this many states in any case."""
 _SAMPLED_TIMES = 200
 _MARGIN = 30
 """A round aims so far below what may escape, since a near miss costs another."""

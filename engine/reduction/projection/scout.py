@@ -35,7 +35,7 @@ ESCAPED, ARRIVED, LOST, UNDER_WAY, MEASURES = range(5)
 _FEWEST_SOLVES = 16
 """The implicit steps to the horizon of a first try."""
 _MOST_SOLVES = 1024
-"""Those of the last try."""
+"""The implicit steps to the horizon of the last try."""
 _MARGIN = 1.01
 """The factor on the escaped mass that covers all rounding."""
 

@@ -97,7 +97,7 @@ class Body(NamedTuple):
     separators: str = ""
     """The characters that end a word, as spaces do."""
     comments: Sequence[str] = ()
-    """Those above the header."""
+    """The comment lines above the header."""
 
     @property
     def heading(self) -> str:

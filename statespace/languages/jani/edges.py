@@ -29,7 +29,7 @@ _WORD_BITS = 32
 
 class Assignment(NamedTuple):
     order: int
-    """Those of one order are simultaneous, and see the results of lower ones."""
+    """Assignments of one order are simultaneous, and see the results of lower orders."""
     leaf: Expr
     value: Expr
 

@@ -35,7 +35,7 @@ _ONE, _TWO = ("exp",), ("left", "right")
 class Operator(NamedTuple):
     operands: tuple[str, ...]
     kinds: tuple[Kind, ...]
-    """Those that an operand may have. If none, the last two must both be numbers, or neither."""
+    """The kinds that an operand may have. If none, the last two are both numbers, or neither."""
     build: Callable[..., Expr]
 
 

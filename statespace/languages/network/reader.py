@@ -35,7 +35,7 @@ from sojourn.statespace.networks.network import (
 _STATION_KEYS = (*SCALAR_KEYS, "rates", "service", "interarrival", "discipline", "routing", "fork")
 _FORK_KEYS = ("fork", "quorum", "routing", "arrivals", "interarrival")
 _ROUTED_KEYS = ("routing", "arrivals", "interarrival", "capacity", "initial", "abandonment")
-"""Those that a station with a demand cannot have."""
+"""The keys that a station with a demand cannot have."""
 
 type Reading[T] = Callable[[Any, KeyPath], T]
 

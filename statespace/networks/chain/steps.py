@@ -117,7 +117,7 @@ class Names:
         self._station, self._longest = station, longest
         self.variables: list[Variable] = []
         self.marks: list[Variable] = []
-        """Those that say where the tagged job is, and are 0 without it."""
+        """The variables that say where the tagged job is, and are 0 without it."""
 
     @property
     def has_length(self) -> bool:

@@ -23,7 +23,7 @@ from sojourn.statespace.keys import mixed
 _SAMPLED_BLOCKS = 512
 """About so many blocks are watched for a split in each round."""
 _SAMPLE_SLOTS = 1 << 16
-"""Of the hash table that holds them."""
+"""The slots of the hash table that holds the watched blocks."""
 _CHUNK = 512
 """The states that are hashed at once, so that they stay in the cache."""
 _USELESS_SHARE = 0.8
@@ -31,7 +31,7 @@ _USELESS_SHARE = 0.8
 _HIDDEN_BITS = np.uint64(43)
 """The bits of a signature that are not part of h."""
 _BITS = np.uint64(31)
-"""Of a residue."""
+"""The bits of a residue."""
 _LOW = np.uint64(2**31 - 1)
 _ONE = np.uint64(1)
 
