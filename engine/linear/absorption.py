@@ -4,6 +4,7 @@ All functions are collective.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,9 +34,15 @@ def moments_of(job: Job, chain: AbsorbingChain, count: int) -> list[Bounded]:
     return moments
 
 
+def _balance(job: Job, chain: AbsorbingChain, solves: int) -> Balance:
+    """Return the equations for a run of solves. Their errors add up, and to that of the start."""
+    options = replace(job.linear, tolerance=job.linear.tolerance / (2 * solves))
+    return Balance(chain.operator(), options, job.progress)
+
+
 def _markov_moments(job: Job, chain: AbsorbingChain, count: int) -> list[Bounded]:
     """Return the raw moments of a passage in a CTMC: k! a (D - R)^-k 1, for the start a."""
-    balance = Balance(chain.operator(), job.linear, job.progress)
+    balance = _balance(job, chain, count)
     weights = balance.solve(chain.inflow())
     moments, factorial = [weights.total(chain.comm)], Bounded(1.0, 0.0)
     for order in range(2, count + 1):
@@ -60,7 +67,7 @@ def _semi_markov_moments(job: Job, chain: AbsorbingChain, count: int) -> list[Bo
     if not (count := count - len(infinite)):
         return infinite
     terms = delays.moments(count, used)[delays.of_row].clip(min=0)
-    balance, comm = Balance(chain.operator(), job.linear, job.progress), chain.comm
+    balance, comm = _balance(job, chain, count), chain.comm
     visits = [balance.solve(chain.inflow()).on_one_scale(comm)]
     moments, factorial = [], Bounded(1.0, 0.0)
     for order in range(1, count + 1):
