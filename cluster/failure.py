@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from sojourn.cluster import launch
 from sojourn.cluster.libraries import use_one_thread
+from sojourn.cluster.signals import die_quietly_on_signals
 from sojourn.core.errors import LimitError, SojournError
 
 _GRACE_SECONDS = 1.0
@@ -33,6 +34,7 @@ def portable(error: Exception) -> Exception:
 
 def report(message: str, status: int, error: BaseException | None = None) -> None:
     """Print the message once. Return only if all ranks have failed; else abort the job."""
+    die_quietly_on_signals()
     mpi, launched = launch.running_mpi(), launch.current()
     if isinstance(error, launch.LaunchFault):
         _say_once(message, error.speaker)

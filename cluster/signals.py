@@ -41,6 +41,12 @@ def stop_at_once_on_signals() -> None:
         signal.signal(number, stop)
 
 
+def die_quietly_on_signals() -> None:
+    """Let the launcher end a rank that has failed, with no second message."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
 def _hears_stop(pipe: int) -> bool:
     """Wait until Python's wake-up pipe tells of a stop signal. Return False if it is closed."""
     while numbers := os.read(pipe, 64):

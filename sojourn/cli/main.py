@@ -6,6 +6,7 @@ import signal
 import sys
 from typing import NoReturn
 
+from sojourn.cluster import launch
 from sojourn.cluster.libraries import use_one_thread
 from sojourn.cluster.signals import stop_at_once_on_signals
 
@@ -14,7 +15,10 @@ def main() -> NoReturn:
     """Run the command line of this process, and exit with its status."""
     use_one_thread()  # ranks are the parallelism; this precedes NumPy, so that it starts no pool
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Python's handler would wait for a kernel to end
-    stop_at_once_on_signals()
+    # When one rank fails, Open MPI ends the others with SIGTERM, and they should add no message.
+    has_checkpoint = any(word.partition("=")[0] == "--checkpoint" for word in sys.argv)
+    if has_checkpoint or launch.current().launcher != launch.OPEN_MPI:
+        stop_at_once_on_signals()
     gc.set_threshold(200_000, 20, 100)  # imports make many objects, and no garbage
     status = run(sys.argv[1:])
     if "mpi4py.MPI" in sys.modules:
