@@ -29,7 +29,7 @@ Stages = tuple[tuple[float, float], ...]
 
 def no_closed_form(why: str) -> NotApplicable:
     """Return the refusal of a time that no theorem covers, for this reason."""
-    return NotApplicable(f"there is no closed form, as {why}; use `method='uniformization'`")
+    return NotApplicable(f"there is no closed form, as {why}; use `method='auto'`")
 
 
 def never_queues(network: Network, station: Station) -> bool:

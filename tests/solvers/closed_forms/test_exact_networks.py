@@ -153,7 +153,7 @@ def test_whatever_is_not_refused_is_right():
             try:
                 time = exact(data, kind, "a")
             except NotApplicable as refusal:
-                assert "`method='uniformization'`" in str(refusal)
+                assert "`method='auto'`" in str(refusal)
                 continue
             answered += 1
             assert time.cdf(TIMES) == pytest.approx(oracle_cdf(data, kind, "a"), abs=1e-10)
