@@ -16,6 +16,8 @@ _SAFETY = 6.5
 """A fit's estimated error over the likeliest one. It takes 6 to cover a jump of the true curve."""
 _CAUTIONS = 1.5, 12.0
 """The least and the most of a figure's move that is taken to be still to come."""
+_ROUGH_CAUTION = 1.5
+"""A further factor for uniform and measured times, whose fits close in unevenly."""
 
 
 def unfitted_laws(network: Network) -> dict[Law, str]:
@@ -69,4 +71,5 @@ def caution(coarse: Mapping[Law | None, Fit], fine: Mapping[Law | None, Fit]) ->
     pairs = ((coarse[law].misfit, fine[law].misfit) for law in fine)
     least, most = _CAUTIONS
     shares = (_SAFETY * new / (old - new) if old > new else most for old, new in pairs)
-    return min(max(least, *shares), most)
+    is_rough = any(law and len(law.kinks) and law.squared_cv for law in fine)
+    return min(max(least, *shares), most) * (_ROUGH_CAUTION if is_rough else 1.0)
