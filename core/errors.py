@@ -2,7 +2,7 @@
 
 import difflib
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -25,6 +25,11 @@ class SojournError(Exception):
         """What went wrong, for a caller that has found a way round it and needs no advice."""
         return str(self.args[0])
 
+    @property
+    def one_line(self) -> str:
+        """The message without its excerpt of a user's text."""
+        return str(self).partition("\n")[0]
+
 
 class InputError(SojournError, ValueError):
     """A model, file or option is wrong."""
@@ -32,11 +37,6 @@ class InputError(SojournError, ValueError):
     status = 2
     located: tuple[Place, str] | None = None
     """For a fault in a user's text, its place and its cause."""
-
-    @property
-    def one_line(self) -> str:
-        """The message without its excerpt of the text."""
-        return "{}: {}".format(*self.located) if self.located else str(self)
 
 
 class NotApplicable(InputError):
@@ -111,6 +111,12 @@ class Place:
 def summary(error: Exception) -> str:
     """Return another library's error in one short line."""
     return textwrap.shorten(f"{type(error).__name__}: {error}", 200, placeholder=" ..")
+
+
+def first_few(names: Sequence[str], most: int, separator: str = ", ") -> str:
+    """Join the first `most` names for a message, and count the rest."""
+    more = len(names) - most
+    return separator.join(names[:most]) + f" and {more:,} more" * (more > 0)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

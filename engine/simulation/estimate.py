@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sojourn.core.errors import LimitError
+from sojourn.core.errors import LimitError, first_few
 from sojourn.distributions.distribution import Distribution, FewDigits
 from sojourn.distributions.grids import USUAL_QUANTILES
 from sojourn.distributions.quantiles import Interval, largest_distance
@@ -78,9 +78,7 @@ class _Sampled(Distribution):
         if len(levels) == 1:
             subject = f"the {levels[0]} quantile{among} is"
         else:
-            more = len(levels) - _MOST_NAMED
-            named = ", ".join(levels[:_MOST_NAMED]) + f" and {more:,} more" * (more > 0)
-            subject = f"the quantiles at {named} are"
+            subject = f"the quantiles at {first_few(levels, _MOST_NAMED)} are"
         if levels:
             self._warn(f"{subject} beyond the reach of the samples, and may be far off; {_ADVICE}")
 

@@ -4,6 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
+from sojourn.core.errors import first_few
+
 _MOST_NAMED = 3  # runs that one warning lists
 _NUMBER = re.compile(r"(?<![\w.])\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
 
@@ -24,14 +26,10 @@ def said_once(said: Mapping[str, Sequence[str]], lead: str, names_all: bool = Fa
     for texts_by_name in groups.values():
         (first, *others), text = texts_by_name, next(iter(texts_by_name.values()))
         if len(set(texts_by_name.values())) > 1:
-            merged.append(f"{lead}{first} (and likewise {_listed(others)}): {text}")
+            named = first_few(others, _MOST_NAMED, "; ")
+            merged.append(f"{lead}{first} (and likewise {named}): {text}")
         elif names_all or len(texts_by_name) < len(said):
-            merged.append(f"{lead}{_listed([first, *others])}: {text}")
+            merged.append(f"{lead}{first_few([first, *others], _MOST_NAMED, '; ')}: {text}")
         else:
             merged.append(text)
     return merged
-
-
-def _listed(names: Sequence[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return "; ".join(names[:_MOST_NAMED]) + f" and {more:,} more" * (more > 0)

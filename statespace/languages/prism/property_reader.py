@@ -13,7 +13,6 @@ from sojourn.statespace.languages.prism.property_syntax import (
     Path,
     PropertyText,
     Statement,
-    reason,
 )
 from sojourn.statespace.languages.prism.scope import Scope
 from sojourn.statespace.languages.prism.syntax import Definition, declared_word
@@ -100,7 +99,7 @@ class _PropertyScope(Scope):
         for name, at in (d.name for d in text.definitions.values() if is_name(d.name.text)):
             if (own := in_model(model, name)) and own is not in_model(model, f'"{name}"'):
                 clash = self.document.error(at, f"'{name}' is already defined in the model")
-                self._faults[name] = reason(clash)
+                self._faults[name] = clash.one_line
         self.values |= dict.fromkeys(self._faults, FALSE)
         for definition in definitions.values():
             with self._noting_fault(definition.name.text):
@@ -114,7 +113,7 @@ class _PropertyScope(Scope):
         try:
             return Property(name, statement.text, self.expression(statement.syntax))
         except InputError as error:
-            return Property(name, statement.text, None, reason(error))
+            return Property(name, statement.text, None, error.one_line)
 
     def lookup(self, name: str, at: int) -> Expr:
         """Return what a name stands for in the innermost text that has it, or in the model."""
@@ -143,7 +142,7 @@ class _PropertyScope(Scope):
         try:
             yield
         except InputError as error:
-            self._faults[name], self.values[name] = reason(error), FALSE
+            self._faults[name], self.values[name] = error.one_line, FALSE
 
     def _from_model(self, text: str, at: int) -> Expr:
         try:

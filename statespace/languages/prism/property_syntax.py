@@ -77,11 +77,6 @@ class Statement(NamedTuple):
     refusal: str = ""
 
 
-def reason(error: InputError | LimitError) -> str:
-    """Return an error's place and cause, without its excerpt of the text."""
-    return str(error).partition("\n")[0]
-
-
 class PropertyText:
     """The declarations and the properties of a file or an option, with no name looked up yet.
 
@@ -151,11 +146,11 @@ class PropertyText:
             is_usable = name.text.startswith('"') if cursor.word == "label" else is_name(name.text)
             if cursor.word in DECLARING and is_usable:
                 self.definitions[name.text] = Definition(name, None)
-                self.faults[name.text] = reason(error)
+                self.faults[name.text] = error.one_line
             else:
                 heading = self._heading(cursor)
                 text = self._text(cursor.index, len(cursor.words) - 1).rstrip("; ")
-                self.statements.append(Statement(heading, text, None, reason(error)))
+                self.statements.append(Statement(heading, text, None, error.one_line))
 
     def _declared(self, cursor: Cursor) -> Word:
         index = declared_word(cursor.words, cursor.index)
