@@ -1,4 +1,4 @@
-"""Hints to LLVM for the hottest loops of kernels. They never change a result."""
+"""Hints to LLVM for the hottest loops of kernels, and an instruction that numba lacks."""
 
 from typing import Any
 
@@ -29,3 +29,13 @@ def rarely(_context: Any, condition: Any) -> Any:
         return builder.call(expect, [args[0], bit(0)])
 
     return types.boolean(types.boolean), build
+
+
+@intrinsic
+def lowest_bit(_context: Any, word: Any) -> Any:
+    """Return the position of the lowest bit that is set in a word, which must not be 0."""
+
+    def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), build

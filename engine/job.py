@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 DEFAULT_TOLERANCE = 1e-10
 FINEST_TOLERANCE = 1e-15
 LUMPING = ("auto", "always", "never")
+STORAGE = ("auto", "arcs", "blocks")
 
 
 @dataclass
@@ -75,6 +76,8 @@ class Job:
     record: Record = field(default_factory=Record)
     copies: Team | None = None
     """Ranks with a copy each of a small chain, for as long as they share its steps."""
+    storage: str = "auto"
+    """One of `STORAGE`: the form in which a generated chain keeps its transitions."""
     state_spaces: StateSpaces | None = None
     """What a sweep keeps from one point to the next."""
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +13,10 @@ from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.expressions import Expr, Kind, convert
 from sojourn.statespace.layout import Layout
 from sojourn.statespace.model import Model
+
+if TYPE_CHECKING:
+    from sojourn.statespace.blocks.keys import BlockKeys
+    from sojourn.statespace.blocks.links import Links
 
 
 @dataclass(eq=False)
@@ -54,9 +59,9 @@ class DelayTable:
 class Chain:
     model: Model
     layout: Layout
-    keys: np.ndarray
+    keys: np.ndarray | BlockKeys
     """The owned states."""
-    arcs: Arcs
+    arcs: Arcs | Links
     initial: Weights
     deadlocks: int
     delays: DelayTable | None = None
@@ -100,7 +105,9 @@ class Chain:
         if expr in self.given:
             return self.given[expr]
         with self.comm.together():
-            return self.layout.evaluate(expr, self.keys, what)
+            if isinstance(self.keys, np.ndarray):
+                return self.layout.evaluate(expr, self.keys, what)
+            return self.keys.evaluate(expr, self.layout, what)
 
     def variables_of(self, indices: np.ndarray) -> np.ndarray:
         """Return a row of variable values for each of these owned states."""

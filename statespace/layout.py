@@ -6,6 +6,7 @@ stays clear, which leaves -1 free to mark an empty slot.
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -17,6 +18,14 @@ from sojourn.statespace.model import Model, Variable
 _BITS = 63
 _BATCH = 1 << 15
 _DTYPES = {Kind.BOOL: np.bool_}
+
+
+class Keys(Protocol):
+    """The keys of some states: an array with a row for each, or what lists them on demand."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, states: slice | np.ndarray, /) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -97,7 +106,7 @@ class Layout:
 
         return ", ".join(shown(name, column[0]) for name, column in self.columns(key[None]).items())
 
-    def evaluate(self, expr: Expr, keys: np.ndarray, what: str) -> np.ndarray:
+    def evaluate(self, expr: Expr, keys: Keys, what: str) -> np.ndarray:
         """Evaluate in each state, to booleans or finite floats. Errors call it `what`."""
         names = variables_in(expr)
         values = np.empty(len(keys), _DTYPES.get(expr.kind, np.float64))

@@ -13,7 +13,11 @@ from sojourn.statespace.chain import Chain
 
 def operator_of(chain: Chain) -> Operator:
     """Return a chain's generator. It shares the chain's memory, so it must not be changed."""
-    return ArcOperator(chain.arcs)
+    if isinstance(chain.arcs, Arcs):
+        return ArcOperator(chain.arcs)
+    from sojourn.engine.operators.blocks.operator import BlockOperator
+
+    return BlockOperator(chain.arcs)
 
 
 def changeable_operator(chain: Chain) -> Operator:

@@ -14,7 +14,7 @@ from sojourn.cluster.comm import Comm, as_comm
 from sojourn.cluster.memory import MemoryGuard, peak_bytes
 from sojourn.core.errors import InputError, SojournWarning
 from sojourn.core.progress import Progress, lost_shortcuts
-from sojourn.engine.job import DEFAULT_TOLERANCE, FINEST_TOLERANCE, LUMPING, Job
+from sojourn.engine.job import DEFAULT_TOLERANCE, FINEST_TOLERANCE, LUMPING, STORAGE, Job
 from sojourn.engine.options import SOLVERS, LinearOptions
 from sojourn.partition import METHODS as PARTITIONS
 from sojourn.results.base import Result
@@ -41,6 +41,8 @@ class Options(TypedDict, total=False):
     """Which rank holds which states: "auto", "stripes", "metis", "hypergraph" or "random"."""
     lump: str
     """Merge states that the question cannot tell apart: "auto", "always" or "never"."""
+    storage: str
+    """Keep each transition ("arcs"), or each repeated piece once ("blocks"); "auto" by default."""
     linear_solver: str
     """One of "auto", "direct", "krylov" and "petsc"."""
     max_iterations: int | None
@@ -140,6 +142,7 @@ def checked_call(
     tolerance: float | None = None,
     partition: str = "auto",
     lump: str = "auto",
+    storage: str = "auto",
     linear_solver: str = "auto",
     max_iterations: int | None = None,
     petsc_options: str = "",
@@ -155,6 +158,7 @@ def checked_call(
     ranks, heard = as_comm(comm), progress or Progress()
     one_of(partition, PARTITIONS, "`partition`")
     one_of(lump, LUMPING, "`lump`")
+    one_of(storage, STORAGE, "`storage`")
     if partition == "hypergraph":
         from sojourn.partition.methods import check_installed
 
@@ -180,6 +184,7 @@ def checked_call(
         partition,
         lump,
         linear,
+        storage=storage,
         state_spaces=state_spaces,
     )
     if linear_solver == "petsc":

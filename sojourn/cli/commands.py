@@ -56,6 +56,7 @@ def _ask(
 
 _ENGINE = (
     o.LUMP,
+    o.STORAGE,
     o.TOLERANCE,
     *o.LINEAR_SOLVER,
     o.OUTPUT,

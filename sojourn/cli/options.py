@@ -86,6 +86,7 @@ PASSAGE = [
     question("--moments", "K", "Give the first K raw moments.", type=int),
 ]
 TOLERANCE = method("--tolerance", "E", "The error to stay within; 1e-10 by default.", type=float)
+STORAGE = method("--storage", "FORM", "Keep the chain as: auto, arcs or blocks.", default="auto")
 LUMP = method("--lump", "WHEN", "Merge equivalent states: auto, always or never.", default="auto")
 SIMULATION = [
     method("--samples", "COUNT", "Paths to simulate.", default=100_000),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,11 @@ from numba.extending import intrinsic
 
 from sojourn.core.errors import InputError
 from sojourn.statespace.compiler.emitter import Emitter, real
-from sojourn.statespace.compiler.successors import SuccessorModule
+from sojourn.statespace.compiler.successors import Module, SuccessorModule
 from sojourn.statespace.evaluate import Fault, evaluate
 from sojourn.statespace.expressions import Expr, Kind, convert
 from sojourn.statespace.layout import Layout, Overflow
-from sojourn.statespace.model import Command, Model
+from sojourn.statespace.model import Activity, Command, Model
 
 
 def _compile(text: str) -> Any:
@@ -88,6 +89,23 @@ class NativeModel:
                 raise Fault(f"{name} would become {value}, outside {whose} range {bounds},")
             if not field.low <= value <= field.high:
                 raise Overflow(name, value)
+
+
+class NativeActivities:
+    """A successor function for each of some timed activities, at `addresses`.
+
+    They are made of parts of the model's commands, and have the tags of those.
+    """
+
+    def __init__(self, model: Model, activities: Sequence[Activity], layout: Layout) -> None:
+        module = Module(replace(model, activities=tuple(activities)), layout)
+        tags = {command.place: number for number, command in enumerate(model.commands)}
+        module.numbers = {command: tags[command.place] for command in module.numbers}
+        names = [f"f{number}" for number in range(len(activities))]
+        for name, activity in zip(names, activities, strict=True):
+            module.define_firing(name, activity)
+        self.room, self._tables, self._engine = module.room, module.data, _compile(module.text)
+        self.addresses = np.array([self._engine.get_function_address(n) for n in names], np.int64)
 
 
 class NativeExpressions:

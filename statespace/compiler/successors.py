@@ -19,24 +19,68 @@ WORTH_TABLES = 128
 """From so many activities on, those of one shape share a loop, which then runs about as fast."""
 
 
-class SuccessorModule(Unit):
+class Module(Unit):
+    """The functions of one model. The `text` points to the `data`, which must be kept alive."""
+
+    def __init__(self, model: Model, layout: Layout) -> None:
+        super().__init__(model, layout)
+        self.functions = folding_functions(model.copies, layout, self.room) if model.copies else []
+        self.data: list[object] = []
+
+    @property
+    def text(self) -> str:
+        return "\n".join([*sorted(self.declarations), *self.functions])
+
+    def define_firing(self, name: str, activity: Activity) -> None:
+        """Define the function that gives the arcs of one timed activity, whatever the others do."""
+        code = SuccessorFunction(self)
+        self._fire_all(code, alternatives(activity), ranked=False)
+        code.fold("%first")
+        self.functions.append(code.finish(f"i64 @{name}"))
+
+    def _fire_all(self, code: SuccessorFunction, activities: list[Activity], ranked: bool) -> None:
+        if len(activities) >= WORTH_TABLES:
+            tables, activities = tabulate(activities, self.layout, self.numbers)
+            if tables:
+                self._call(code, self._looping(tables, ranked))
+        for first in range(0, len(activities), _ACTIVITIES_PER_PART):
+            part = SuccessorFunction(self, ranked)
+            for activity in activities[first : first + _ACTIVITIES_PER_PART]:
+                part.fire(activity, Firing(None, part.words), is_whole=True)
+            self._call(code, part)
+
+    def _call(self, caller: SuccessorFunction, part: SuccessorFunction, more: str = "") -> None:
+        """`more` holds further parameters, which have the same names in both functions."""
+        name = f"part{len(self.functions)}"
+        self.functions.append(part.finish(f"internal i64 @{name}", more))
+        caller.continue_with(f"@{name}({PARAMETERS.format(caller.count())}{more})")
+
+    def _looping(self, tables: Sequence[Table], ranked: bool) -> SuccessorFunction:
+        code, sieve = SuccessorFunction(self), Sieve(tables, self.layout)
+        self.data += [sieve, *(table.cells for table in tables)]
+        self.declarations.update(SIEVE_DECLARATIONS)
+        code.do(f"%candidates = alloca [{sieve.words} x i64], align 64")
+        code.do(sieve.call("%candidates"))
+        for table, (start, end) in zip(tables, itertools.pairwise(sieve.starts), strict=True):
+            self._call(code, Loop(self, ranked, table, start, end), ", ptr %candidates")
+        return code
+
+
+class SuccessorModule(Module):
     """Defines @timed, which gives no arcs where `stop` holds, and @immediate.
 
     Neither gives arcs in a vanishing state that the model keeps. The function that `leaving` names
-    gives those too. The `text` points to the `data`, which must be kept alive.
+    gives those too.
     """
 
     def __init__(self, model: Model, layout: Layout, stop: Expr | None) -> None:
         super().__init__(model, layout)
-        self.functions = folding_functions(model.copies, layout, self.room) if model.copies else []
-        self.data: list[object] = []
         is_watching = model.kept_vanishing is not None or model.watched
         self.leaving = "leaving" if is_watching else "immediate"
         self._define(self.leaving, immediate=True, stop=None)
         if is_watching:
             self._define_watching("immediate")
         self._define("timed", immediate=False, stop=stop)
-        self.text = "\n".join([*sorted(self.declarations), *self.functions])
 
     def _define(self, name: str, immediate: bool, stop: Expr | None) -> None:
         levels: dict[int, list[Activity]] = {}
@@ -57,35 +101,10 @@ class SuccessorModule(Unit):
             if position:
                 count = code.load("i64", "%info", ENABLED) if ranked else code.count()
                 code.leave_if(code.let(f"icmp ne i64 {count}, {0 if ranked else '%first'}"), "done")
-            activities = levels[priority]
-            if len(activities) >= WORTH_TABLES:
-                tables, activities = tabulate(activities, self.layout, self.numbers)
-                if tables:
-                    self._call(code, self._looping(tables, ranked))
-            for first in range(0, len(activities), _ACTIVITIES_PER_PART):
-                part = SuccessorFunction(self, ranked)
-                for activity in activities[first : first + _ACTIVITIES_PER_PART]:
-                    part.fire(activity, Firing(None, part.words), is_whole=True)
-                self._call(code, part)
+            self._fire_all(code, levels[priority], ranked)
         if not immediate:
             code.fold("%first")
         self.functions.append(code.finish(f"i64 @{name}"))
-
-    def _call(self, caller: SuccessorFunction, part: SuccessorFunction, more: str = "") -> None:
-        """`more` holds further parameters, which have the same names in both functions."""
-        name = f"part{len(self.functions)}"
-        self.functions.append(part.finish(f"internal i64 @{name}", more))
-        caller.continue_with(f"@{name}({PARAMETERS.format(caller.count())}{more})")
-
-    def _looping(self, tables: Sequence[Table], ranked: bool) -> SuccessorFunction:
-        code, sieve = SuccessorFunction(self), Sieve(tables, self.layout)
-        self.data += [sieve, *(table.cells for table in tables)]
-        self.declarations.update(SIEVE_DECLARATIONS)
-        code.do(f"%candidates = alloca [{sieve.words} x i64], align 64")
-        code.do(sieve.call("%candidates"))
-        for table, (start, end) in zip(tables, itertools.pairwise(sieve.starts), strict=True):
-            self._call(code, Loop(self, ranked, table, start, end), ", ptr %candidates")
-        return code
 
     def _define_watching(self, name: str) -> None:
         """Wrap @leaving. The conditions cost nothing in a tangible state."""

@@ -104,15 +104,20 @@ def linked(
             raise InputError(f"{model.source.name}: a product of synchronised rates is not finite")
         ending = stop or model.kept_vanishing or FALSE
         stopped = layout.evaluate(ending, keys[dead_ends], "the question").sum()
-    warnings = []
-    if dropped := comm.max(expander.info[DROPPED]):
-        place = expander.native.commands[dropped - 1].place
-        warnings.append(f"{place}: transitions of rate or weight 0 or less were dropped")
-        progress.warn(warnings[0])
+    warnings = dropped_rates(comm, expander, progress)
     deadlocks = comm.sum(len(dead_ends) - int(stopped))
-    chain = Chain(model, layout, keys, arcs, initial, deadlocks, delays, stop, tuple(warnings))
+    chain = Chain(model, layout, keys, arcs, initial, deadlocks, delays, stop, warnings)
     chain.seen_vanishing = expander.seen_vanishing(comm)
     return chain
+
+
+def dropped_rates(comm: Comm, expander: Expander, progress: Progress) -> tuple[str, ...]:
+    """Warn if any arc so far was dropped for its rate, and return that warning. Collective."""
+    if not (dropped := comm.max(expander.info[DROPPED])):
+        return ()
+    place = expander.native.commands[dropped - 1].place
+    progress.warn(warning := f"{place}: transitions of rate or weight 0 or less were dropped")
+    return (warning,)
 
 
 def _striped(comm: Comm, keys: np.ndarray, splitters: np.ndarray) -> np.ndarray:

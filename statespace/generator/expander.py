@@ -93,7 +93,7 @@ class Expander:
             out_keys, out_rates = self.buffer.keys, self.buffer.rates
             count = min(len(states), _BATCH_ARCS // 16)
             out_keys[:count], out_rates[:count] = states[:count], weights[:count]
-            end = _eliminate(self.closure, self.buffer, 0, count, self.info)
+            end = eliminate_vanishing(self.closure, self.buffer, 0, count, self.info)
             if end < 0:
                 self.handle(end, out_keys[0])
                 continue
@@ -165,7 +165,7 @@ def expand_states(
             copy_row(keys, 0, states, row)
         if closure is not None:  # noqa: SIM102 (numba removes this branch for None)
             if end >= 0:
-                end = _eliminate(closure, out, arcs, end, info)
+                end = eliminate_vanishing(closure, out, arcs, end, info)
         if end < 0:
             if end == FULL and row == 0:
                 copy_row(keys, 0, states, row)
@@ -176,7 +176,9 @@ def expand_states(
 
 
 @kernel
-def _eliminate(closure: Closure, out: Batch, first: int, last: int, info: np.ndarray) -> int:
+def eliminate_vanishing(
+    closure: Closure, out: Batch, first: int, last: int, info: np.ndarray
+) -> int:
     """Replace each of the arcs [first, last) by arcs to tangible states. Return the new end."""
     _, keys, rates, tags = out
     immediate, nodes = closure.immediate, closure.nodes

@@ -12,7 +12,7 @@ from sojourn.core.progress import Progress
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.expressions import Expr
 from sojourn.statespace.generator.assembly import assemble, compiled, linked, stripe_splitters
-from sojourn.statespace.generator.discovery import discover
+from sojourn.statespace.generator.discovery import check_count, discover
 from sojourn.statespace.generator.resume import SavedSearch
 from sojourn.statespace.generator.reuse import StateSpace, StateSpaces, seeds_digest, structure_of
 from sojourn.statespace.layout import Overflow
@@ -20,6 +20,7 @@ from sojourn.statespace.model import Model
 
 if TYPE_CHECKING:
     from sojourn.cluster.checkpoint import Checkpoint
+    from sojourn.statespace.blocks.generate import BlockGenerator
 
 SUSPICIOUS_STATES = 500_000
 """Once this many states are found, it is asked whether the chain is infinite."""
@@ -44,6 +45,7 @@ class Search:
         progress: Progress | None = None,
         checkpoint: Checkpoint | None = None,
         spaces: StateSpaces | None = None,
+        storage: str = "arcs",
     ) -> None:
         """States where `stop` holds may be left without successors.
 
@@ -51,7 +53,7 @@ class Search:
         from `spaces` if they are there, and kept there for later models.
         """
         self._comm, self._model, self._stop, self._max_states = comm, model, stop, max_states
-        self._progress, self._spaces = progress or Progress(), spaces
+        self._progress, self._spaces, self._storage = progress or Progress(), spaces, storage
         self._saved = SavedSearch(checkpoint) if checkpoint else None
         self._structure = spaces and structure_of(model, stop)
         self._space = spaces and spaces.take(self._structure)
@@ -78,6 +80,7 @@ class Search:
         self.states, self.is_complete = 0, False
         self._discovery: Generator[int, float, np.ndarray] | None = None
         self._keys: list[np.ndarray] = []
+        self._blocks: BlockGenerator | None = None
 
     def advance(self, until: float) -> None:
         """Search until so many states are known, or all. It may return earlier."""
@@ -87,7 +90,9 @@ class Search:
         code = self.code
         try:
             with self._progress.stage("explore"):
-                if self._discovery:
+                if self._storage == "blocks" and self._model.is_markov:
+                    self._advance_blocks(until)
+                elif self._discovery:
                     self.states = self._discovery.send(until)
                 else:
                     limits = self._max_states, self._progress, self._saved, until
@@ -99,6 +104,19 @@ class Search:
         except Overflow as overflow:
             code.overflows.append(overflow)
             self._compile(code.overflows)
+
+    def _advance_blocks(self, until: float) -> None:
+        from sojourn.statespace.blocks.generate import BlockGenerator
+
+        blocks = self._blocks = self._blocks or BlockGenerator(
+            self._comm, self.code, self._progress
+        )
+        while not self.is_complete and self.states < until:
+            blocks.do_round()
+            self.states = max(self.states, blocks.search.states)
+            self.is_complete = blocks.search.is_complete
+            check_count(self.states, self._max_states)
+            self._progress.advance(self.states, None, "states")
 
     def finish(self) -> int:
         """Find all states, and count them. A chain that is sure to be infinite is refused."""
@@ -122,6 +140,9 @@ class Search:
         comm, code, space, spaces = self._comm, self.code, self._space, self._spaces
         if spaces:
             spaces.check_size(self.states)
+        if self._blocks:
+            with self._progress.stage("build"):
+                return self._blocks.chain()
         if space:
             splitters = stripe_splitters(comm, space.keys)
             chain = linked(comm, code, space.keys, splitters, self._progress, None)

@@ -1,0 +1,1 @@
+"""The storage form in which repeated pieces are stored once."""

@@ -1,0 +1,146 @@
+"""Where to cut: the upper variables for which a sample of the states promises the least to store.
+
+That is a link for each block and event, and an entry of a matrix for each event, signature and
+lower value. The first guesses are the two ends of an order of the variables, that of the file or
+one that keeps neighbours together. Then single variables change sides while that helps.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from sojourn.statespace.blocks.events import Event, event_of, moving_event
+from sojourn.statespace.blocks.footprints import Footprint
+from sojourn.statespace.blocks.walks import distinct_estimate
+from sojourn.statespace.evaluate import Fault, evaluate
+from sojourn.statespace.expressions import Expr, variables_in, walk
+from sojourn.statespace.generator.assembly import Compiled
+from sojourn.statespace.model import enabled
+
+type Cut = frozenset[str]
+
+_LINK_COST = 4.0
+"""In entries of a matrix. A link costs time in every product, and an entry only once."""
+_SET_COST = 2.0
+"""For each member of each distinct set."""
+_GUESSES = 12
+"""The most first guesses whose events are looked at."""
+_MOST_SPLITS = 1500
+"""Variables stop changing sides once so many activities have been split."""
+_MOST_ORDERED = 500
+"""The most variables that are ordered by their neighbours."""
+
+
+def ranked_cuts(
+    code: Compiled, footprints: Sequence[Footprint], sample: np.ndarray, also: Cut | None = None
+) -> dict[Cut, float]:
+    """Return some cuts with their costs, the most promising first. `also` is among them."""
+    judge = _Judge(code, footprints, sample)
+    bounds = dict(itertools.chain(*map(judge.ends_of, _orders(judge.names, footprints))))
+    for cut in sorted(bounds, key=bounds.__getitem__)[:_GUESSES]:
+        if sum(cost < bounds[cut] for cost in judge.costs.values()) < 3:
+            judge.cost(cut)
+    if also is not None:
+        judge.cost(also)
+    best, start = min(judge.costs, key=judge.cost), None
+    while best != start:
+        start = best
+        for name in judge.names:
+            if len(judge.events) < _MOST_SPLITS and judge.cost(
+                best ^ {name}, judge.cost(best)
+            ) < 0.9 * judge.cost(best):
+                best ^= {name}
+    return {cut: judge.cost(cut) for cut in [best, *sorted(judge.costs, key=judge.cost)]}
+
+
+def _orders(names: list[str], footprints: Sequence[Footprint]) -> Iterator[list[str]]:
+    """Yield the file's order, and that by the Fiedler vector of who shares an event with whom."""
+    yield from (names, names[::-1])
+    if 3 < len(names) <= _MOST_ORDERED:
+        shares = np.array([[name in f.variables for name in names] for f in footprints], float)
+        ties = shares.T @ (shares / shares.sum(axis=1, keepdims=True).clip(1) ** 2) + 1e-6
+        fiedler = np.linalg.eigh(np.diag(ties.sum(axis=1)) - ties)[1][:, 1]
+        order = [names[at] for at in np.argsort(fiedler.round(9), kind="stable")]
+        yield from (order, order[::-1])
+
+
+class _Judge:
+    """Estimates what cuts would have to store, from hashes of the values in a sample."""
+
+    def __init__(self, code: Compiled, footprints: Sequence[Footprint], sample: np.ndarray) -> None:
+        self._code, self._footprints, self._size = code, footprints, len(sample)
+        self._columns, self._random = code.layout.columns(sample), np.random.default_rng(0)
+        self.names = list(self._columns)
+        self._of_names = {name: self._hashed(column) for name, column in self._columns.items()}
+        self._of_all = self._hash_of(self._of_names.values())
+        self._of_parts: dict[Expr, np.ndarray] = {}
+        self._enabled = {f: self._values(enabled(f.activity)) != 0 for f in footprints}
+        self._degree = max(sum(mask.mean() for mask in self._enabled.values()), 1.0)
+        self.events: dict[tuple[Footprint, Cut], Event] = {}
+        self.costs: dict[Cut, float] = {}
+
+    def ends_of(self, order: list[str]) -> Iterator[tuple[Cut, float]]:
+        """Yield each beginning of an order as a cut, with a rough lower bound on its cost."""
+        upper = self._hash_of([])
+        for count, name in enumerate(order[: max(len(order) - 1, 1)], 1):
+            upper = upper + self._of_names[name]
+            yield frozenset(order[:count]), self._bound(upper)
+
+    def cost(self, cut: Cut, to_beat: float = math.inf) -> float:
+        """Return the cost of a cut; or infinity, if it is clear that it is not below `to_beat`."""
+        if cut in self.costs:
+            return self.costs[cut]
+        upper = self._hash_of(self._of_names[name] for name in cut)
+        if self._bound(upper) > to_beat:
+            return math.inf
+        lower, model = self._of_all - upper, self._code.model
+        users = defaultdict(list)
+        shaping = set(moving_event(model, self._code.stop, cut).signature)
+        for footprint, mask in self._enabled.items():
+            if (key := (footprint, footprint.variables & cut)) not in self.events:
+                self.events[key] = event_of(model, *key)
+            if (event := self.events[key]).lower:
+                users[frozenset(event.signature)].append(mask)
+                shaping |= _shaping(event, footprint)
+        cost = _LINK_COST * self._degree * distinct_estimate(upper)
+        cost += _SET_COST * distinct_estimate(lower + self._hash_of(map(self._part, shaping)))
+        for needed, masks in users.items():
+            degrees = np.sum(masks, axis=0)
+            if len(used := np.flatnonzero(degrees)):
+                seen = lower + self._hash_of(map(self._part, needed))
+                cost += degrees[used].mean() * distinct_estimate(seen[used])
+        return self.costs.setdefault(cut, cost)
+
+    def _bound(self, upper: np.ndarray) -> float:
+        links = _LINK_COST * self._degree * distinct_estimate(upper)
+        return links + (_SET_COST + 1) * distinct_estimate(self._of_all - upper)
+
+    def _part(self, expr: Expr) -> np.ndarray:
+        if expr not in self._of_parts:
+            self._of_parts[expr] = self._hashed(self._values(expr).astype(float).view(np.int64))
+        return self._of_parts[expr]
+
+    def _values(self, expr: Expr) -> np.ndarray:
+        with suppress(Fault):
+            return np.broadcast_to(evaluate(expr, self._columns), self._size)
+        return self._hash_of(self._of_names[name] for name in variables_in(expr))
+
+    def _hashed(self, values: np.ndarray) -> np.ndarray:
+        """Scramble a column in a way of its own, so that sums of such tell rows apart."""
+        bits = values.view(np.uint64)
+        for factor in self._random.integers(1 << 63, size=2, dtype=np.uint64):
+            bits = (bits ^ bits >> np.uint64(32)) * (factor | np.uint64(1))
+        return bits
+
+    def _hash_of(self, columns: Iterable[np.ndarray]) -> np.ndarray:
+        return sum(columns, np.zeros(self._size, np.uint64))
+
+
+def _shaping(event: Event, footprint: Footprint) -> set[Expr]:
+    """Return the parts of a signature that may make sets differ: all but those of the rates."""
+    of_rates = set(walk(*(command.rate for command in footprint.commands)))
+    return set(event.signature) - of_rates

@@ -1,0 +1,170 @@
+"""A model's transitions as events, each in an upper and a lower half.
+
+The upper half reads only upper variables: it says whether a block has the event, where that leads,
+and with what scale. The lower half does the rest, and needs only a `signature` of the block. Blocks
+that agree in it and in their set therefore have one matrix. If the lower half sets upper variables
+too, their new values are an outcome, and each outcome leads to a block of its own.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+from sojourn.core.errors import Place
+from sojourn.statespace.blocks.footprints import Footprint
+from sojourn.statespace.blocks.signatures import may_fault, signature
+from sojourn.statespace.expressions import (
+    FALSE,
+    TRUE,
+    Expr,
+    Kind,
+    apply,
+    combine,
+    conjuncts,
+    constant,
+    convert,
+    variable,
+    variables_in,
+)
+from sojourn.statespace.model import (
+    Activity,
+    Choice,
+    Command,
+    Model,
+    Together,
+    commands_of,
+    enabled,
+    written_by,
+)
+
+_ONE = constant(1.0)
+_FAULT = apply("gt", apply("div", 1.0, 0.0), 0.0)
+
+
+class Event(NamedTuple):
+    """A half of None changes nothing, at rate 1."""
+
+    upper: Activity | None
+    lower: Activity | None
+    signature: tuple[Expr, ...] = ()
+    outcomes: frozenset[str] = frozenset()
+    """The upper variables that the lower half sets."""
+    has_sequel: bool = False
+    """Whether immediate commands may follow. The event then has only one half."""
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it never leaves its block."""
+        return not (self.outcomes or (self.upper and (self.has_sequel or written_by(self.upper))))
+
+
+def moving_event(model: Model, stop: Expr | None, upper: frozenset[str]) -> Event:
+    """Return the event that just the states with successors have. It fails with an invariant."""
+    is_kept = apply("and", model.kept_vanishing, model.vanishing) if model.kept_vanishing else FALSE
+    moves = apply("not", stop or FALSE)
+    if model.invariants:
+        holds = combine("and", (convert(test, Kind.BOOL) for test, _ in model.invariants), True)
+        moves = apply("if", holds, moves, _FAULT)
+    guard = apply("and", apply("not", is_kept), moves)
+    test = replace(idle(model.commands[0].place), guard=guard)
+    return Event(None, test, tuple(signature([guard], upper)))
+
+
+def idle(place: Place) -> Command:
+    """Return the command that changes nothing, at rate 1."""
+    return Command(TRUE, _ONE, (), place)
+
+
+def event_of(model: Model, footprint: Footprint, upper: frozenset[str]) -> Event:
+    """Split an activity at a cut, as far as it can be."""
+    activity, has_sequel = footprint.activity, bool(footprint.sequel)
+    if footprint.variables <= upper:
+        return Event(activity, None, has_sequel=has_sequel)
+    # Sorting and immediate commands read new values, and a fault depends on the order of tests.
+    if has_sequel or footprint.copies & upper or may_fault(enabled(activity)):
+        return _in_lower_half(model, footprint, upper)
+    above, below, unsplit = [], [], []
+    for part in activity.parts if isinstance(activity, Together) else [activity]:
+        if isinstance(part, Command):
+            halves = _halves(part, upper, splits_rate=not model.drops_negative_rates)
+            above.append(halves[0])
+            below.append(halves[1])
+        elif variables_in(*_expressions(part)) | written_by(part) <= upper:
+            above.append(part)
+        else:
+            below.append(part)
+            unsplit.append(part)
+    lower = _joined(below)
+    kept = _variables(model, written_by(Choice(tuple(unsplit))) & upper)
+    outcomes = frozenset(written_by(lower) & upper if lower else ())
+    needed = signature([*_expressions(*below), *kept], upper)
+    return Event(_joined(above), lower, tuple(needed), outcomes)
+
+
+def merged(events: Iterable[Event]) -> list[Event]:
+    """Join events that differ in one half only, so that they share their links."""
+    groups = defaultdict(list)
+    for event in events:
+        alike = event.lower and (_form(event.upper), frozenset(event.signature), event.outcomes)
+        groups[alike, event.has_sequel].append(event)
+    return [
+        group[0]._replace(lower=Choice(tuple(event.lower for event in group if event.lower)))
+        if group[0].lower
+        else group[0]._replace(upper=Choice(tuple(event.upper for event in group if event.upper)))
+        for group in groups.values()
+    ]
+
+
+def _in_lower_half(model: Model, footprint: Footprint, upper: frozenset[str]) -> Event:
+    outcomes = footprint.written & upper
+    read = [*_expressions(*footprint.commands), *footprint.watched]
+    needed = (*signature(read, upper - outcomes), *_variables(model, outcomes))
+    return Event(None, footprint.activity, needed, outcomes, bool(footprint.sequel))
+
+
+def _halves(command: Command, upper: frozenset[str], splits_rate: bool) -> tuple[Command, Command]:
+    tests = conjuncts(convert(command.guard, Kind.BOOL))
+    changes = [(name, new) for name, new in command.updates if name in written_by(command)]
+    rates = _factors(command.rate, upper) if splits_rate else (_ONE, command.rate)
+
+    def half(is_upper: bool, rate: Expr) -> Command:
+        guard = combine("and", (t for t in tests if (variables_in(t) <= upper) == is_upper), True)
+        updates = (u for u in changes if ({u[0], *variables_in(u[1])} <= upper) == is_upper)
+        return replace(command, guard=guard, rate=rate, updates=tuple(updates))
+
+    return half(True, rates[0]), half(False, rates[1])
+
+
+def _factors(rate: Expr, upper: frozenset[str]) -> tuple[Expr, Expr]:
+    """Write a rate as a product of one that reads only upper variables, and the rest."""
+    names = variables_in(rate)
+    if names and names <= upper:
+        return convert(rate, Kind.REAL), _ONE
+    if names & upper and rate.op == "convert":
+        return _factors(rate.args[0], upper)
+    if names & upper and rate.op in ("mul", "div"):
+        above, below = zip(*(_factors(arg, upper) for arg in rate.args), strict=True)
+        return apply(rate.op, *above), apply(rate.op, *below)
+    return _ONE, convert(rate, Kind.REAL)
+
+
+def _joined(parts: list[Activity]) -> Activity | None:
+    parts = [part for part in parts if _form(part) != (TRUE, _ONE, ())]
+    return Together(tuple(parts)) if len(parts) > 1 else parts[0] if parts else None
+
+
+def _form(activity: Activity | None) -> Hashable:
+    """Return what is equal for activities that do the same."""
+    if isinstance(activity, Command):
+        return activity.guard, activity.rate, activity.updates
+    return activity and (type(activity), *map(_form, activity.parts))
+
+
+def _expressions(*activities: Activity) -> list[Expr]:
+    return [expr for command in commands_of(Choice(activities)) for expr in command.expressions]
+
+
+def _variables(model: Model, names: Iterable[str]) -> list[Expr]:
+    wanted = set(names)
+    return [variable(v.name, v.kind) for v in model.variables if v.name in wanted]

@@ -1,0 +1,97 @@
+"""The keys of a chain of blocks, which are listed only when they are asked for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sojourn.cluster.comm import offsets_of
+from sojourn.cluster.memory import mapped_zeros
+from sojourn.core.jit import kernel
+from sojourn.statespace.blocks.signatures import signature
+from sojourn.statespace.evaluate import Fault, evaluate
+from sojourn.statespace.expressions import Expr, Kind, variables_in
+from sojourn.statespace.keys import search, sort_order
+from sojourn.statespace.layout import Layout
+from sojourn.statespace.rowset import numbered
+
+
+@dataclass(frozen=True, eq=False)
+class BlockKeys:
+    """Some blocks, which give their states' keys when they are indexed like an array of them."""
+
+    upper: frozenset[str]
+    """The upper variables."""
+    uppers: np.ndarray
+    """By block, its upper key."""
+    sets: np.ndarray
+    """By block, its set."""
+    set_starts: np.ndarray
+    lowers: np.ndarray
+    """Set s has the rising lower keys `lowers[set_starts[s]:set_starts[s + 1]]`."""
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.set_starts)[self.sets]
+
+    @cached_property
+    def firsts(self) -> np.ndarray:
+        """Each block's first state, and the number of all."""
+        return offsets_of(self.sizes)
+
+    def __len__(self) -> int:
+        return int(self.firsts[-1])
+
+    def __getitem__(self, states: slice | np.ndarray) -> np.ndarray:
+        if isinstance(states, slice):
+            states = np.arange(*states.indices(len(self)))
+        elif states.dtype == np.bool_:
+            states = np.flatnonzero(states)
+        blocks = np.searchsorted(self.firsts, states, "right") - 1
+        rows = states - self.firsts[blocks] + self.set_starts[self.sets[blocks]]
+        return self.uppers[blocks] | self.lowers[rows]
+
+    def part(self, blocks: slice | np.ndarray) -> BlockKeys:
+        """Return some of the blocks."""
+        uppers, sets = self.uppers[blocks].copy(), self.sets[blocks].copy()
+        return BlockKeys(self.upper, uppers, sets, self.set_starts, self.lowers)
+
+    def indices_of(self, keys: np.ndarray, layout: Layout) -> np.ndarray:
+        """Return the position of each of these states, which must be here."""
+        mask, order = layout.mask_of(self.upper), sort_order(self.uppers)
+        blocks = order[search(self.uppers[order], keys & mask)]
+        owners = np.repeat(np.arange(len(self.set_starts) - 1), np.diff(self.set_starts))
+        wanted = np.column_stack([self.sets[blocks], keys & ~mask])
+        rows = search(np.column_stack([owners, self.lowers]), wanted)
+        return self.firsts[blocks] + rows - self.set_starts[self.sets[blocks]]
+
+    def evaluate(self, expr: Expr, layout: Layout, what: str) -> np.ndarray:
+        """Do as `Layout.evaluate`, but only once for blocks that the expression sees as alike."""
+        needed = signature([expr], self.upper)
+        columns = layout.columns(self.uppers, variables_in(*needed))
+        try:
+            seen = [_bits(evaluate(part, columns), part.kind) for part in needed]
+        except Fault:  # which may be in a part that goes unused
+            seen = [np.arange(len(self.sets))]
+        kinds, models = numbered(np.column_stack([self.sets, *seen]))
+        distinct = self.part(models)
+        known = layout.evaluate(expr, distinct, what)
+        if len(models) == len(kinds):
+            return known
+        values = mapped_zeros(len(self), known.dtype)
+        ends = known.itemsize * distinct.firsts[kinds], known.itemsize * self.firsts
+        _spread(known.view(np.uint8), *ends, values.view(np.uint8))
+        return values
+
+
+def _bits(values: np.ndarray, kind: Kind) -> np.ndarray:
+    return values.view(np.int64) if kind == Kind.REAL else values.astype(np.int64)
+
+
+@kernel
+def _spread(known: np.ndarray, origins: np.ndarray, firsts: np.ndarray, out: np.ndarray) -> None:
+    """Fill each `out[firsts[k]:firsts[k + 1]]` from `known[origins[k]:]`."""
+    for block in range(len(origins)):
+        given, filled = known[origins[block] :], out[firsts[block] : firsts[block + 1]]
+        for at in range(len(filled)):
+            filled[at] = given[at]

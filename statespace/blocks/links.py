@@ -1,0 +1,87 @@
+"""The transitions of a distributed chain of blocks, stored with the block that they enter.
+
+States are numbered block after block, and a rank owns whole blocks. A link adds a scale times a
+matrix to the rates from one block into another, or into itself. The rate of one of its arcs is that
+product, rounded to a double. Parallel links, parallel arcs and self-loops stay as they are.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sojourn.cluster.comm import Comm, offsets_of
+from sojourn.cluster.halo import Halo
+from sojourn.statespace.arcs import Arcs, ArcsBuilder
+from sojourn.statespace.blocks.pool import Pool, united
+
+RUN = np.dtype([("source", "i4"), ("end", "i4"), ("length", "i8"), ("rate", "f8")])
+"""The arcs from the positions source + k in one block to end + k in another, for k < length."""
+RUN_WORDS = RUN.itemsize // 8
+
+
+class Matrices(NamedTuple):
+    """Matrix m is `runs[starts[m]:starts[m + 1]]`, by rising source. Matrix 0 has none."""
+
+    starts: np.ndarray
+    runs: np.ndarray
+
+    @classmethod
+    def of(cls, pool: Pool) -> Matrices:
+        starts, words = pool.members()
+        return cls(starts // RUN_WORDS, words.copy().view(RUN))
+
+
+@dataclass(eq=False)
+class Links:
+    """The links into this rank's blocks. Making one is collective."""
+
+    graph: Arcs
+    """Its states are the blocks, its rates the scales, and its delays the numbers of matrices."""
+    sizes: np.ndarray
+    """int64: the states of each owned block, then of each ghost of the graph. None is 0."""
+    matrices: Matrices
+    """The same on all ranks."""
+
+    def __post_init__(self) -> None:
+        self.halo = Halo(self.comm, int(self.firsts[self.graph.rows]))
+        """Which states each rank owns. It has no ghosts, as those go by whole blocks."""
+
+    @property
+    def comm(self) -> Comm:
+        return self.graph.comm
+
+    @cached_property
+    def firsts(self) -> np.ndarray:
+        """Where each block starts, and the last one ends, in a vector with the ghosts behind it."""
+        return offsets_of(self.sizes)
+
+    @property
+    def bytes(self) -> int:
+        """The memory that this rank's links and the matrices take."""
+        return sum(a.nbytes for a in (*self.graph.arrays, self.sizes, *self.matrices))
+
+
+class LinkList(NamedTuple):
+    """Links in any order. Blocks have their global numbers."""
+
+    sources: np.ndarray
+    ends: np.ndarray
+    scales: np.ndarray
+    matrices: np.ndarray
+    """Members of this rank's pool."""
+
+
+def assembled(comm: Comm, sizes: np.ndarray, links: LinkList, pool: Pool) -> Links:
+    """Send links to the ranks that own their ends, given the owned blocks' sizes. Collective."""
+    pool, renamed = united(comm, pool)
+    blocks = Halo(comm, len(sizes))
+    sources, ends, scales, matrices = comm.route(
+        blocks.owners(links.ends), *links._replace(matrices=renamed[links.matrices])
+    )
+    builder = ArcsBuilder(comm, np.bincount(ends - blocks.first, minlength=len(sizes)))
+    order = np.argsort(ends, kind="stable")
+    builder.put(0, sources[order], scales[order], matrices[order])
+    graph = builder.finish()
+    return Links(graph, graph.halo.extended(sizes), Matrices.of(pool))

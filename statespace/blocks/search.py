@@ -1,0 +1,220 @@
+"""Finding the reachable blocks of a cut, and their sets. No state is listed.
+
+While the frontier is narrow, every rank does the same search, and needs no message. From then on
+the hash of a block's upper key picks its owner, to which the others send what they find for it.
+"""
+
+import numpy as np
+
+from sojourn.cluster.comm import Comm, offsets_of
+from sojourn.cluster.memory import MemoryGuard
+from sojourn.core.errors import SojournError
+from sojourn.core.jit import kernel
+from sojourn.statespace.blocks.firing import EventCode, new_tables, with_room
+from sojourn.statespace.blocks.keys import BlockKeys
+from sojourn.statespace.blocks.pool import NO_ROOM, Pool, grown, with_rows
+from sojourn.statespace.blocks.sets import EMPTY, Marks, list_members, mark, new_marks, take
+from sojourn.statespace.blocks.visits import Agenda, add_sets, owners_of, visit_blocks
+from sojourn.statespace.compiler.convention import FULL
+from sojourn.statespace.generator.discovery import raise_first
+from sojourn.statespace.keys import sort_order
+from sojourn.statespace.layout import Overflow
+from sojourn.statespace.rowset import numbered
+
+WIDE_FRONTIER = 4096
+"""So many blocks must be waiting for the ranks to share out the search."""
+ROUND_EFFORT = 1 << 18
+"""The effort of a rank between two looks at the others, and at the limits."""
+
+
+class Unsuited(Exception):
+    """The halves of an event do not do what the whole does, as when both rates are negative."""
+
+
+class BlockSearch:
+    """The search at one cut, in rounds. All methods are collective."""
+
+    def __init__(self, comm: Comm, code: EventCode, seeds: np.ndarray) -> None:
+        """`seeds` are the initial states of all ranks."""
+        self.comm, self.code, self._guard = comm, code, MemoryGuard(comm)
+        self._tables, self._sharers = new_tables(), Comm()
+        self._scratch = code.scratch(self._tables)
+        self._passed = np.zeros(0, np.int64)
+        self._told = np.zeros(0, np.int64)
+        """The sets that this rank has made known to the others."""
+        self._heard = [np.zeros(0, np.int64) for _ in range(comm.size)]
+        """By rank and by its number for a set, the number here."""
+        self.states = self.blocks = self.effort = 0
+        self.is_complete = False
+        mask = code.halves.upper_mask
+        groups, firsts = numbered(seeds & mask)
+        lowers = seeds[np.argsort(groups, kind="stable")] & ~mask
+        self._add(seeds[firsts] & mask, self._sets_of(offsets_of(np.bincount(groups)), lowers))
+
+    def do_round(self) -> None:
+        """Visit some blocks, and count what has been found."""
+        sharers, failure = self._sharers, None
+        try:
+            self._visit(int(self._tables.effort[0]) + ROUND_EFFORT)
+        except (SojournError, Overflow, MemoryError, Unsuited) as error:
+            failure = error
+        if self.comm.any(failure is not None):
+            if self.comm.any(isinstance(failure, Unsuited)):
+                raise Unsuited
+            raise_first(self.comm, failure)
+        if sharers.size > 1:
+            self._send_to_owners()
+        sets, own = self._reached(), self._owned()
+        waiting = np.count_nonzero(own & (sets != self._passed[: len(sets)]))
+        counts = self._tables.sets.notes[sets[own]].sum(), np.count_nonzero(own), waiting
+        self.states, self.blocks, waiting = sharers.sum(np.array(counts)).tolist()
+        self.effort, self.is_complete = sharers.max(int(self._tables.effort[0])), not waiting
+        if waiting >= WIDE_FRONTIER:
+            self._sharers = self.comm
+
+    def found(self) -> BlockKeys:
+        """Give every rank all blocks so far, by rising upper key."""
+        if self._sharers.size > 1:
+            own = np.flatnonzero(self._owned())
+            self._send([own] * self.comm.size)
+        tables, words = self._tables, self.code.layout.words
+        uppers, lowers = tables.uppers.rows(words), tables.lowers.rows(words)
+        order = sort_order(uppers)
+        order = order[self._reached()[order] != EMPTY]
+        sets, firsts = numbered(self._reached()[order, None])
+        starts, members = self._members(self._reached()[order[firsts]])
+        by_key = sort_order(lowers)
+        ranks = np.empty_like(by_key)
+        ranks[by_key] = np.arange(len(by_key))
+        # With the set in front, one sort orders the members of each.
+        members = ranks[members] | np.repeat(np.arange(len(firsts)) << 32, np.diff(starts))
+        members.sort()
+        keys = lowers[by_key[members & 0xFFFFFFFF]]
+        return BlockKeys(self.code.upper, uppers[order], sets.astype(np.int64), starts, keys)
+
+    def _reached(self) -> np.ndarray:
+        return self._tables.uppers.notes[: self._tables.uppers.count].clip(EMPTY)
+
+    def _owned(self) -> np.ndarray:
+        uppers = self._tables.uppers.rows(self.code.layout.words)
+        return owners_of(uppers, self._sharers.size) == self._sharers.rank
+
+    def _agenda(self) -> Agenda:
+        """Fit all scratch space to the tables, and list this rank's blocks that have grown."""
+        tables, sharers = self._tables, self._sharers
+        self._scratch = self.code.scratch(tables, self._scratch)
+        room, sets = len(tables.uppers.notes), self._reached()
+        if len(self._passed) < room:
+            self._passed = np.pad(self._passed, (0, room - len(self._passed)))
+        waiting = new_marks(room)
+        _mark_all(waiting, np.flatnonzero(self._owned() & (sets != self._passed[: len(sets)])))
+        marks = (new_marks(len(tables.lowers.notes)) for _ in range(3))
+        events = np.empty(len(self.code.events), np.int64)
+        return Agenda(self._passed, waiting, sharers.rank, sharers.size, *marks, events)
+
+    def _visit(self, effort: int) -> None:
+        agenda = self._agenda()
+        visit_blocks(self.code.halves, self._tables, self._scratch, agenda, effort)
+        status, block, states, _ = self._tables.status.tolist()
+        if status < 0:
+            self._explain(status, block, states)
+        if status:
+            self._make_room()
+
+    def _make_room(self) -> None:
+        self._tables = with_room(self._tables)
+        used = sum(8 * len(part.members()[1]) + 40 * part.count for part in self._tables[:5])
+        self._guard.require(4 * used, f"a chain that has grown past {self.states:,} states")
+
+    def _explain(self, status: int, block: int, states: int) -> None:
+        """Let the whole model raise the error that it has in one of these states."""
+        tables, expander, words = self._tables, self.code.expander, self.code.layout.words
+        members = self._members(np.array([states]))[1]
+        keys = tables.uppers.rows(words)[block] | tables.lowers.rows(words)[members]
+        if status == FULL:
+            expander.handle(FULL, keys[0])
+            return
+        for _ in expander.batches(keys):
+            pass
+        raise Unsuited
+
+    def _members(self, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        starts = offsets_of(self._tables.sets.notes[sets])
+        members = np.empty(starts[-1], np.int64)
+        _list_all(self._tables.sets, sets, members)
+        return starts, members
+
+    def _sets_of(self, starts: np.ndarray, lowers: np.ndarray) -> np.ndarray:
+        """Return the numbers of sets, given their lower keys."""
+        pool, members = with_rows(self._tables.lowers, lowers)
+        sets = grown(self._tables.sets, len(starts), len(members))
+        self._tables = self._tables._replace(lowers=pool, sets=sets)
+        numbers, draft = np.empty(len(starts) - 1, np.int64), np.empty(len(members), np.int64)
+        _take_all(starts, members, new_marks(pool.count), sets, draft, numbers)
+        return numbers
+
+    def _add(self, uppers: np.ndarray, sets: np.ndarray) -> None:
+        pool, blocks = with_rows(self._tables.uppers, uppers)
+        self._tables = self._tables._replace(uppers=pool)
+        while True:
+            agenda = self._agenda()
+            add_sets(self._tables, self._scratch, agenda, blocks, sets)
+            if self._tables.status[0] != NO_ROOM:
+                return
+            self._make_room()
+
+    def _send_to_owners(self) -> None:
+        sets, uppers = self._reached(), self._tables.uppers.rows(self.code.layout.words)
+        news = np.flatnonzero(~self._owned() & (sets != self._passed[: len(sets)]))
+        self._passed[news] = sets[news]
+        owners = owners_of(uppers[news], self.comm.size)
+        self._send([news[owners == rank] for rank in range(self.comm.size)])
+
+    def _send(self, blocks: list[np.ndarray]) -> None:
+        """Add the sets of `blocks[r]` to those that rank r has. A set's values travel only once."""
+        comm, tables, words = self.comm, self._tables, self.code.layout.words
+        sets, uppers = self._reached(), tables.uppers.rows(words)
+        new = np.setdiff1d(sets[np.concatenate(blocks)], self._told)
+        self._told = np.append(self._told, new)
+        starts, members = self._members(new)
+        tellers = np.repeat(np.arange(comm.size), comm.gather_counts(len(new)))
+        told = map(comm.gather_arrays, (new, np.diff(starts), tables.lowers.rows(words)[members]))
+        names, sizes, lowers = told
+        rows, counts = comm.exchange([np.column_stack([uppers[b], sets[b]]) for b in blocks])
+        with comm.together():
+            numbers, own = self._sets_of(offsets_of(sizes), lowers), []
+            for rank, sent in enumerate(np.split(rows[:, -1], counts.cumsum()[:-1])):
+                heard, theirs = self._heard[rank], names[tellers == rank]
+                heard = np.pad(heard, (0, max(theirs.max(initial=-1) + 1 - len(heard), 0)))
+                heard[theirs], self._heard[rank] = numbers[tellers == rank], heard
+                own.append(heard[sent])
+            self._add(rows[:, :-1], np.concatenate(own))
+
+
+@kernel
+def _mark_all(marks: Marks, values: np.ndarray) -> None:
+    for value in values:
+        mark(marks, value)
+
+
+@kernel
+def _list_all(sets: Pool, numbers: np.ndarray, members: np.ndarray) -> None:
+    count = 0
+    for number in numbers:
+        count = list_members(sets, number, members, count)
+
+
+@kernel
+def _take_all(
+    starts: np.ndarray,
+    members: np.ndarray,
+    marks: Marks,
+    sets: Pool,
+    draft: np.ndarray,
+    numbers: np.ndarray,
+) -> None:
+    """Set `numbers[k]` to the set of `members[starts[k]:starts[k + 1]]`."""
+    for number in range(len(numbers)):
+        for at in range(starts[number], starts[number + 1]):
+            mark(marks, members[at])
+        numbers[number] = take(marks, sets, draft)

@@ -1,0 +1,97 @@
+"""Sets of lower values, as sparse rows of bits in a pool. A set's note is its size.
+
+Each word of a set has the number of a chunk of 32 values in its high half, and their bits in its
+low half. Chunks rise, and none is empty.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sojourn.core.hints import lowest_bit
+from sojourn.core.jit import inline
+from sojourn.statespace.blocks.pool import Pool, intern
+
+EMPTY = 0
+"""The number of the empty set."""
+BITS = (1 << 32) - 1
+"""The low half of a word."""
+
+
+class Marks(NamedTuple):
+    """A set that is being put together: a bit for each value, and one for each chunk in use."""
+
+    chunks: np.ndarray
+    summary: np.ndarray
+
+
+def new_marks(values: int) -> Marks:
+    """Return no marks, with room for so many values."""
+    return Marks(np.zeros((values >> 5) + 1, np.int64), np.zeros((values >> 10) + 1, np.int64))
+
+
+@inline
+def mark_chunk(marks: Marks, chunk: int, bits: int) -> None:
+    """Mark values of one chunk. `bits` is not 0."""
+    marks.chunks[np.uint64(chunk)] |= bits
+    marks.summary[np.uint64(chunk >> 5)] |= 1 << (chunk & 31)
+
+
+@inline
+def mark(marks: Marks, value: int) -> None:
+    mark_chunk(marks, value >> 5, 1 << (value & 31))
+
+
+@inline
+def unmark(marks: Marks, value: int) -> None:
+    chunk = value >> 5
+    marks.chunks[chunk] &= ~(1 << (value & 31))
+    if not marks.chunks[chunk]:
+        marks.summary[chunk >> 5] &= ~(1 << (chunk & 31))
+
+
+@inline
+def first_marked(marks: Marks) -> int:
+    """Return the lowest marked value, or -1."""
+    for high in range(len(marks.summary)):
+        if marks.summary[high]:
+            chunk = high << 5 | lowest_bit(marks.summary[high])
+            return chunk << 5 | lowest_bit(marks.chunks[chunk])
+    return -1
+
+
+@inline
+def mark_set(marks: Marks, sets: Pool, number: int) -> None:
+    for at in range(sets.starts[number], sets.starts[number + 1]):
+        mark_chunk(marks, sets.words[at] >> 32, sets.words[at] & BITS)
+
+
+@inline
+def take(marks: Marks, sets: Pool, draft: np.ndarray) -> int:
+    """Return the set of the marked values, and clear the marks."""
+    length = size = 0
+    for high in range(len(marks.summary)):
+        while marks.summary[high]:
+            used = marks.summary[high]
+            chunk, marks.summary[high] = high << 5 | lowest_bit(used), used & (used - 1)
+            bits, marks.chunks[chunk] = marks.chunks[chunk], 0
+            if bits:
+                draft[length] = chunk << 32 | bits
+                length += 1
+            while bits:  # which LLVM makes one instruction
+                size, bits = size + 1, bits & (bits - 1)
+    number = intern(sets, draft, 0, length)
+    if number != EMPTY:
+        sets.notes[number] = size
+    return number
+
+
+@inline
+def list_members(sets: Pool, number: int, members: np.ndarray, count: int) -> int:
+    """Write a set's values, rising, into `members` from position `count` on. Return their end."""
+    for at in range(sets.starts[number], sets.starts[number + 1]):
+        first, bits = sets.words[at] >> 32 << 5, sets.words[at] & BITS
+        while bits:
+            members[count] = first | lowest_bit(bits)
+            count, bits = count + 1, bits & (bits - 1)
+    return count
