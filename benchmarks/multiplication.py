@@ -19,7 +19,7 @@ from scipy import sparse
 import sojourn
 from sojourn.cluster.comm import Comm
 from sojourn.engine.job import LUMPING, Job
-from sojourn.engine.operators.lumping import affordable_rounds, products_to_reach
+from sojourn.engine.operators.lumping.choice import affordable_rounds, products_to_reach
 from sojourn.engine.operators.operator import Operator
 from sojourn.engine.planning.passage_chains import passage_chain
 from sojourn.engine.quantities import Passage

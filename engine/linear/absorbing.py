@@ -90,10 +90,10 @@ class AbsorbingChain:
         """Lump a CTMC and count its states, unless that takes more `rounds`. Collective."""
         found = self.moves.lumped([self.arrival, self.loss], [], rounds, progress)
         if found is not None:
-            blocks, self.moves, (arrival, self.loss), _ = found
+            lumps, self.moves, (arrival, self.loss), _ = found
             delays = np.zeros(len(arrival.indices), np.int32)
             self.final = Exits(arrival.indices, arrival.values, delays)
-            self.start, self.start_errors = map(blocks.summed, (self.start, self.start_errors))
+            self.start, self.start_errors = map(lumps.summed, (self.start, self.start_errors))
         release_free_memory()
         return found and self.states
 

@@ -13,7 +13,7 @@ from sojourn.engine.linear.balance import Balance
 from sojourn.engine.linear.resume import kept_solution
 from sojourn.engine.linear.solution import Solution
 from sojourn.engine.operators.classes import class_peaks, class_totals
-from sojourn.engine.operators.lumping import affordable_rounds
+from sojourn.engine.operators.lumping.choice import affordable_rounds
 from sojourn.engine.operators.operator import TRANSIENT, Operator
 from sojourn.engine.options import LinearOptions
 from sojourn.statespace.chain import Weights
@@ -57,7 +57,7 @@ def long_run(
 def _stationary(
     question: LongRun, guess: np.ndarray, options: LinearOptions, progress: Progress
 ) -> Solution:
-    """Solve an irreducible chain, over blocks of equally likely states if it has any."""
+    """Solve an irreducible chain, over lumps of equally likely states if it has any."""
     operator, sums, alike = question.operator, question.sums, None
     if rounds := affordable_rounds(question.lump, operator, STATIONARY_PRODUCTS):
         with progress.stage("lump"):
@@ -69,15 +69,15 @@ def _stationary(
 
     if alike is None:
         return solved(operator, sums, guess)
-    blocks, quotient, error = alike
-    progress.detail(f"the long run has {blocks.count:,} blocks of equally likely states")
-    sizes = blocks.totals()
+    lumps, quotient, error = alike
+    progress.detail(f"the long run has {lumps.count:,} lumps of equally likely states")
+    sizes = lumps.totals()
     found = Solution(sizes, 0 * sizes)
-    if blocks.count > 1:
-        found = solved(quotient, [blocks.totals(f) / sizes for f in sums], blocks.totals(guess))
+    if lumps.count > 1:
+        found = solved(quotient, [lumps.totals(f) / sizes for f in sums], lumps.totals(guess))
     errors = (found.errors + error * found.values) * (1 + error) / sizes
-    values, errors = blocks.spread(found.values / sizes), blocks.spread(errors + UNDERFLOW)
-    powers = blocks.spread(found.powers) if isinstance(found.powers, np.ndarray) else found.powers
+    values, errors = lumps.spread(found.values / sizes), lumps.spread(errors + UNDERFLOW)
+    powers = lumps.spread(found.powers) if isinstance(found.powers, np.ndarray) else found.powers
     return replace(found, values=values, errors=errors, powers=powers)
 
 

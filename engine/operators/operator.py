@@ -70,36 +70,36 @@ class SparseRows(NamedTuple):
         return self.sources.astype(np.int64), ends, self.rates[self.codes]
 
 
-class Blocks(Protocol):
-    """The partition of a chain's states into the blocks that lumping has merged."""
+class Lumps(Protocol):
+    """The partition of a chain's states into the lumps that lumping has merged."""
 
     @property
     def count(self) -> int:
-        """The number of blocks on all ranks."""
+        """The number of lumps on all ranks."""
 
     def totals(self, values: np.ndarray | None = None) -> np.ndarray:
-        """Return each owned block's sum of its states' values, or its size. Collective."""
+        """Return each owned lump's sum of its states' values, or its size. Collective."""
 
     def summed(self, weights: Weights) -> Weights:
-        """Add up weights of states by block. Collective."""
+        """Add up weights of states by lump. Collective."""
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """Give each state the value of its block. Collective."""
+        """Give each state the value of its lump. Collective."""
 
 
 class Lumped(NamedTuple):
-    """The chain of a partition's blocks, with the leaks and values that each block shares."""
+    """The chain of a partition's lumps, with the leaks and values that each lump shares."""
 
-    blocks: Blocks
+    lumps: Lumps
     operator: Operator
     leaks: list[Weights]
     values: list[np.ndarray]
 
 
 class EquallyLikely(NamedTuple):
-    """The chain of blocks whose states are equally likely in the long run."""
+    """The chain of lumps whose states are equally likely in the long run."""
 
-    blocks: Blocks
+    lumps: Lumps
     operator: Operator
     error: float
     """The relative error of taking them so."""
@@ -249,13 +249,13 @@ class Operator(Protocol):
     def lumped(
         self, leaks: list[Weights], values: list[np.ndarray], rounds: float, progress: Progress
     ) -> Lumped | None:
-        """Merge states that agree in `leaks`, `values` and their rates into every other block.
+        """Merge states that agree in `leaks`, `values` and their rates into every other lump.
 
         Return None if so many `rounds` of refinement do not suffice.
         """
 
     def equally_likely(self, rounds: float, progress: Progress) -> EquallyLikely | None:
-        """Merge states that agree in their exit rate and in their rates from every block.
+        """Merge states that agree in their exit rate and in their rates from every lump.
 
         Return None if so many `rounds` of refinement do not suffice, or if no two states agree.
         """

@@ -10,7 +10,7 @@ import numpy as np
 from sojourn.core.precision import ROUNDING, UNDERFLOW
 from sojourn.engine.job import Job
 from sojourn.engine.linear.solution import KEPT_DIGITS, ByState, largest
-from sojourn.engine.operators.lumping import products_to_reach
+from sojourn.engine.operators.lumping.choice import products_to_reach
 from sojourn.engine.operators.operator import Operator
 from sojourn.engine.planning.placement import placed
 from sojourn.engine.planning.stepping import values_over_time

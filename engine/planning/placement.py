@@ -14,7 +14,7 @@ from sojourn.cluster.team import Team
 from sojourn.engine.costs import STATIONARY_PRODUCTS
 from sojourn.engine.job import Job
 from sojourn.engine.linear.absorbing import AbsorbingChain
-from sojourn.engine.operators.lumping import affordable_rounds, products_to_reach
+from sojourn.engine.operators.lumping.choice import affordable_rounds, products_to_reach
 from sojourn.engine.operators.operator import Operator
 from sojourn.engine.operators.storage import operator_of, replicates
 from sojourn.engine.quantities import Wanted
@@ -55,9 +55,9 @@ def placed(
         with job.progress.stage("lump"):
             lumped = operator.lumped([], values, rounds, job.progress)
     if lumped:
-        operator, start, values = lumped.operator, lumped.blocks.summed(start), lumped.values
-        job.record.lumped_states = lumped.blocks.count
-    spread = lumped.blocks.spread if lumped and not is_forward else np.asarray
+        operator, start, values = lumped.operator, lumped.lumps.summed(start), lumped.values
+        job.record.lumped_states = lumped.lumps.count
+    spread = lumped.lumps.spread if lumped and not is_forward else np.asarray
     if replicates(job, operator):
         owned = slice(operator.halo.first, operator.halo.first + operator.rows)
         start, values = start.gathered(operator.halo), [*map(operator.comm.gather_arrays, values)]

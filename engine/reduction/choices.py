@@ -36,10 +36,10 @@ def check_choices(chain: Chain, progress: Progress) -> None:
         return
     splitters = stripe_splitters(comm, chain.keys)
     ends = np.concatenate([chain.keys[:0], *(found.ends for found in doubts)])
-    blocks = _looked_up(chain, splitters, _blocks(chain, splitters, progress), ends)
+    lumps = _looked_up(chain, splitters, _lumps(chain, splitters, progress), ends)
     with comm.together():
         for found in doubts:
-            own, blocks = np.split(blocks, [len(found.ends)])
+            own, lumps = np.split(lumps, [len(found.ends)])
             _refuse_disagreement(expander, found, _ranks(own))
 
 
@@ -47,8 +47,8 @@ def _ranks(items: np.ndarray) -> np.ndarray:
     return np.unique(items, axis=0, return_inverse=True)[1].ravel()
 
 
-def _blocks(chain: Chain, splitters: np.ndarray, progress: Progress) -> np.ndarray:
-    """Return the number of each owned state's block.
+def _lumps(chain: Chain, splitters: np.ndarray, progress: Progress) -> np.ndarray:
+    """Return the number of each owned state's lump.
 
     Always taking the first choice gives rates without the rounding of equal weights.
     """
@@ -64,7 +64,7 @@ def _blocks(chain: Chain, splitters: np.ndarray, progress: Progress) -> np.ndarr
     values = [chain.values(expr, "the question") for expr in model.observed or ()]
     if (found := operator.lumped([], values, math.inf, progress)) is None:
         return operator.halo.first + np.arange(operator.rows)
-    return found.blocks.spread(found.operator.halo.first + np.arange(found.operator.rows))
+    return found.lumps.spread(found.operator.halo.first + np.arange(found.operator.rows))
 
 
 def _looked_up(

@@ -152,13 +152,13 @@ class ArcOperator(Operator):
     def lumped(
         self, leaks: list[Weights], values: list[np.ndarray], rounds: float, progress: Progress
     ) -> Lumped | None:
-        from sojourn.engine.operators.arcs.lumping.ordinary import lumped
+        from sojourn.engine.operators.lumping.ordinary import lumped
 
         found = lumped(self.arcs, leaks, values, rounds, progress)
         return found and Lumped(found[0], ArcOperator(found[1]), *found[2:])
 
     def equally_likely(self, rounds: float, progress: Progress) -> EquallyLikely | None:
-        from sojourn.engine.operators.arcs.lumping.exact import equally_likely
+        from sojourn.engine.operators.lumping.exact import equally_likely
 
         found = equally_likely(self.arcs, rounds, progress)
         return found and EquallyLikely(found[0], ArcOperator(found[1]), found[2])

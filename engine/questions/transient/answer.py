@@ -13,7 +13,7 @@ from sojourn.distributions.budget import ErrorBudget, Source
 from sojourn.engine.evolution.problem import TransientProblem
 from sojourn.engine.job import Job
 from sojourn.engine.linear.start import Start, StartError
-from sojourn.engine.operators.lumping import products_to_reach
+from sojourn.engine.operators.lumping.choice import products_to_reach
 from sojourn.engine.operators.operator import Operator
 from sojourn.engine.operators.storage import changeable_operator
 from sojourn.engine.planning.chains import Need, note_chain, planned_chain

@@ -11,9 +11,8 @@ from scipy.linalg import null_space
 
 import sojourn
 from sojourn.core.progress import Progress
-from sojourn.engine.operators import lumping as choice
-from sojourn.engine.operators.arcs.lumping import refinement
-from sojourn.engine.operators.arcs.lumping.residues import PRIMES, residues_of
+from sojourn.engine.operators.lumping import choice, refinement
+from sojourn.engine.operators.lumping.residues import PRIMES, residues_of
 from support import EXAMPLES
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::sojourn.SojournWarning")]
@@ -23,28 +22,28 @@ PARTITIONS = st.sampled_from(["auto", "random"])
 
 @st.composite
 def lumpable(draw):
-    """Return rates and each state's block. A block's rates are tenths, shared out at random."""
+    """Return rates and each state's lump. A lump's rates are tenths, shared out at random."""
     quotient = np.ceil(draw(rate_matrices(spread=3, most=7)) * 10).astype(int)
     random = np.random.default_rng(draw(st.integers(0, 2**32)))
-    blocks = np.repeat(np.arange(len(quotient)), random.integers(1, 5, len(quotient)))
-    blocks[1:] = random.permutation(blocks[1:])
-    rates = np.zeros((len(blocks),) * 2)
-    for state, own in enumerate(blocks):
+    lumps = np.repeat(np.arange(len(quotient)), random.integers(1, 5, len(quotient)))
+    lumps[1:] = random.permutation(lumps[1:])
+    rates = np.zeros((len(lumps),) * 2)
+    for state, own in enumerate(lumps):
         for other, tenths in enumerate(quotient[own]):
-            ends = np.flatnonzero(blocks == other)
+            ends = np.flatnonzero(lumps == other)
             tenths = random.integers(3000) if other == own else tenths
             rates[state, ends] = random.multinomial(tenths, np.ones(len(ends)) / len(ends)) / 10
     np.fill_diagonal(rates, 0)
-    return rates, blocks
+    return rates, lumps
 
 
 @given(lumpable(), PARTITIONS, st.sampled_from(["auto", "polynomial", "euler"]))
 def test_a_lumped_passage_is_that_of_the_whole_chain(chain, partition, method):
-    (rates, blocks), times = chain, [0.05, 1, 6]
-    is_target, model = blocks == blocks.max(), sojourn.from_generator(chain[0], initial=0)
+    (rates, lumps), times = chain, [0.05, 1, 6]
+    is_target, model = lumps == lumps.max(), sojourn.from_generator(chain[0], initial=0)
     options = {"lump": "always", "partition": partition, "method": method}
     result = sojourn.passage(model, target=is_target, times=times, moments=2, **options)
-    assert result.details["lumped_states"] <= blocks.max()
+    assert result.details["lumped_states"] <= lumps.max()
     rates[is_target] = 0
     for time, exact in zip(times, distributions(rates, times), strict=True):
         arrived = sum(exact[state] for state in np.flatnonzero(is_target))
@@ -58,12 +57,12 @@ def test_a_lumped_passage_is_that_of_the_whole_chain(chain, partition, method):
 @settings(max_examples=12)
 @given(lumpable(), PARTITIONS)
 def test_a_lumped_transient_is_that_of_the_whole_chain(chain, partition):
-    rates, blocks = chain
-    model, values = sojourn.from_generator(rates, initial=0), blocks % 3 - 0.5
+    rates, lumps = chain
+    model, values = sojourn.from_generator(rates, initial=0), lumps % 3 - 0.5
     result = sojourn.transient(model, {"f": values}, 2.0, lump="always", partition=partition)
     exact = sum(p * f for p, f in zip(distributions(rates, [2])[0], values.tolist(), strict=True))
     assert gap(result.measures["f"]["mean"][0], exact) <= result.measures["f"]["error_bound"] < 1e-9
-    assert result.details["lumped_states"] <= blocks.max() + 1
+    assert result.details["lumped_states"] <= lumps.max() + 1
 
 
 @settings(max_examples=12)
@@ -131,13 +130,13 @@ def test_auto_gives_up_early_on_a_long_path(monkeypatch):
 
 
 @pytest.mark.mpi
-def test_blocks_are_shared_evenly_wherever_their_first_states_are(comm):
+def test_lumps_are_shared_evenly_wherever_their_first_states_are(comm):
     from sojourn.cluster.halo import Halo
-    from sojourn.engine.operators.arcs.lumping.blocks import Blocks
+    from sojourn.engine.operators.lumping.lumps import Lumps
 
     labels = np.arange(600)[:: -1 if comm.rank else 1].copy()
-    blocks = Blocks(Halo(comm, 1200), np.tile(labels, 2))
-    assert blocks.halo.owned == 600 // comm.size
-    assert (blocks.totals() == 2 * comm.size).all()
-    first = blocks.of_leaders(np.tile(labels, 2) + 1000 * comm.rank)
+    lumps = Lumps(Halo(comm, 1200), np.tile(labels, 2))
+    assert lumps.halo.owned == 600 // comm.size
+    assert (lumps.totals() == 2 * comm.size).all()
+    first = lumps.of_leaders(np.tile(labels, 2) + 1000 * comm.rank)
     assert (comm.gather_arrays(first) == np.arange(600)).all()

@@ -1,4 +1,4 @@
-"""A partition of distributed states into blocks, and values that move between the two."""
+"""A partition of distributed states into lumps, and values that move between the two."""
 
 import numpy as np
 
@@ -9,14 +9,14 @@ from sojourn.statespace.chain import Weights
 from sojourn.statespace.rowset import numbered
 
 
-class Blocks:
-    """Blocks keep the order of their first states, and are shared evenly among the ranks.
+class Lumps:
+    """Lumps keep the order of their first states, and are shared evenly among the ranks.
 
-    A rank's states of one block are a group. All methods are collective.
+    A rank's states of one lump are a group. All methods are collective.
     """
 
     def __init__(self, states: Halo, labels: np.ndarray) -> None:
-        """Put states with the same label, which is not negative, in one block."""
+        """Put states with the same label, which is not negative, in one lump."""
         comm = self.comm = states.comm
         self.groups, self.firsts = numbered(labels[:, None])
         """Each state's group, and each group's first state."""
@@ -24,10 +24,10 @@ class Blocks:
         if comm.size > 1:
             leaders = class_least(comm, labels[self.firsts], own).astype(np.int64)
         self._leads = leaders == own
-        """By group: whether it has its block's first state."""
+        """By group: whether it has its lump's first state."""
         led = offsets_of(comm.gather_counts(int(np.count_nonzero(self._leads))))
         self.numbers = led[comm.rank] + np.cumsum(self._leads) - 1
-        """By group: the global index of its block."""
+        """By group: the global index of its lump."""
         others = np.flatnonzero(~self._leads)
         others = others[np.argsort(leaders[others])]
         plan = Halo(comm, states.owned, leaders[others])
@@ -49,32 +49,32 @@ class Blocks:
     def combined(
         self, of_groups: np.ndarray, combine: np.ufunc = np.add, neutral: int = 0
     ) -> np.ndarray:
-        """Return for each owned block the combination of its groups' values."""
+        """Return for each owned lump the combination of its groups' values."""
         values = np.full(self.halo.extent, neutral, of_groups.dtype)
         values[self._places] = of_groups
         self.halo.reverse(values, combine)
         return values[: self.halo.owned]
 
     def totals(self, values: np.ndarray | None = None) -> np.ndarray:
-        """Return each owned block's sum of the states' values, or its size."""
+        """Return each owned lump's sum of the states' values, or its size."""
         return self.combined(np.bincount(self.groups, values, len(self.firsts)).astype(float))
 
     def least(self, values: np.ndarray) -> np.ndarray:
-        """Return the least of the integer values of each owned block's states."""
+        """Return the least of the integer values of each owned lump's states."""
         of_groups = values[self.firsts]
         np.minimum.at(of_groups, self.groups, values)
         return self.combined(of_groups, np.minimum, np.iinfo(values.dtype).max)
 
     def summed(self, weights: Weights) -> Weights:
-        """Add up weights by block. In extended precision, only the last rounding counts."""
+        """Add up weights by lump. In extended precision, only the last rounding counts."""
         sums = np.zeros(len(self.firsts), np.longdouble)
         np.add.at(sums, self.groups[weights.indices], weights.values.astype(np.longdouble))
         return Weights.of(self.combined(sums).astype(float))
 
     def of_leaders(self, values: np.ndarray) -> np.ndarray:
-        """Return the value at the first state of each owned block."""
+        """Return the value at the first state of each owned lump."""
         return self.combined(np.where(self._leads, values[self.firsts], values.dtype.type(0)))
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """Give each state the value of its block."""
+        """Give each state the value of its lump."""
         return self.halo.extended(values)[self._places][self.groups]

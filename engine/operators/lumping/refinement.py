@@ -2,7 +2,7 @@
 
 Each state has a signature of 63 bits, and h is its first 20. A round hashes it together with the
 state's entry of Q h (ordinary lumping) or of h R (exact lumping), modulo a prime. States of one
-block always agree, and others almost never do. One round is one multiplication with the halo.
+lump always agree, and others almost never do. One round is one multiplication with the halo.
 """
 
 import math
@@ -14,20 +14,20 @@ from sojourn.cluster.gathering import Columns, merged_table
 from sojourn.cluster.memory import mapped_zeros
 from sojourn.core.jit import inline, kernel
 from sojourn.core.progress import Progress
-from sojourn.engine.operators.arcs.lumping.blocks import Blocks
-from sojourn.engine.operators.arcs.lumping.residues import PRIMES, residues_of
+from sojourn.engine.operators.lumping.lumps import Lumps
+from sojourn.engine.operators.lumping.residues import PRIMES, residues_of
 from sojourn.statespace.arcs import Arcs, Arrays
 from sojourn.statespace.chain import Weights
 from sojourn.statespace.keys import mixed
 
-_SAMPLED_BLOCKS = 512
-"""About so many blocks are watched for a split in each round."""
+_SAMPLED_LUMPS = 512
+"""About so many lumps are watched for a split in each round."""
 _SAMPLE_SLOTS = 1 << 16
-"""The slots of the hash table that holds the watched blocks."""
+"""The slots of the hash table that holds the watched lumps."""
 _CHUNK = 512
 """The states that are hashed at once, so that they stay in the cache."""
 _USELESS_SHARE = 0.8
-"""The ratio of blocks to states at which lumping no longer pays."""
+"""The ratio of lumps to states at which lumping no longer pays."""
 _HIDDEN_BITS = np.uint64(43)
 """The bits of a signature that are not part of h."""
 _BITS = np.uint64(31)
@@ -37,7 +37,7 @@ _ONE = np.uint64(1)
 
 
 class Refinement:
-    """Splits blocks of states until their signatures are stable. All methods are collective.
+    """Splits lumps of states until their signatures are stable. All methods are collective.
 
     Every choice rests on counts, so it does not depend on which rank owns which state.
     """
@@ -50,27 +50,27 @@ class Refinement:
         self.is_ordinary, self.progress = is_ordinary, progress
         self._extended, self._totals = mapped_zeros((2, arcs.halo.extent), np.uint64)
         self._signatures = self._extended[: arcs.rows].view(np.int64)
-        self._rounds, self._blocks, self._reached = 0, 1, 0.0
+        self._rounds, self._lumps, self._reached = 0, 1, 0.0
         self._diagonal = mapped_zeros(arcs.rows, np.uint32)
 
     def separate(self, values: np.ndarray) -> None:
         """Keep states apart if their values, of 8 bytes each, differ in any bit."""
         _absorb(self._extended, values.view(np.uint64))
 
-    def coarsest[T](self, rounds: float, checked: Callable[[Blocks], T | None]) -> T | None:
+    def coarsest[T](self, rounds: float, checked: Callable[[Lumps], T | None]) -> T | None:
         """Return what `checked` makes of the partition, or None if that does not pay.
 
         It pays for up to `rounds` if the chain were to shrink to nothing, and for fewer otherwise.
         """
         for prime in PRIMES:  # two sums may share a residue
-            blocks = self._stable_blocks(prime, rounds)
-            if blocks is None:
+            lumps = self._stable_lumps(prime, rounds)
+            if lumps is None:
                 break
-            if (found := checked(blocks)) is not None:
+            if (found := checked(lumps)) is not None:
                 return found
         return None
 
-    def _stable_blocks(self, prime: int, rounds: float) -> Blocks | None:
+    def _stable_lumps(self, prime: int, rounds: float) -> Lumps | None:
         arcs, states = self.arcs, self.arcs.halo.total
         self._prime = np.uint64(prime)
         self._residues = residues_of(arcs.rates, prime, self.is_ordinary)
@@ -88,13 +88,13 @@ class Refinement:
         while True:
             has_split = self._round()
             reached.append(self._reached)
-            affordable = rounds * (1 - self._blocks / states / _USELESS_SHARE)
+            affordable = rounds * (1 - self._lumps / states / _USELESS_SHARE)
             expected = max(self._rounds, _rounds_to_reach_all(reached) / 2)
             if rounds < math.inf and expected > affordable:
                 return None
             if not has_split and reached[-1] == reached[-2] and self._rounds >= next_check:
-                if blocks := self._unless_split():
-                    return blocks
+                if lumps := self._unless_split():
+                    return lumps
                 next_check = self._rounds + 2 + self._rounds // 6
             self.progress.advance(self._rounds, None, "rounds")
 
@@ -108,25 +108,25 @@ class Refinement:
             arcs.halo.reverse(self._totals)
 
     def _round(self) -> bool:
-        """Take a round, and say whether any of a sample of the blocks has split."""
+        """Take a round, and say whether any of a sample of the lumps has split."""
         self._rounds += 1
         self._multiply(self._extended)
-        mask = np.uint64((1 << (self._blocks // _SAMPLED_BLOCKS // 2).bit_length()) - 1)
+        mask = np.uint64((1 << (self._lumps // _SAMPLED_LUMPS // 2).bit_length()) - 1)
         sample = np.zeros((_SAMPLE_SLOTS, 2), np.uint64)
         count = _rehash((self._extended, self._totals, self._diagonal), self._prime, mask, sample)
         self._totals[self.arcs.rows :] = 0
         self._reached = self.comm.sum(count) / self.arcs.halo.total
         (sample,) = merged_table(self.comm, _distinct_sample, sample[sample[:, 1] > 0])
         old, new = len(np.unique(sample[:, 0])), len(sample)
-        self._blocks = max(self._blocks, new * (int(mask) + 1))
+        self._lumps = max(self._lumps, new * (int(mask) + 1))
         return new > old
 
-    def _unless_split(self) -> Blocks | None:
-        """Return the blocks if one more round splits none."""
-        blocks = Blocks(self.arcs.halo, self._signatures)
+    def _unless_split(self) -> Lumps | None:
+        """Return the lumps if one more round splits none."""
+        lumps = Lumps(self.arcs.halo, self._signatures)
         self._round()
-        has_split = (blocks.spread(blocks.of_leaders(self._signatures)) != self._signatures).any()
-        return None if self.comm.any(has_split) else blocks
+        has_split = (lumps.spread(lumps.of_leaders(self._signatures)) != self._signatures).any()
+        return None if self.comm.any(has_split) else lumps
 
 
 def _rounds_to_reach_all(reached: list[float]) -> float:

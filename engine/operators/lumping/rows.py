@@ -1,4 +1,4 @@
-"""Checking a partition: all states of a block must have the same total rate to each block.
+"""Checking a partition: all states of a lump must have the same total rate to each lump.
 
 Sums are kept in two doubles, so that equal ones compare equal whatever the order of their terms.
 """
@@ -10,14 +10,14 @@ import numpy as np
 from sojourn.cluster.comm import Comm, offsets_of
 from sojourn.cluster.memory import mapped_zeros
 from sojourn.core.jit import kernel
-from sojourn.engine.operators.arcs.lumping.blocks import Blocks
 from sojourn.engine.operators.double_double import add_exactly
+from sojourn.engine.operators.lumping.lumps import Lumps
 from sojourn.statespace.arcs import Arcs, ArcsBuilder, Arrays
 from sojourn.statespace.rowset import numbered
 
 
 class Rows(NamedTuple):
-    """Row i has the rate `rates[codes[k]]` to block `names[ends[k]]`, for its k in `starts`.
+    """Row i has the rate `rates[codes[k]]` to lump `names[ends[k]]`, for its k in `starts`.
 
     An entry with a negative end does not count.
     """
@@ -29,49 +29,49 @@ class Rows(NamedTuple):
     names: np.ndarray
 
 
-class BlockRates(NamedTuple):
-    """The total rates of the first state of each owned block."""
+class LumpRates(NamedTuple):
+    """The total rates of the first state of each owned lump."""
 
     rows: np.ndarray
     ends: np.ndarray
-    """Global indices of blocks."""
+    """Global indices of lumps."""
     rates: np.ndarray
     difference: float
-    """The largest between two states of a block, relative. Infinite if one lacks a rate."""
+    """The largest between two states of a lump, relative. Infinite if one lacks a rate."""
     is_rounded: bool
 
 
-def rows_of(arcs: Arcs, blocks: Blocks) -> Rows:
-    """Name the source of each arc by its block. Self-loops do not count. Collective."""
-    halo, groups = arcs.halo, len(blocks.numbers)
-    names = np.append(blocks.numbers, halo.answer(blocks.numbers[blocks.groups[halo.shared]]))
+def rows_of(arcs: Arcs, lumps: Lumps) -> Rows:
+    """Name the source of each arc by its lump. Self-loops do not count. Collective."""
+    halo, groups = arcs.halo, len(lumps.numbers)
+    names = np.append(lumps.numbers, halo.answer(lumps.numbers[lumps.groups[halo.shared]]))
     places, firsts = numbered(names[:, None])
     ends = mapped_zeros(len(arcs.sources), np.int32)
-    _rename(arcs.starts, arcs.sources, np.append(blocks.groups, places[groups:]), ends)
+    _rename(arcs.starts, arcs.sources, np.append(lumps.groups, places[groups:]), ends)
     # With one type of code, the kernel that compares rows is compiled only once.
     return Rows(arcs.starts, ends, arcs.codes.astype(np.uint32), arcs.rates, names[firsts])
 
 
-def block_rates(blocks: Blocks, rows: Rows, skips_own: bool) -> BlockRates:
-    """Compare the rows within each group, then the groups of each block. Collective.
+def lump_rates(lumps: Lumps, rows: Rows, skips_own: bool) -> LumpRates:
+    """Compare the rows within each group, then the groups of each lump. Collective.
 
-    `names` must begin with the blocks of the groups. `skips_own` leaves out rates within a block.
+    `names` must begin with the lumps of the groups. `skips_own` leaves out rates within a lump.
     """
-    comm, names = blocks.comm, rows.names
-    which, ends, sums, difference = _first_rows(rows, blocks.groups, len(blocks.firsts), skips_own)
+    comm, names = lumps.comm, rows.names
+    which, ends, sums, difference = _first_rows(rows, lumps.groups, len(lumps.firsts), skips_own)
     if comm.size > 1:
         del rows
-        owners = blocks.halo.owners(blocks.numbers)
+        owners = lumps.halo.owners(lumps.numbers)
         lengths = np.bincount(which, minlength=len(owners))
-        numbers, lengths = comm.route(owners, blocks.numbers, lengths)
+        numbers, lengths = comm.route(owners, lumps.numbers, lengths)
         ends, sums = comm.route(owners[which], names[ends], sums)
         places, firsts = numbered(ends[:, None])
         names, codes = ends[firsts], np.arange(sums.size, dtype=np.uint32)
         rows = Rows(2 * offsets_of(lengths), np.repeat(places, 2), codes, sums.ravel(), names)
-        groups = (numbers - blocks.halo.first).astype(np.int32)
-        which, ends, sums, across = _first_rows(rows, groups, blocks.halo.owned, False)
+        groups = (numbers - lumps.halo.first).astype(np.int32)
+        which, ends, sums, across = _first_rows(rows, groups, lumps.halo.owned, False)
         difference = comm.max(difference) + comm.max(across)
-    return BlockRates(which, names[ends], sums[:, 0].copy(), difference, comm.any(sums[:, 1].any()))
+    return LumpRates(which, names[ends], sums[:, 0].copy(), difference, comm.any(sums[:, 1].any()))
 
 
 def arcs_of(
