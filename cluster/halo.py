@@ -44,16 +44,18 @@ class Halo:
         self.shared: Final = wanted if places is None else places[wanted].astype(np.int64)
         """The owned entries that other ranks need, rank by rank."""
         self.shared_cuts = offsets_of(counts)
-        self._ghosts_by_owner = _runs(self.ghost_cuts)
-        self._shared_by_reader = _runs(self.shared_cuts)
+        self._ghosts_by_owner = parts_by_rank(self.ghost_cuts)
+        self._shared_by_reader = parts_by_rank(self.shared_cuts)
         # Long runs of entries, as between stripes, each go as a message straight from the vector.
         self._send_runs = [
-            (rank, _as_slice(self.shared[run]))
+            (rank, as_slice(self.shared[run]))
             for rank, at in self._shared_by_reader
-            for run in _long_runs(wanted, at)
+            for run in long_runs(wanted, at, at.stop - at.start)
         ]
         self._receive_runs = [
-            (r, run) for r, at in self._ghosts_by_owner for run in _long_runs(self.ghosts, at)
+            (r, run)
+            for r, at in self._ghosts_by_owner
+            for run in long_runs(self.ghosts, at, at.stop - at.start)
         ]
 
     def to_global(self, indices: np.ndarray) -> np.ndarray:
@@ -74,7 +76,7 @@ class Halo:
         """
         ghosts = vector[self.owned : self.extent] if ghosts is None else ghosts
         outgoing = ((rank, np.ascontiguousarray(vector[at])) for rank, at in self._send_runs)
-        return self._post(_parts(ghosts, self._receive_runs), outgoing)
+        return self.post(_parts(ghosts, self._receive_runs), outgoing)
 
     def forward(self, vector: np.ndarray) -> None:
         """Refresh the ghosts of `vector`. Its entries may be rows of a 2-d array."""
@@ -98,9 +100,7 @@ class Halo:
         """Send one value for each entry of `shared`; return one for each ghost."""
         ghosts = np.empty((len(self.ghosts), *values.shape[1:]), values.dtype)
         wait(
-            self._post(
-                _parts(ghosts, self._ghosts_by_owner), _parts(values, self._shared_by_reader)
-            )
+            self.post(_parts(ghosts, self._ghosts_by_owner), _parts(values, self._shared_by_reader))
         )
         return ghosts
 
@@ -112,10 +112,11 @@ class Halo:
         """Send one value for each ghost; return one for each entry of `shared`."""
         incoming = np.empty((len(self.shared), *ghosts.shape[1:]), ghosts.dtype)
         outgoing = _parts(ghosts, self._ghosts_by_owner)
-        wait(self._post(_parts(incoming, self._shared_by_reader), outgoing))
+        wait(self.post(_parts(incoming, self._shared_by_reader), outgoing))
         return incoming
 
-    def _post(self, incoming: _Messages, outgoing: _Messages) -> list[Any]:
+    def post(self, incoming: _Messages, outgoing: _Messages) -> list[Any]:
+        """Start to receive and send contiguous arrays, each paired with the other rank."""
         raw = self.comm.raw
         return [
             *(raw.Irecv(p, rank, _HALO_TAG) for rank, part in incoming for p in pieces(part)),
@@ -127,19 +128,21 @@ def _parts(array: np.ndarray, runs: list[tuple[int, slice]]) -> _Messages:
     return ((rank, array[at]) for rank, at in runs)
 
 
-def _long_runs(indices: np.ndarray, part: slice) -> list[slice]:
-    """Cut a part of rising indices at its gaps, unless that leaves short pieces."""
+def long_runs(indices: np.ndarray, part: slice, entries: int) -> list[slice]:
+    """Cut a part of rising indices at its gaps, unless its `entries` would be in short pieces."""
     gaps = part.start + 1 + np.flatnonzero(np.diff(indices[part]) > 1)
-    if len(gaps) * _LONG_RUN > part.stop - part.start:
+    if len(gaps) * _LONG_RUN > entries:
         return [part]
     return [slice(*ends) for ends in itertools.pairwise([part.start, *gaps.tolist(), part.stop])]
 
 
-def _as_slice(indices: np.ndarray) -> np.ndarray | slice:
+def as_slice(indices: np.ndarray) -> np.ndarray | slice:
+    """Return a slice in place of indices that are consecutive."""
     return (
         slice(int(indices[0]), int(indices[-1]) + 1) if np.all(np.diff(indices) == 1) else indices
     )
 
 
-def _runs(cuts: np.ndarray) -> list[tuple[int, slice]]:
+def parts_by_rank(cuts: np.ndarray) -> list[tuple[int, slice]]:
+    """Return each rank r whose part `cuts[r]:cuts[r + 1]` is not empty, with that part."""
     return [(int(r), slice(int(cuts[r]), int(cuts[r + 1]))) for r in np.flatnonzero(np.diff(cuts))]

@@ -25,6 +25,9 @@ if TYPE_CHECKING:
 
 TRANSIENT = -1
 """The label that `closed_classes` gives a state which the chain leaves for good."""
+SMALL_STATES = 20_000
+SMALL_ARCS = 1 << 20
+"""Within both, every rank can afford a copy of a chain."""
 
 
 class Exits(NamedTuple):
@@ -264,6 +267,7 @@ class Operator(Protocol):
 
     def is_small(self) -> bool:
         """Whether every rank can afford a copy of the whole."""
+        return self.states <= SMALL_STATES and self.comm.sum(self.entries - self.rows) <= SMALL_ARCS
 
     def gathered(self) -> Operator:
         """Return the whole chain as this rank's own."""

@@ -22,7 +22,9 @@ def operator_of(chain: Chain) -> Operator:
 
 def changeable_operator(chain: Chain) -> Operator:
     """Return a generator that the caller may change. A chain that is not `reusable` ends here."""
-    return ArcOperator(chain.changeable_arcs())
+    if isinstance(chain.arcs, Arcs):
+        return ArcOperator(chain.changeable_arcs())
+    return operator_of(chain)
 
 
 def replicates(job: Job, operator: Operator) -> bool:

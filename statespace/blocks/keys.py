@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from sojourn.cluster.comm import offsets_of
-from sojourn.cluster.memory import mapped_zeros
-from sojourn.core.jit import kernel
+from sojourn.statespace.blocks.pool import joined
 from sojourn.statespace.blocks.signatures import signature
 from sojourn.statespace.evaluate import Fault, evaluate
 from sojourn.statespace.expressions import Expr, Kind, variables_in
@@ -78,20 +77,8 @@ class BlockKeys:
         known = layout.evaluate(expr, distinct, what)
         if len(models) == len(kinds):
             return known
-        values = mapped_zeros(len(self), known.dtype)
-        ends = known.itemsize * distinct.firsts[kinds], known.itemsize * self.firsts
-        _spread(known.view(np.uint8), *ends, values.view(np.uint8))
-        return values
+        return joined(known, distinct.firsts, kinds)
 
 
 def _bits(values: np.ndarray, kind: Kind) -> np.ndarray:
     return values.view(np.int64) if kind == Kind.REAL else values.astype(np.int64)
-
-
-@kernel
-def _spread(known: np.ndarray, origins: np.ndarray, firsts: np.ndarray, out: np.ndarray) -> None:
-    """Fill each `out[firsts[k]:firsts[k + 1]]` from `known[origins[k]:]`."""
-    for block in range(len(origins)):
-        given, filled = known[origins[block] :], out[firsts[block] : firsts[block + 1]]
-        for at in range(len(filled)):
-            filled[at] = given[at]

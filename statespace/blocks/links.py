@@ -13,7 +13,7 @@ import numpy as np
 
 from sojourn.cluster.comm import Comm, offsets_of
 from sojourn.cluster.halo import Halo
-from sojourn.statespace.arcs import Arcs, ArcsBuilder
+from sojourn.statespace.arcs import Arcs, ArcsBuilder, Arrays
 from sojourn.statespace.blocks.pool import Pool, united
 
 RUN = np.dtype([("source", "i4"), ("end", "i4"), ("length", "i8"), ("rate", "f8")])
@@ -32,10 +32,22 @@ class Matrices(NamedTuple):
         starts, words = pool.members()
         return cls(starts // RUN_WORDS, words.copy().view(RUN))
 
+    @property
+    def arc_counts(self) -> np.ndarray:
+        """The number of arcs in each matrix."""
+        return np.diff(offsets_of(self.runs["length"])[self.starts])
+
+    def transposed(self) -> Matrices:
+        """Return each matrix transposed, under its number."""
+        numbers = np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+        runs = self.runs.take(np.argsort(numbers << 32 | self.runs["end"], kind="stable"))
+        runs["source"], runs["end"] = runs["end"].copy(), runs["source"].copy()
+        return Matrices(self.starts, runs)
+
 
 @dataclass(eq=False)
 class Links:
-    """The links into this rank's blocks. Making one is collective."""
+    """The links into this rank's blocks, which never change. Making them is collective."""
 
     graph: Arcs
     """Its states are the blocks, its rates the scales, and its delays the numbers of matrices."""
@@ -57,10 +69,45 @@ class Links:
         """Where each block starts, and the last one ends, in a vector with the ghosts behind it."""
         return offsets_of(self.sizes)
 
+    @cached_property
+    def ends(self) -> np.ndarray:
+        """The block that each link enters."""
+        return np.repeat(np.arange(self.graph.rows, dtype=np.int32), np.diff(self.graph.starts))
+
+    @property
+    def arc_counts(self) -> np.ndarray:
+        """The number of arcs of each link."""
+        return self.matrices.arc_counts[self.graph.delays][self.graph.codes]
+
+    @property
+    def arrays(self) -> Arrays:
+        """The graph's starts, sources, codes, scales and matrices; then the `Matrices`."""
+        return *self.graph.arrays, self.graph.delays, *self.matrices
+
     @property
     def bytes(self) -> int:
         """The memory that this rank's links and the matrices take."""
         return sum(a.nbytes for a in (*self.graph.arrays, self.sizes, *self.matrices))
+
+    @cached_property
+    def reversed(self) -> Links:
+        """The links of the transposed rate matrix. Collective on first use."""
+        links = self.listed()
+        links = links._replace(sources=links.ends, ends=links.sources)
+        return linked(self.comm, self.sizes[: self.graph.rows], links, self.matrices.transposed())
+
+    def listed(self) -> LinkList:
+        """List the links into the owned blocks."""
+        graph = self.graph
+        blocks = map(graph.halo.to_global, (graph.sources, self.ends))
+        return LinkList(*blocks, graph.rates[graph.codes], graph.delays[graph.codes])
+
+    def gathered(self) -> Links:
+        """Return all links as a chain of this rank's own. Collective."""
+        if self.comm.size == 1:
+            return self
+        sizes = self.comm.gather_arrays(self.sizes[: self.graph.rows])
+        return Links(self.graph.gathered(), sizes, self.matrices)
 
 
 class LinkList(NamedTuple):
@@ -70,18 +117,20 @@ class LinkList(NamedTuple):
     ends: np.ndarray
     scales: np.ndarray
     matrices: np.ndarray
-    """Members of this rank's pool."""
 
 
 def assembled(comm: Comm, sizes: np.ndarray, links: LinkList, pool: Pool) -> Links:
-    """Send links to the ranks that own their ends, given the owned blocks' sizes. Collective."""
+    """Do as `linked`, for links whose matrices are members of this rank's own pool."""
     pool, renamed = united(comm, pool)
+    return linked(comm, sizes, links._replace(matrices=renamed[links.matrices]), Matrices.of(pool))
+
+
+def linked(comm: Comm, sizes: np.ndarray, links: LinkList, matrices: Matrices) -> Links:
+    """Send links to the ranks that own their ends, given the owned blocks' sizes. Collective."""
     blocks = Halo(comm, len(sizes))
-    sources, ends, scales, matrices = comm.route(
-        blocks.owners(links.ends), *links._replace(matrices=renamed[links.matrices])
-    )
+    sources, ends, scales, numbers = comm.route(blocks.owners(links.ends), *links)
     builder = ArcsBuilder(comm, np.bincount(ends - blocks.first, minlength=len(sizes)))
     order = np.argsort(ends, kind="stable")
-    builder.put(0, sources[order], scales[order], matrices[order])
+    builder.put(0, sources[order], scales[order], numbers[order])
     graph = builder.finish()
-    return Links(graph, graph.halo.extended(sizes), Matrices.of(pool))
+    return Links(graph, graph.halo.extended(sizes), matrices)

@@ -96,8 +96,16 @@ def pool_of_nothing(members: int = 1 << 12, status: np.ndarray | None = None) ->
 def picked(starts: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Join some sequences. Return where each starts among them, and the old place of each item."""
     counts = starts[numbers + 1] - starts[numbers]
-    joined = offsets_of(counts)
-    return joined, np.repeat(starts[numbers] - joined[:-1], counts) + np.arange(joined[-1])
+    places = offsets_of(counts)
+    return places, np.repeat(starts[numbers] - places[:-1], counts) + np.arange(places[-1])
+
+
+def joined(items: np.ndarray, starts: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """Return each `items[starts[k]:starts[k + 1]]` for k in `numbers`, one after the other."""
+    places, size = offsets_of(starts[numbers + 1] - starts[numbers]), items.itemsize
+    out, given = np.empty(places[-1], items.dtype), np.ascontiguousarray(items).view(np.uint8)
+    _copy_pieces(given, size * starts[numbers], size * places, out.view(np.uint8))
+    return out
 
 
 def united(comm: Comm, pool: Pool) -> tuple[Pool, np.ndarray]:
@@ -174,3 +182,12 @@ def _fill_slots(pool: Pool) -> None:
     for number in range(pool.size[0]):
         first = pool.starts[number]
         pool.slots[_slot(pool, pool.words, first, pool.starts[number + 1] - first)] = number + 1
+
+
+@kernel
+def _copy_pieces(items: np.ndarray, origins: np.ndarray, tops: np.ndarray, out: np.ndarray) -> None:
+    """Fill each `out[tops[k]:tops[k + 1]]` from `items[origins[k]:]`."""
+    for piece in range(len(origins)):
+        given, filled = items[origins[piece] :], out[tops[piece] : tops[piece + 1]]
+        for at in range(len(filled)):
+            filled[at] = given[at]

@@ -91,7 +91,7 @@ def test_auto_iterates_if_the_node_cannot_hold_the_factors_of_all_copies(comm, m
 def test_few_states_with_many_arcs_stay_spread_out(comm, monkeypatch):
     arcs = generate(comm, ring(1000)).arcs
     assert replicates(Job(comm), ArcOperator(arcs))
-    monkeypatch.setattr("sojourn.engine.operators.arcs.operator.SMALL_ARCS", 999)
+    monkeypatch.setattr("sojourn.engine.operators.operator.SMALL_ARCS", 999)
     assert not replicates(Job(comm), ArcOperator(arcs))
 
 

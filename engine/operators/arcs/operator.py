@@ -33,10 +33,6 @@ if TYPE_CHECKING:
     from sojourn.engine.operators.sweeps import Sweeps
     from sojourn.partition.migration import Migration
 
-SMALL_STATES = 20_000
-SMALL_ARCS = 1 << 20
-"""Within both, every rank can afford a copy of a chain."""
-
 
 @dataclass(frozen=True, eq=False)
 class ArcOperator(Operator):
@@ -162,9 +158,6 @@ class ArcOperator(Operator):
 
         found = equally_likely(self.arcs, rounds, progress)
         return found and EquallyLikely(found[0], ArcOperator(found[1]), found[2])
-
-    def is_small(self) -> bool:
-        return self.states <= SMALL_STATES and self.comm.sum(len(self.arcs.sources)) <= SMALL_ARCS
 
     def gathered(self) -> ArcOperator:
         return ArcOperator(self.arcs.gathered(), self.leak.gathered(self.halo))

@@ -108,7 +108,7 @@ def test_fixed_delays_give_a_staircase():
 
 @pytest.mark.mpi
 def test_a_timeout_is_a_jump_in_a_smooth_curve(monkeypatch):
-    monkeypatch.setattr("sojourn.engine.operators.arcs.operator.SMALL_STATES", 0)
+    monkeypatch.setattr("sojourn.engine.operators.operator.SMALL_STATES", 0)
     model = with_delays(
         ("x < 6", 9, "detLT(0.5, s)", "x + 1"),
         (0, 1, "expLT(1.0, s)", 6),

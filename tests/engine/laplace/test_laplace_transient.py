@@ -54,7 +54,7 @@ def test_a_fixed_repair_time_leaves_kinks():
 @pytest.mark.mpi
 @pytest.mark.parametrize("small_chain", [0, 100])
 def test_fixed_delays_leave_jumps(monkeypatch, small_chain):
-    monkeypatch.setattr("sojourn.engine.operators.arcs.operator.SMALL_STATES", small_chain)
+    monkeypatch.setattr("sojourn.engine.operators.operator.SMALL_STATES", small_chain)
     found = measured(alternating("detLT(1, s)", "detLT(0.001, s)"), "x", [0.5, 1, 1.001, 100.0995])
     assert found["mean"] == pytest.approx([0, 1, 0, 1], rel=0, abs=1e-12)
     model = with_delays((0, 1, "0.25 * detLT(1, s) + 0.75 * expLT(1, s)", 1))

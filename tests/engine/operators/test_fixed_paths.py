@@ -83,6 +83,6 @@ def test_atoms_and_jumps_are_those_of_the_recursion(seed):
 @pytest.mark.mpi
 @pytest.mark.parametrize("small_chain", [0, 100])
 def test_paths_cross_between_ranks(comm, monkeypatch, small_chain):
-    monkeypatch.setattr("sojourn.engine.operators.arcs.operator.SMALL_STATES", small_chain)
+    monkeypatch.setattr("sojourn.engine.operators.operator.SMALL_STATES", small_chain)
     for seed in range(8):
         check_both_walks(comm, seed)

@@ -10,7 +10,7 @@ from one_server import Queue, Service
 from scipy import optimize
 
 import sojourn
-from sojourn.engine.operators.arcs import operator
+from sojourn.engine.operators import operator
 from sojourn.engine.regenerative import elimination
 
 pytestmark = pytest.mark.filterwarnings("ignore::sojourn.SojournWarning")
