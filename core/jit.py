@@ -42,6 +42,18 @@ def inline[Function: Callable[..., Any]](function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
+def outlined[Function: Callable[..., Any]](function: Function) -> Function:
+    """Mark a helper like `inline` that is too large to be copied to each place that calls it."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    _take(_INLINED, dispatcher)
+    return cast(Function, dispatcher)
+
+
+def view[Function: Callable[..., Any]](function: Function) -> Function:
+    """Mark a helper that returns part of an array, which an `inline` one may not."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
 def _take(shortcut: _Shortcut, dispatcher: Any) -> None:
     try:
         usual = dispatcher.compile

@@ -25,7 +25,7 @@ type Cut = frozenset[str]
 
 _LINK_COST = 4.0
 """In entries of a matrix. A link costs time in every product, and an entry only once."""
-_SET_COST = 2.0
+_SET_COST = 1.0
 """For each member of each distinct set."""
 _GUESSES = 12
 """The most first guesses whose events are looked at."""
@@ -141,6 +141,6 @@ class _Judge:
 
 
 def _shaping(event: Event, footprint: Footprint) -> set[Expr]:
-    """Return the parts of a signature that may make sets differ: all but those of the rates."""
+    """Return what may make blocks differ in their sets: what an event reads, but for its rate."""
     of_rates = set(walk(*(command.rate for command in footprint.commands)))
-    return set(event.signature) - of_rates
+    return set(event.signature) - of_rates | ({enabled(event.upper)} if event.upper else set())

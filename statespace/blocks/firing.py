@@ -1,7 +1,7 @@
 """Firing the halves of events, as the search for blocks and their linking both do.
 
 The lower half is fired in each state of a set, which is the one cost that grows with the sets. So
-kernels ask the `memo` first: its members are questions, and their notes are the answers.
+kernels ask a memo first: a pool whose members are questions, and whose notes are the answers.
 """
 
 from collections.abc import Sequence
@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.cluster.comm import offsets_of
-from sojourn.core.jit import inline, kernel
+from sojourn.core.errors import SojournError
+from sojourn.core.jit import inline
+from sojourn.core.progress import Progress
 from sojourn.statespace.blocks.events import Event, idle
-from sojourn.statespace.blocks.pool import NO_ROOM, Pool, grown, intern, new_pool, pool_of_nothing
+from sojourn.statespace.blocks.pool import NO_ROOM, Pool, intern
 from sojourn.statespace.compiler.convention import FULL
 from sojourn.statespace.compiler.native import (
     NativeActivities,
@@ -23,14 +25,20 @@ from sojourn.statespace.compiler.native import (
 from sojourn.statespace.generator.expander import Batch, Expander, eliminate_vanishing
 from sojourn.statespace.generator.vanishing import Closure
 
-UPPER, LOWER = range(2)
-MOVING = 0
+# For each plain integer that a helper is given, numba would compile it anew.
+UPPER, LOWER = np.arange(2)
+MOVING = np.int64(0)
 """The number of the `moving_event`."""
-BLOCK, STATES, WANTED = range(1, 4)
-"""Entries of a status: the block and the set of a fault, and the most arcs that lacked room."""
-_GROWTH = 4
 _EXACT = 2.0**53
 """Below this, a double tells all integers apart."""
+_FIRST_ARCS = 1 << 16
+
+
+class Unsuited(SojournError):
+    """A model is better left to arcs, for this cause. All ranks raise it."""
+
+    def tell(self, progress: Progress, was_forced: bool) -> None:
+        (progress.warn if was_forced else progress.detail)(f"the chain is kept as arcs, as {self}")
 
 
 class Halves(NamedTuple):
@@ -47,57 +55,44 @@ class Halves(NamedTuple):
     signature_starts: np.ndarray
     signatures: np.ndarray
     """Addresses of expressions."""
-
-
-class Tables(NamedTuple):
-    """What has been found so far. A key is an upper and a lower key, joined by `or`."""
-
-    uppers: Pool
-    """The upper keys of the blocks. A block's note is its set."""
-    lowers: Pool
-    """The lower keys. Sets hold their numbers."""
-    sets: Pool
-    lists: Pool
-    """Outcomes, and answers that are more than one number."""
-    memo: Pool
-    status: np.ndarray
-    """0, NO_ROOM or the negative status of a successor function; then the entries named above."""
-    effort: np.ndarray
-    """How often a half has been fired or looked up."""
+    closure: Closure | None
+    info: np.ndarray
 
 
 class Fired(NamedTuple):
-    """The arcs of one lower half from some states, in one list for each outcome."""
+    """The arcs of one lower half from some `lowers`, in one list for each outcome."""
 
-    sources: np.ndarray
-    """Positions among the states."""
     lowers: np.ndarray
+    sources: np.ndarray
+    """Positions among those."""
+    ends: np.ndarray
+    """Lower keys."""
     rates: np.ndarray
     following: np.ndarray
     """The next arc with the same outcome, or -1."""
     outcomes: np.ndarray
     heads: np.ndarray
     tails: np.ndarray
+    steps: Batch
+    """The arcs from one state."""
+    wanted: np.ndarray
+    """One number: the most arcs that have found no room."""
 
 
 class Scratch(NamedTuple):
     """Room for the work on one block."""
 
     state: np.ndarray
+    """One key, whose upper part is the block's."""
     question: np.ndarray
     draft: np.ndarray
-    members: np.ndarray
-    arcs: Fired
+    """For a sequence, before it goes to its pool."""
     moves: Batch
     """The arcs of an upper half."""
-    steps: Batch
-    """The arcs of a lower half from one state."""
-    closure: Closure | None
-    info: np.ndarray
 
 
 class EventCode:
-    """The compiled events of a cut. The first is the `moving_event`."""
+    """The compiled events of a cut, of which the first is the `moving_event`, and their buffers."""
 
     def __init__(self, expander: Expander, events: Sequence[Event], upper: frozenset[str]) -> None:
         model, layout = expander.native.model, expander.native.layout
@@ -110,7 +105,9 @@ class EventCode:
         self._values = NativeExpressions(expressions, layout)
         address = dict(zip(activities, self._firings.addresses, strict=True))
         value_of = dict(zip(expressions, self._values.addresses, strict=True))
-        self.halves = Halves(
+        while len(expander.buffer.rates) < 4 * self._firings.room:
+            self.enlarge()
+        self._halves = Halves(
             np.array([[address[half] for half in pair] for pair in halves]),
             np.array([[event.has_sequel and bool(half) for half in event[:2]] for event in events]),
             np.array([event.is_local for event in events]),
@@ -118,71 +115,62 @@ class EventCode:
             layout.mask_of(upper),
             offsets_of([len(event.signature) for event in events]),
             np.array([value_of[expr] for event in events for expr in event.signature], np.int64),
-        )
-
-    def scratch(self, tables: Tables, old: Scratch | None = None) -> Scratch:
-        """Return room for work on these tables: the `old` one, unless that has become too small."""
-        expander, words, lowers = self.expander, self.layout.words, len(tables.lowers.notes)
-        while len(expander.buffer.rates) < 4 * self._firings.room:
-            expander.handle(FULL, self.layout.initial_key()[0])
-        arcs = _GROWTH * max(int(tables.status[WANTED]), 1 << 14)
-        is_roomy = old and len(old.members) == lowers and len(old.arcs.rates) >= arcs // _GROWTH
-        if old and is_roomy and old.steps is expander.buffer:
-            return old
-        kinds = (np.int64, np.int64, np.float64, *[np.int64] * 4)
-        return Scratch(
-            np.zeros((1, words), np.int64),
-            np.empty(len(self.halves.signatures) + len(self.events) + 8, np.int64),
-            np.empty(3 * max(arcs, lowers) + words, np.int64),
-            np.empty(lowers, np.int64),
-            Fired(*(np.empty(arcs, kind) for kind in kinds)),
-            Batch(*map(np.empty_like, expander.buffer)),
-            expander.buffer,
-            expander.closure,
+            None,
             expander.info,
         )
+        self._buffers = self._new_buffers(_FIRST_ARCS)
 
+    def enlarge(self) -> None:
+        """Make room for more arcs from one state."""
+        self.expander.handle(FULL, self.layout.initial_key()[0])
 
-def new_tables() -> Tables:
-    """Return tables without a block."""
-    status = np.zeros(4, np.int64)
-    keys = (new_pool(1 << 14, status=status) for _ in range(2))
-    others = (pool_of_nothing(1 << 14, status) for _ in range(3))
-    return Tables(*keys, *others, status, np.zeros(1, np.int64))  # type: ignore[call-arg]
+    def arguments(self, lowers: int) -> tuple[Halves, Scratch, Fired]:
+        """Return what a kernel needs to fire from so many lower keys, and for what lacked room."""
+        fired = self._buffers[1]
+        needed = max(lowers, int(fired.wanted[0]))
+        if needed > len(fired.rates) or fired.steps is not self.expander.buffer:
+            self._buffers = self._new_buffers(max(4 * needed, len(fired.rates)))
+        return self._halves._replace(closure=self.expander.closure), *self._buffers
 
-
-def with_room(tables: Tables) -> Tables:
-    """Return tables in which each pool has room for what it has refused."""
-    tables.status[0] = 0
-    return Tables(*(grown(part) if isinstance(part, Pool) else part for part in tables))  # type: ignore[arg-type]
+    def _new_buffers(self, arcs: int) -> tuple[Scratch, Fired]:
+        """Pages that are not written cost no memory."""
+        words, steps = self.layout.words, self.expander.buffer
+        question = np.empty(len(self._halves.signatures) + len(self.events) + 4, np.int64)
+        draft, moves = np.empty(3 * arcs + words, np.int64), Batch(*map(np.empty_like, steps))
+        lowers, ends = np.empty((2, arcs, words), np.int64)
+        sources, following, outcomes, heads, tails = np.empty((5, arcs), np.int64)
+        lists = following, outcomes, heads, tails
+        fired = Fired(lowers, sources, ends, np.empty(arcs), *lists, steps, np.zeros(1, np.int64))
+        return Scratch(np.zeros((1, words), np.int64), question, draft, moves), fired
 
 
 @inline
-def fail(tables: Tables, status: int) -> None:
-    """Note why the work on a block has to stop, unless it has to already."""
-    tables.status[0] = tables.status[0] or status
+def fail(status: np.ndarray, cause: int) -> None:
+    """Note NO_ROOM or the negative status of a successor function, unless there is one already."""
+    status[0] = status[0] or cause
 
 
 @inline
-def answer(tables: Tables, asked: int, found: int) -> int:
-    """Keep the answer to a question of the memo, unless something has failed; and return it."""
-    if not tables.status[0]:
-        tables.memo.notes[asked] = found
+def answer(memo: Pool, asked: int, found: int) -> int:
+    """Keep the answer to a question, unless something has failed; and return it."""
+    if not memo.status[0]:
+        memo.notes[asked] = found
     return found
 
 
 @inline
-def enter_state(tables: Tables, scratch: Scratch, block: int, lower: int) -> None:
-    """Set the scratch state to that of a block with a lower value."""
-    words = scratch.state.shape[1]
+def enter(
+    state: np.ndarray, uppers: np.ndarray, block: int, lowers: np.ndarray, lower: int
+) -> None:
+    """Join one of the upper keys and one of the lower keys, which are given word after word."""
+    words = state.shape[1]
     for word in range(words):
-        upper = tables.uppers.words[np.uint64(block * words + word)]
-        scratch.state[0, word] = upper | tables.lowers.words[np.uint64(lower * words + word)]
+        state[0, word] = uppers[block * words + word] | lowers[lower * words + word]
 
 
 @inline
-def add_signature(halves: Halves, scratch: Scratch, event: int, block: int, length: int) -> int:
-    """Add an event and its signature in the scratch state to a question. Return the new length."""
+def ask(halves: Halves, scratch: Scratch, event: int, block: int, length: int) -> int:
+    """Add an event and its signature in the scratch state to the question. Return its length."""
     scratch.question[length] = event
     for at in range(halves.signature_starts[event], halves.signature_starts[event + 1]):
         length += 1
@@ -193,12 +181,12 @@ def add_signature(halves: Halves, scratch: Scratch, event: int, block: int, leng
 
 
 @inline
-def fire(halves: Halves, scratch: Scratch, event: int, half: int, out: Batch) -> int:
-    """Write the arcs of a half from the scratch state. Return their number, or a status."""
-    function, state, room = halves.functions[event, half], scratch.state, len(out.rates)
-    end = call_successors(function, state, 0, out.keys, out.rates, out.tags, 0, room, scratch.info)
+def fire(halves: Halves, state: np.ndarray, event: int, half: int, out: Batch) -> int:
+    """Write the arcs of a half from a state. Return their number, or a status."""
+    function, room = halves.functions[event, half], len(out.rates)
+    end = call_successors(function, state, 0, out.keys, out.rates, out.tags, 0, room, halves.info)
     if end > 0 and halves.eliminates[event, half]:
-        return _eliminated(scratch.closure, out, end, scratch.info)
+        return _eliminated(halves.closure, out, end, halves.info)
     return end
 
 
@@ -207,60 +195,59 @@ def _eliminated(closure: Closure | None, out: Batch, end: int, info: np.ndarray)
     """As an argument, a `closure` of None spares compiling the elimination."""
     if closure is None:
         return end
-    return eliminate_vanishing(closure, out, 0, end, info)
+    return eliminate_vanishing(closure, out, np.int64(0), end, info)
 
 
 @inline
 def end_block(
-    halves: Halves, tables: Tables, scratch: Scratch, event: int, move: int, outcome: int
+    halves: Halves, scratch: Scratch, uppers: Pool, event: int, move: int, outcome: np.ndarray
 ) -> int:
     """Return the block to which a move of the upper half leads, with an outcome of the lower."""
-    first, words = tables.lists.starts[outcome], len(halves.upper_mask)
+    words = len(halves.upper_mask)
     for word in range(words):
         kept = halves.upper_mask[word] & ~halves.outcome_masks[event, word]
-        scratch.draft[word] = (
-            scratch.moves.keys[move, word] & kept | tables.lists.words[first + word]
-        )
-    return intern(tables.uppers, scratch.draft, 0, words)
+        scratch.draft[word] = scratch.moves.keys[move, word] & kept | outcome[word]
+    return intern(uppers, scratch.draft[:words])
 
 
-@kernel
+@inline
 def fire_lower(
-    halves: Halves, tables: Tables, scratch: Scratch, event: int, block: int, states: int
+    halves: Halves, scratch: Scratch, fired: Fired, lists: Pool, event: int, states: int
 ) -> int:
-    """Fire a lower half in a block, from so many scratch `members`. Count the outcomes."""
-    arcs, steps, draft, words = scratch.arcs, scratch.steps, scratch.draft, len(halves.upper_mask)
-    count = outcomes = outcome = 0
-    tables.effort[0] += states
+    """Fire a lower half in the scratch state's block, from so many `fired.lowers`.
+
+    Return the number of outcomes. They are members of `lists`.
+    """
+    state, steps, bits, mask = scratch.state, fired.steps, scratch.draft, halves.upper_mask
+    count = outcomes = 0
+    place = -1
     for position in range(states):
-        enter_state(tables, scratch, block, scratch.members[position])
-        end = fire(halves, scratch, event, LOWER, steps)
-        if end < 0:
-            fail(tables, end)
-        elif count + end > len(arcs.rates):
-            fail(tables, NO_ROOM)
-            tables.status[WANTED] = count + end
+        for word in range(len(mask)):
+            state[0, word] = state[0, word] & mask[word] | fired.lowers[position, word]
+        end = fire(halves, state, event, LOWER, steps)
+        if end < 0 or count + end > len(fired.rates):
+            fail(lists.status, end if end < 0 else NO_ROOM)
+            fired.wanted[0] = count + end
+        if lists.status[0]:
+            return 0
         for step in range(end):
-            is_same = outcomes > 0
-            for word in range(words):
-                draft[word] = steps.keys[step, word] & ~halves.upper_mask[word]
-                bits = steps.keys[step, word] & halves.outcome_masks[event, word]
-                is_same &= bits == draft[words + word]
-                draft[words + word] = bits
-            lower = intern(tables.lowers, draft, 0, words)
-            outcome = outcome if is_same else intern(tables.lists, draft, words, words)
-            if tables.status[0]:
-                return 0
-            # An outcome's note is its place in this firing, if that place bears it out.
-            place = tables.lists.notes[outcome]
-            if 0 <= place < outcomes and arcs.outcomes[place] == outcome:
-                arcs.following[arcs.tails[place]] = count
-            else:
-                place = tables.lists.notes[outcome] = outcomes
-                arcs.outcomes[place], arcs.heads[place] = outcome, count
-                outcomes += 1
-            arcs.sources[count], arcs.lowers[count] = position, lower
-            arcs.rates[count], arcs.following[count] = steps.rates[step], -1
-            arcs.tails[place] = count
+            is_same = place >= 0
+            for word in range(len(mask)):
+                fired.ends[count, word] = steps.keys[step, word] & ~mask[word]
+                new = steps.keys[step, word] & halves.outcome_masks[event, word]
+                is_same &= new == bits[word]
+                bits[word] = new
+            if not is_same:
+                outcome = intern(lists, bits[: len(mask)])
+                # An outcome's note is its place in this firing, if that place bears it out.
+                place = lists.notes[outcome]
+                if not (0 <= place < outcomes and fired.outcomes[place] == outcome):
+                    place = lists.notes[outcome] = outcomes
+                    fired.outcomes[place] = outcome
+                    fired.heads[place] = fired.tails[place] = count
+                    outcomes += 1
+            fired.sources[count], fired.rates[count] = position, steps.rates[step]
+            fired.following[fired.tails[place]] = count
+            fired.following[count], fired.tails[place] = -1, count
             count += 1
-    return 0 if tables.status[0] else outcomes
+    return 0 if lists.status[0] else outcomes

@@ -4,20 +4,25 @@ The first cut rests on random walks. Whenever a search has grown costly, the sta
 found are asked for a better one.
 """
 
+import math
+
 import numpy as np
 
 from sojourn.cluster.comm import Comm
+from sojourn.core.errors import first_few
 from sojourn.core.progress import Progress
 from sojourn.statespace.blocks.cuts import Cut, ranked_cuts
 from sojourn.statespace.blocks.events import event_of, merged, moving_event
-from sojourn.statespace.blocks.firing import EventCode
+from sojourn.statespace.blocks.firing import EventCode, Unsuited
 from sojourn.statespace.blocks.footprints import footprints_of
+from sojourn.statespace.blocks.keys import BlockKeys
 from sojourn.statespace.blocks.linking import link
 from sojourn.statespace.blocks.search import BlockSearch
 from sojourn.statespace.blocks.walks import walked_states
 from sojourn.statespace.chain import Chain, Weights
-from sojourn.statespace.generator.assembly import Compiled, dropped_rates
+from sojourn.statespace.generator.assembly import Compiled, assemble, dropped_rates
 from sojourn.statespace.keys import sort_order
+from sojourn.statespace.limits import check_chain_size
 
 _WALK_STEPS = 512
 _SAMPLE = 8192
@@ -29,6 +34,11 @@ _WORTH_CHANGING = 3.0
 """How many times cheaper another cut must seem."""
 _BLOCK_COST = 16
 """The work of a block beside its states, in states."""
+_SMALLEST_BLOCKS = 16
+"""The fewest states, in the mean, of blocks that pay."""
+_MOST_BYTES = 16
+"""The most, for each state, of matrices that pay."""
+_USUAL_DEGREE = 8
 
 
 class BlockGenerator:
@@ -60,13 +70,33 @@ class BlockGenerator:
         if self._may_change and self.search.effort >= self._next_review:
             self._review()
 
-    def chain(self) -> Chain:
-        """Link the blocks of a complete search, in stripes of equal work."""
-        comm, code, blocks = self.comm, self.code, self.search.found()
+    def chain(self, is_forced: bool = True) -> Chain:
+        """Link the blocks of a complete search. Unless that `is_forced`, poor ones give arcs."""
+        blocks = self.search.found()
         work = blocks.firsts + _BLOCK_COST * np.arange(len(blocks.firsts))
-        cuts = np.searchsorted(work, work[-1] * np.arange(comm.size + 1) / comm.size)
-        stripe = slice(*cuts[comm.rank : comm.rank + 2].tolist())
-        links, deadlocks = link(comm, self.search.code, blocks, stripe)
+        cuts = np.searchsorted(work, work[-1] * np.arange(self.comm.size + 1) / self.comm.size)
+        stripe = slice(*cuts[self.comm.rank : self.comm.rank + 2].tolist())
+        most_bytes = math.inf if is_forced else _MOST_BYTES * len(blocks)
+        try:
+            if not is_forced and len(blocks) < _SMALLEST_BLOCKS * len(blocks.sets):
+                raise Unsuited("its blocks are too small")
+            with self._progress.stage("build"):
+                return self._linked(blocks, stripe, most_bytes)
+        except Unsuited as unsuited:
+            unsuited.tell(self._progress, is_forced)
+        check_chain_size(
+            self.comm, len(blocks), _USUAL_DEGREE * len(blocks), self.code.layout.words
+        )
+        return assemble(self.comm, self.code, blocks.part(stripe)[:], self._progress)[0]
+
+    def _linked(self, blocks: BlockKeys, stripe: slice, most_bytes: float) -> Chain:
+        comm, code = self.comm, self.code
+        links, deadlocks = link(comm, self.search.code, blocks, stripe, most_bytes)
+        self._progress.detail(
+            f"{len(blocks.sets):,} blocks have {len(blocks.set_starts) - 1:,} distinct sets and "
+            f"{len(links.matrices.starts) - 2:,} matrices; the upper variables are "
+            f"{first_few([name for name in code.layout.fields if name in blocks.upper], 12)}"
+        )
         starts = blocks.indices_of(code.seeds, code.layout)
         starts, weights = comm.route(links.halo.owners(starts), starts, code.weights)
         initial = Weights(starts - links.halo.first, weights / comm.sum(weights.sum()))

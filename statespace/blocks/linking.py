@@ -1,33 +1,28 @@
-"""The links of blocks whose sets are final. Each rank links a stripe of them.
+"""The links of blocks whose sets are final. Each rank links a stripe of them."""
 
-The tables are laid out anew: blocks and lower keys are numbered in rising order, and a set is the
-list of its members. A state's position in its block is its place in that list.
-"""
-
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from sojourn.cluster.comm import Comm
 from sojourn.cluster.memory import MemoryGuard
-from sojourn.core.jit import inline, kernel
+from sojourn.core.jit import inline, kernel, outlined
 from sojourn.statespace.blocks.firing import (
     MOVING,
     UPPER,
-    WANTED,
     EventCode,
+    Fired,
     Halves,
     Scratch,
-    Tables,
-    add_signature,
+    Unsuited,
     answer,
+    ask,
     end_block,
-    enter_state,
+    enter,
     fail,
     fire,
     fire_lower,
-    new_tables,
-    with_room,
 )
 from sojourn.statespace.blocks.keys import BlockKeys
 from sojourn.statespace.blocks.links import RUN_WORDS, LinkList, Links, assembled
@@ -37,222 +32,219 @@ from sojourn.statespace.blocks.pool import (
     Pool,
     grown,
     intern,
+    member,
     new_pool,
     pool_of_nothing,
     with_rows,
-    with_sequences,
 )
 from sojourn.statespace.compiler.convention import FULL
-from sojourn.statespace.keys import sort_order
-from sojourn.statespace.rowset import numbered
+from sojourn.statespace.keys import copy_row, gallop
 
-_POSITIONS, _OUTCOMES, _MATRIX, _DEADLOCKS = range(4)
+_POSITIONS, _OUTCOMES, _MATRIX, _DEADLOCKS = np.arange(4)
 """The first word of a question."""
+_ALL = np.int64(-1)
+"""Stands for the list of all positions in a block."""
 _DIAGONALS = 256
 """The diagonals of a matrix, modulo this, on each of which the last run may yet grow."""
+_ALONG = 1 << 32 | 1
+"""A step along a diagonal, in the first word of a run."""
 _BATCH_LINKS = 1 << 16
 
 
-class _Output(NamedTuple):
+class _Work(NamedTuple):
+    """All pools have one status."""
+
+    halves: Halves
+    scratch: Scratch
+    fired: Fired
+    uppers: Pool
+    """The upper keys of all blocks. A block's note is its set."""
+    set_starts: np.ndarray
+    lowers: np.ndarray
+    lists: Pool
+    """Outcomes, and answers that are more than one number."""
+    memo: Pool
     matrices: Pool
+    last_runs: np.ndarray
     links: LinkList
     counts: np.ndarray
     """The links so far, and the deadlocks."""
-    last_runs: np.ndarray
 
 
-def link(comm: Comm, code: EventCode, blocks: BlockKeys, stripe: slice) -> tuple[Links, int]:
-    """Return the links into this rank's stripe of all blocks, and count deadlocks. Collective."""
+def link(
+    comm: Comm, code: EventCode, blocks: BlockKeys, stripe: slice, most_bytes: float
+) -> tuple[Links, int]:
+    """Return the links into this rank's stripe of all blocks, and count deadlocks. Collective.
+
+    Matrices of more than `most_bytes` on a rank are `Unsuited`.
+    """
     guard = MemoryGuard(comm)
     with comm.together():
-        links, matrices, deadlocks = _links_from(code, blocks, stripe, guard)
-    return assembled(comm, blocks.sizes[stripe], links, matrices), comm.sum(deadlocks)
+        links, matrices, deadlocks = _links_from(code, blocks, stripe, guard, most_bytes)
+    found = assembled(comm, blocks.sizes[stripe], links, matrices)
+    largest = comm.max(found.graph.rates.max(initial=0.0))
+    if math.isinf(largest * float(found.matrices.runs["rate"].max(initial=0.0))):
+        raise Unsuited("a product of rates may not be finite")
+    return found, comm.sum(deadlocks)
 
 
 def _links_from(
-    code: EventCode, blocks: BlockKeys, stripe: slice, guard: MemoryGuard
+    code: EventCode, blocks: BlockKeys, stripe: slice, guard: MemoryGuard, most_bytes: float
 ) -> tuple[LinkList, Pool, int]:
-    tables, block, room = _tables_of(blocks), stripe.start, _BATCH_LINKS
-    matrices, scratch = pool_of_nothing(status=tables.status), None
-    batches, deadlocks = [], 0
+    uppers, _ = with_rows(new_pool(), blocks.uppers)
+    uppers.notes[: uppers.count], status = blocks.sets, uppers.status
+    pools = [pool_of_nothing(status=status) for _ in range(3)]
+    batches, deadlocks, block, room = [], 0, stripe.start, _BATCH_LINKS
     while block < stripe.stop or not batches:
-        scratch = code.scratch(tables, scratch)
         links = LinkList(*(np.empty(room, kind) for kind in (int, int, float, int)))
-        out = _Output(matrices, links, np.zeros(2, np.int64), np.zeros(_DIAGONALS, np.int64))
-        block = _link_blocks(code.halves, tables, scratch, out, block, stripe.stop)
-        if tables.status[0] < 0:  # only FULL, as the search has fired each event in each state
-            code.expander.handle(int(tables.status[0]), scratch.state[0])
-        batches.append([column[: out.counts[0]] for column in links])
-        deadlocks += int(out.counts[1])
-        room *= 1 if out.counts[0] else 2
-        tables, matrices = with_room(tables), grown(matrices)
-        guard.require(3 * matrices.members()[1].nbytes, "the matrices of the blocks")
-    return LinkList(*map(np.concatenate, zip(*batches, strict=True))), matrices, deadlocks
-
-
-def _tables_of(blocks: BlockKeys) -> Tables:
-    tables = new_tables()
-    members, firsts = numbered(blocks.lowers)
-    order = sort_order(blocks.lowers[firsts])
-    ranks = np.empty_like(order)
-    ranks[order] = np.arange(len(order))
-    uppers, _ = with_rows(tables.uppers, blocks.uppers)
-    uppers.notes[: uppers.count] = blocks.sets
-    lowers, _ = with_rows(tables.lowers, blocks.lowers[firsts[order]])
-    sets, _ = with_sequences(new_pool(status=tables.status), blocks.set_starts, ranks[members])
-    return tables._replace(uppers=uppers, lowers=lowers, sets=sets)
+        given = *code.arguments(int(blocks.sizes.max())), uppers, blocks.set_starts, blocks.lowers
+        work = _Work(*given, *pools, np.zeros(_DIAGONALS, int), links, np.zeros(2, int))  # type: ignore[call-arg]
+        block = _link_blocks(work, block, stripe.stop)
+        if status[0] < 0:  # only FULL, as the search has fired each event in each state
+            code.enlarge()
+        batches.append([column[: work.counts[0]] for column in links])
+        deadlocks += int(work.counts[1])
+        room *= 1 if work.counts[0] else 2
+        status[0], pools = 0, list(map(grown, pools))
+        if (used := pools[-1].members()[1].nbytes) > most_bytes:
+            raise Unsuited("its matrices do not repeat")
+        guard.require(3 * used, "the matrices of the blocks")
+    return LinkList(*map(np.concatenate, zip(*batches, strict=True))), pools[-1], deadlocks
 
 
 @kernel
-def _link_blocks(
-    halves: Halves, tables: Tables, scratch: Scratch, out: _Output, first: int, last: int
-) -> int:
+def _link_blocks(work: _Work, first: int, last: int) -> int:
     """Link blocks while there is room. Return the first that is left."""
     for block in range(first, last):
-        count, moving = out.counts[0], _moving_positions(halves, tables, scratch, block)
-        for event in range(MOVING + 1, len(halves.is_local) if moving else 0):
-            count = _link_event(halves, tables, scratch, out, event, block, moving, count)
-        deadlocks = _deadlocks(tables, scratch, out, moving, count)
-        if tables.status[0]:
+        count, moving = work.counts[0], _moving_positions(work, block)
+        for event in range(MOVING + 1, len(work.halves.is_local) if moving else 0):
+            count = _link_event(work, event, block, moving, count)
+        deadlocks = _deadlocks(work, moving, count)
+        if work.memo.status[0]:
             return block
-        out.counts[0], out.counts[1] = count, out.counts[1] + deadlocks
+        work.counts[0], work.counts[1] = count, work.counts[1] + deadlocks
     return last
 
 
 @inline
-def _moving_positions(halves: Halves, tables: Tables, scratch: Scratch, block: int) -> int:
+def _moving_positions(work: _Work, block: int) -> int:
     """Return the list of the positions in a block that have successors."""
-    sets, own = tables.sets, tables.uppers.notes[block]
-    enter_state(tables, scratch, block, 0)
+    scratch, memo, own = work.scratch, work.memo, work.uppers.notes[block]
+    enter(scratch.state, work.uppers.words, block, work.lowers[0], np.int64(0))
     scratch.question[0], scratch.question[1] = _POSITIONS, own
-    length = add_signature(halves, scratch, MOVING, block, 2)
-    asked = intern(tables.memo, scratch.question, 0, length)
-    if tables.memo.notes[asked] != UNKNOWN:
-        return tables.memo.notes[asked]
-    size = sets.starts[own + 1] - sets.starts[own]
-    for position in range(size):
-        scratch.members[position] = sets.words[sets.starts[own] + position]
-    outcomes = fire_lower(halves, tables, scratch, MOVING, block, size)
-    count = scratch.arcs.tails[0] + 1 if outcomes else 0
-    return answer(tables, asked, intern(tables.lists, scratch.arcs.sources, 0, count))
+    asked = intern(memo, scratch.question[: ask(work.halves, scratch, MOVING, block, np.int64(2))])
+    if memo.notes[asked] != UNKNOWN:
+        return memo.notes[asked]
+    count = work.fired.tails[0] + 1 if _fire_from(work, MOVING, own, _ALL) else 0
+    return answer(memo, asked, intern(work.lists, work.fired.sources[:count]))
 
 
 @inline
-def _link_event(
-    halves: Halves,
-    tables: Tables,
-    scratch: Scratch,
-    out: _Output,
-    event: int,
-    block: int,
-    moving: int,
-    count: int,
-) -> int:
+def _link_event(work: _Work, event: int, block: int, moving: int, count: int) -> int:
     """Write the links of one event out of a block, from `count` on. Return their end."""
-    lists, question, notes, links = tables.lists, scratch.question, tables.memo.notes, out.links
-    own, has_fired = tables.uppers.notes[block], False
-    lower = tables.sets.words[tables.sets.starts[own] + lists.words[lists.starts[moving]]]
-    enter_state(tables, scratch, block, lower)
-    moves = fire(halves, scratch, event, UPPER, scratch.moves)
+    halves, scratch, memo, lists, links = (
+        work.halves,
+        work.scratch,
+        work.memo,
+        work.lists,
+        work.links,
+    )
+    own, question, has_fired = work.uppers.notes[block], scratch.question, False
+    lower = work.lowers[work.set_starts[own] + member(lists, moving)[0]]
+    enter(scratch.state, work.uppers.words, block, lower, np.int64(0))
+    moves = fire(halves, scratch.state, event, UPPER, scratch.moves)
     if moves == FULL:
-        fail(tables, FULL)
+        fail(memo.status, moves)
     if moves <= 0:  # the search has shown that any other fault here has no arc
         return count
     question[0], question[1], question[2] = _OUTCOMES, own, moving
-    firing = intern(tables.memo, question, 0, add_signature(halves, scratch, event, block, 3))
-    outcomes = notes[firing]
-    if outcomes == UNKNOWN:
-        length, has_fired = _fire_moving(halves, tables, scratch, event, block, moving), True
-        outcomes = answer(tables, firing, intern(lists, scratch.arcs.outcomes, 0, length))
-    for place in range(lists.starts[outcomes + 1] - lists.starts[outcomes]):
-        outcome = lists.words[lists.starts[outcomes] + place]
+    firing = intern(memo, question[: ask(halves, scratch, event, block, np.int64(3))])
+    if memo.notes[firing] == UNKNOWN:
+        found, has_fired = work.fired.outcomes[: _fire_from(work, event, own, moving)], True
+        answer(memo, firing, intern(lists, found))
+    if memo.status[0]:
+        return count
+    outcomes = member(lists, memo.notes[firing])
+    for place in range(len(outcomes)):
+        outcome = member(lists, outcomes[place])
         for move in range(moves):
-            end = end_block(halves, tables, scratch, event, move, outcome)
-            ends = tables.uppers.notes[end]
+            end = end_block(halves, scratch, work.uppers, event, move, outcome)
+            ends = work.uppers.notes[end]
             question[0], question[1], question[2], question[3] = _MATRIX, firing, place, ends
-            asked = intern(tables.memo, question, 0, 4)
-            if notes[asked] == UNKNOWN and not has_fired:
-                _fire_moving(halves, tables, scratch, event, block, moving)
+            asked = intern(memo, question[:4])
+            if memo.notes[asked] == UNKNOWN and not has_fired:
+                _fire_from(work, event, own, moving)
                 has_fired = True
             if count == len(links.ends):
-                fail(tables, NO_ROOM)
-            if tables.status[0]:
+                fail(memo.status, NO_ROOM)
+            if memo.status[0]:
                 return count
-            if notes[asked] == UNKNOWN:
-                answer(tables, asked, _matrix(tables, scratch, out, place, moving, ends))
+            if memo.notes[asked] == UNKNOWN:
+                answer(memo, asked, _matrix(work, place, moving, ends))
             links.sources[count], links.ends[count] = block, end
-            links.scales[count], links.matrices[count] = scratch.moves.rates[move], notes[asked]
+            links.scales[count], links.matrices[count] = (
+                scratch.moves.rates[move],
+                memo.notes[asked],
+            )
             count += 1
     return count
 
 
-@inline
-def _fire_moving(
-    halves: Halves, tables: Tables, scratch: Scratch, event: int, block: int, moving: int
-) -> int:
-    """Fire a lower half from a list of positions in a block, and count the outcomes."""
-    lists, first = tables.lists, tables.sets.starts[tables.uppers.notes[block]]
-    size = lists.starts[moving + 1] - lists.starts[moving]
+@outlined
+def _fire_from(work: _Work, event: int, own: int, positions: int) -> int:
+    """Fire a lower half from a list of positions in a set, and count the outcomes."""
+    first, listed = work.set_starts[own], member(work.lists, max(positions, 0))
+    size = work.set_starts[own + 1] - first if positions == _ALL else len(listed)
     for at in range(size):
-        scratch.members[at] = tables.sets.words[first + lists.words[lists.starts[moving] + at]]
-    return fire_lower(halves, tables, scratch, event, block, size)
+        copy_row(
+            work.fired.lowers, at, work.lowers, first + (at if positions == _ALL else listed[at])
+        )
+    return fire_lower(work.halves, work.scratch, work.fired, work.lists, event, size)
 
 
 @inline
-def _matrix(
-    tables: Tables, scratch: Scratch, out: _Output, place: int, moving: int, ends: int
-) -> int:
+def _matrix(work: _Work, place: int, moving: int, ends: int) -> int:
     """Return the matrix of the fired arcs with one outcome, into the set `ends`."""
-    arcs, runs, length = scratch.arcs, scratch.draft, 0
-    members = tables.sets.words[tables.sets.starts[ends] : tables.sets.starts[ends + 1]]
-    arc = arcs.heads[place]
+    fired, runs, positions = work.fired, work.scratch.draft, member(work.lists, moving)
+    keys = work.lowers[work.set_starts[ends] : work.set_starts[ends + 1]]
+    arc, end, length = fired.heads[place], 0, 0
     while arc >= 0:
-        source = tables.lists.words[tables.lists.starts[moving] + arcs.sources[arc]]
-        end, left = 0, len(members)
-        while left > 1:
-            half = left >> 1
-            end += half * (members[np.uint64(end + half)] <= arcs.lowers[arc])
-            left -= half
-        corner, rate = end << 32 | source, np.float64(arcs.rates[arc]).view(np.int64)
+        source, end = positions[fired.sources[arc]], gallop(keys, end, fired.ends, arc)
+        corner, rate = end << 32 | source, np.float64(fired.rates[arc]).view(np.int64)
         diagonal = (end - source) & (_DIAGONALS - 1)
-        run = out.last_runs[diagonal]
-        if run < length and (runs[run] + runs[run + 1] * (1 << 32 | 1), runs[run + 2]) == (
-            corner,
-            rate,
-        ):
+        run = work.last_runs[diagonal]
+        if run < length and runs[run] + runs[run + 1] * _ALONG == corner and runs[run + 2] == rate:
             runs[run + 1] += 1
         else:
             runs[length], runs[length + 1], runs[length + 2] = corner, 1, rate
-            out.last_runs[diagonal], length = length, length + RUN_WORDS
-        arc = arcs.following[arc]
-    return intern(out.matrices, runs, 0, length)
+            work.last_runs[diagonal], length = length, length + RUN_WORDS
+        arc = fired.following[arc]
+    return intern(work.matrices, runs[:length])
 
 
 @inline
-def _deadlocks(tables: Tables, scratch: Scratch, out: _Output, moving: int, count: int) -> int:
+def _deadlocks(work: _Work, moving: int, count: int) -> int:
     """Count a block's positions that may have successors, but have no arc in its links."""
-    lists, matrices, first = tables.lists, out.matrices, out.counts[0]
-    size, used = lists.starts[moving + 1] - lists.starts[moving], scratch.draft
-    if count - first + 2 > len(used):
-        fail(tables, NO_ROOM)
-        tables.status[WANTED] = count - first + 2
-    if tables.status[0] or not size:
+    positions, used = member(work.lists, moving), work.links.matrices[work.counts[0] : count]
+    question, has_arc, memo = work.scratch.draft, work.fired.sources, work.memo
+    if len(used) + 2 > len(question):
+        fail(memo.status, NO_ROOM)
+        work.fired.wanted[0] = len(used)
+    if memo.status[0] or not len(positions):
         return 0
-    used[0], used[1], length = _DEADLOCKS, moving, 2
-    for at in range(first, count):
-        used[length] = out.links.matrices[at]
-        length += used[length] != used[length - 1] or length == 2
-    asked = intern(tables.memo, used, 0, length)
-    if tables.memo.notes[asked] != UNKNOWN:
-        return tables.memo.notes[asked]
-    has_arc = scratch.members
-    for position in range(lists.words[lists.starts[moving + 1] - 1] + 1):
+    question[0], question[1], length = _DEADLOCKS, moving, 2
+    for at in range(len(used)):
+        question[length] = used[at]
+        length += at == 0 or used[at] != used[at - 1]
+    asked, left = intern(memo, question[:length]), len(positions)
+    if memo.notes[asked] != UNKNOWN:
+        return memo.notes[asked]
+    for position in range(positions[-1] + 1):
         has_arc[position] = 0
     for at in range(2, length):
-        for run in range(matrices.starts[used[at]], matrices.starts[used[at] + 1], RUN_WORDS):
-            source = matrices.words[run] & 0xFFFFFFFF
-            for position in range(source, source + matrices.words[run + 1]):
-                size, has_arc[position] = size - 1 + has_arc[position], 1
-        if not size:
-            break
-    return answer(tables, asked, size)
+        runs = member(work.matrices, question[at])
+        for run in range(0, len(runs) if left else 0, RUN_WORDS):
+            source = runs[run] & 0xFFFFFFFF
+            for position in range(source, source + runs[run + 1]):
+                left, has_arc[position] = left - 1 + has_arc[position], 1
+    return answer(memo, asked, left)

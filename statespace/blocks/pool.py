@@ -10,12 +10,13 @@ import numpy as np
 
 from sojourn.cluster.comm import Comm, offsets_of
 from sojourn.cluster.gathering import Columns, merged_table
-from sojourn.core.jit import inline, kernel
+from sojourn.core.hints import keep_rolled
+from sojourn.core.jit import inline, kernel, view
 from sojourn.statespace.keys import mixed, slot_of
 
 UNKNOWN = -1
 """The note of a member that has been given none."""
-NO_ROOM = 1
+NO_ROOM = np.int64(1)
 """The `status` once a sequence has not fitted."""
 _GROWTH = 4
 
@@ -135,18 +136,23 @@ def _distinct(words: np.ndarray, is_first: np.ndarray) -> Columns:
     return _columns(_of_columns(words, is_first))
 
 
+@view
+def member(pool: Pool, number: int) -> np.ndarray:
+    return pool.words[pool.starts[number] : pool.starts[number + 1]]
+
+
 @inline
-def _slot(pool: Pool, words: np.ndarray, first: int, length: int) -> int:
-    """Return the slot of the sequence `words[first:first + length]`, or the empty one for it."""
-    hashed = np.uint64(length)
-    for at in range(np.uint64(first), np.uint64(first + length)):
+def _slot(pool: Pool, words: np.ndarray) -> int:
+    """Return the slot of a sequence, or the empty one where it belongs."""
+    length, hashed = len(words), np.uint64(len(words))
+    for at in range(length):
         hashed = mixed(hashed + np.uint64(words[at]))
     slot = slot_of(hashed, len(pool.slots))
     while pool.slots[np.uint64(slot)]:
         after = np.uint64(pool.slots[np.uint64(slot)])
         start = pool.starts[after - np.uint64(1)]
         same = 0 if pool.starts[after] - start == length else length + 1
-        while same < length and pool.words[start + same] == words[first + same]:
+        while same < length and pool.words[np.uint64(start + same)] == words[np.uint64(same)]:
             same += 1
         if same == length:
             break
@@ -155,33 +161,33 @@ def _slot(pool: Pool, words: np.ndarray, first: int, length: int) -> int:
 
 
 @inline
-def intern(pool: Pool, words: np.ndarray, first: int, length: int) -> int:
-    """Return the number of `words[first:first + length]`, which is added if it is new."""
-    slot, number = _slot(pool, words, first, length), pool.size[0]
+def intern(pool: Pool, words: np.ndarray) -> int:
+    """Return the number of a sequence, which is added if it is new."""
+    slot, number = np.uint64(_slot(pool, words)), np.uint64(pool.size[0])
     if pool.slots[slot]:
         return np.int64(pool.slots[slot] - 1)  # type: ignore[return-value]
-    start = pool.starts[number]
-    if number == len(pool.notes) or start + length > len(pool.words):
-        pool.size[1], pool.status[0] = start + length, pool.status[0] or NO_ROOM
+    end = pool.starts[number] + len(words)
+    if number == len(pool.notes) or end > len(pool.words):
+        pool.size[1], pool.status[0] = end, pool.status[0] or NO_ROOM
         return 0
-    for at in range(length):
-        pool.words[start + at] = words[first + at]
-    pool.starts[number + 1], pool.notes[number] = start + length, UNKNOWN
-    pool.slots[slot] = pool.size[0] = number + 1
-    return number
+    for at in range(len(words)):
+        keep_rolled()
+        pool.words[np.uint64(end - len(words) + at)] = words[at]
+    pool.starts[number + np.uint64(1)], pool.notes[number] = end, UNKNOWN
+    pool.slots[slot] = pool.size[0] = pool.size[0] + 1
+    return np.int64(number)  # type: ignore[return-value]
 
 
 @kernel
 def _intern_all(pool: Pool, starts: np.ndarray, words: np.ndarray, numbers: np.ndarray) -> None:
     for at in range(len(numbers)):
-        numbers[at] = intern(pool, words, starts[at], starts[at + 1] - starts[at])
+        numbers[at] = intern(pool, words[starts[at] : starts[at + 1]])
 
 
 @kernel
 def _fill_slots(pool: Pool) -> None:
     for number in range(pool.size[0]):
-        first = pool.starts[number]
-        pool.slots[_slot(pool, pool.words, first, pool.starts[number + 1] - first)] = number + 1
+        pool.slots[_slot(pool, member(pool, number))] = number + 1
 
 
 @kernel

@@ -10,11 +10,20 @@ from sojourn.cluster.comm import Comm, offsets_of
 from sojourn.cluster.memory import MemoryGuard
 from sojourn.core.errors import SojournError
 from sojourn.core.jit import kernel
-from sojourn.statespace.blocks.firing import EventCode, new_tables, with_room
+from sojourn.statespace.blocks.firing import EventCode, Unsuited
 from sojourn.statespace.blocks.keys import BlockKeys
-from sojourn.statespace.blocks.pool import NO_ROOM, Pool, grown, with_rows
+from sojourn.statespace.blocks.pool import Pool, grown, member, new_pool, pool_of_nothing, with_rows
 from sojourn.statespace.blocks.sets import EMPTY, Marks, list_members, mark, new_marks, take
-from sojourn.statespace.blocks.visits import Agenda, add_sets, owners_of, visit_blocks
+from sojourn.statespace.blocks.visits import (
+    BLOCK,
+    EFFORT,
+    STATES,
+    Agenda,
+    Tables,
+    Work,
+    owners_of,
+    visit_blocks,
+)
 from sojourn.statespace.compiler.convention import FULL
 from sojourn.statespace.generator.discovery import raise_first
 from sojourn.statespace.keys import sort_order
@@ -25,10 +34,9 @@ WIDE_FRONTIER = 4096
 """So many blocks must be waiting for the ranks to share out the search."""
 ROUND_EFFORT = 1 << 18
 """The effort of a rank between two looks at the others, and at the limits."""
-
-
-class Unsuited(Exception):
-    """The halves of an event do not do what the whole does, as when both rates are negative."""
+_FIRST_ROOM = 1 << 15
+"""The members for which each pool has room at first."""
+_NOTHING = np.zeros(0, np.int64)
 
 
 class BlockSearch:
@@ -37,8 +45,14 @@ class BlockSearch:
     def __init__(self, comm: Comm, code: EventCode, seeds: np.ndarray) -> None:
         """`seeds` are the initial states of all ranks."""
         self.comm, self.code, self._guard = comm, code, MemoryGuard(comm)
-        self._tables, self._sharers = new_tables(), Comm()
-        self._scratch = code.scratch(self._tables)
+        self._sharers, self._status, self._log = (
+            Comm(),
+            np.zeros(1, np.int64),
+            np.zeros(3, np.int64),
+        )
+        uppers, lowers = (new_pool(_FIRST_ROOM, status=self._status) for _ in range(2))
+        sets, lists, memo = (pool_of_nothing(_FIRST_ROOM, self._status) for _ in range(3))
+        self._tables = Tables(uppers, lowers, sets, lists, memo)
         self._passed = np.zeros(0, np.int64)
         self._told = np.zeros(0, np.int64)
         """The sets that this rank has made known to the others."""
@@ -46,7 +60,7 @@ class BlockSearch:
         """By rank and by its number for a set, the number here."""
         self.states = self.blocks = self.effort = 0
         self.is_complete = False
-        mask = code.halves.upper_mask
+        mask = code.layout.mask_of(code.upper)
         groups, firsts = numbered(seeds & mask)
         lowers = seeds[np.argsort(groups, kind="stable")] & ~mask
         self._add(seeds[firsts] & mask, self._sets_of(offsets_of(np.bincount(groups)), lowers))
@@ -55,12 +69,10 @@ class BlockSearch:
         """Visit some blocks, and count what has been found."""
         sharers, failure = self._sharers, None
         try:
-            self._visit(int(self._tables.effort[0]) + ROUND_EFFORT)
-        except (SojournError, Overflow, MemoryError, Unsuited) as error:
+            self._visit(_NOTHING, _NOTHING, int(self._log[EFFORT]) + ROUND_EFFORT)
+        except (SojournError, Overflow, MemoryError) as error:
             failure = error
         if self.comm.any(failure is not None):
-            if self.comm.any(isinstance(failure, Unsuited)):
-                raise Unsuited
             raise_first(self.comm, failure)
         if sharers.size > 1:
             self._send_to_owners()
@@ -68,7 +80,8 @@ class BlockSearch:
         waiting = np.count_nonzero(own & (sets != self._passed[: len(sets)]))
         counts = self._tables.sets.notes[sets[own]].sum(), np.count_nonzero(own), waiting
         self.states, self.blocks, waiting = sharers.sum(np.array(counts)).tolist()
-        self.effort, self.is_complete = sharers.max(int(self._tables.effort[0])), not waiting
+        self.effort, lowers = sharers.max(np.array([self._log[EFFORT], self._tables.lowers.count]))
+        self.states, self.is_complete = max(self.states, int(lowers)), not waiting
         if waiting >= WIDE_FRONTIER:
             self._sharers = self.comm
 
@@ -100,43 +113,42 @@ class BlockSearch:
         return owners_of(uppers, self._sharers.size) == self._sharers.rank
 
     def _agenda(self) -> Agenda:
-        """Fit all scratch space to the tables, and list this rank's blocks that have grown."""
+        """List this rank's blocks that have grown, and make room to fit the tables."""
         tables, sharers = self._tables, self._sharers
-        self._scratch = self.code.scratch(tables, self._scratch)
         room, sets = len(tables.uppers.notes), self._reached()
         if len(self._passed) < room:
             self._passed = np.pad(self._passed, (0, room - len(self._passed)))
         waiting = new_marks(room)
         _mark_all(waiting, np.flatnonzero(self._owned() & (sets != self._passed[: len(sets)])))
         marks = (new_marks(len(tables.lowers.notes)) for _ in range(3))
-        events = np.empty(len(self.code.events), np.int64)
-        return Agenda(self._passed, waiting, sharers.rank, sharers.size, *marks, events)
+        lists = (
+            np.empty(size, np.int64) for size in (len(tables.lowers.notes), len(self.code.events))
+        )
+        return Agenda(self._passed, waiting, sharers.rank, sharers.size, self._log, *lists, *marks)
 
-    def _visit(self, effort: int) -> None:
-        agenda = self._agenda()
-        visit_blocks(self.code.halves, self._tables, self._scratch, agenda, effort)
-        status, block, states, _ = self._tables.status.tolist()
-        if status < 0:
-            self._explain(status, block, states)
-        if status:
-            self._make_room()
+    def _visit(self, blocks: np.ndarray, sets: np.ndarray, effort: int) -> bool:
+        """Call `visit_blocks`, and say whether it had room enough."""
+        arguments = self.code.arguments(len(self._tables.lowers.notes))
+        visit_blocks(Work(*arguments, self._tables, self._agenda()), blocks, sets, effort)
+        status, self._status[0] = int(self._status[0]), 0
+        if status == FULL:
+            self.code.enlarge()
+        elif status < 0:
+            self._explain(*self._log[[BLOCK, STATES]])
+        elif status:
+            self._tables = Tables(*map(grown, self._tables))
+            used = sum(pool.members()[1].nbytes + 24 * pool.count for pool in self._tables)
+            self._guard.require(4 * used, f"a chain that has grown past {self.states:,} states")
+        return not status
 
-    def _make_room(self) -> None:
-        self._tables = with_room(self._tables)
-        used = sum(8 * len(part.members()[1]) + 40 * part.count for part in self._tables[:5])
-        self._guard.require(4 * used, f"a chain that has grown past {self.states:,} states")
-
-    def _explain(self, status: int, block: int, states: int) -> None:
+    def _explain(self, block: int, states: int) -> None:
         """Let the whole model raise the error that it has in one of these states."""
         tables, expander, words = self._tables, self.code.expander, self.code.layout.words
         members = self._members(np.array([states]))[1]
         keys = tables.uppers.rows(words)[block] | tables.lowers.rows(words)[members]
-        if status == FULL:
-            expander.handle(FULL, keys[0])
-            return
         for _ in expander.batches(keys):
             pass
-        raise Unsuited
+        raise Unsuited("a factor of a rate has no valid value by itself")
 
     def _members(self, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         starts = offsets_of(self._tables.sets.notes[sets])
@@ -156,12 +168,8 @@ class BlockSearch:
     def _add(self, uppers: np.ndarray, sets: np.ndarray) -> None:
         pool, blocks = with_rows(self._tables.uppers, uppers)
         self._tables = self._tables._replace(uppers=pool)
-        while True:
-            agenda = self._agenda()
-            add_sets(self._tables, self._scratch, agenda, blocks, sets)
-            if self._tables.status[0] != NO_ROOM:
-                return
-            self._make_room()
+        while not self._visit(blocks, sets, 0):
+            pass
 
     def _send_to_owners(self) -> None:
         sets, uppers = self._reached(), self._tables.uppers.rows(self.code.layout.words)
@@ -201,7 +209,7 @@ def _mark_all(marks: Marks, values: np.ndarray) -> None:
 def _list_all(sets: Pool, numbers: np.ndarray, members: np.ndarray) -> None:
     count = 0
     for number in numbers:
-        count = list_members(sets, number, members, count)
+        count += list_members(member(sets, number), members[count:])
 
 
 @kernel

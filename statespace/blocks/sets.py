@@ -12,7 +12,7 @@ from sojourn.core.hints import lowest_bit
 from sojourn.core.jit import inline
 from sojourn.statespace.blocks.pool import Pool, intern
 
-EMPTY = 0
+EMPTY = np.int64(0)
 """The number of the empty set."""
 BITS = (1 << 32) - 1
 """The low half of a word."""
@@ -61,9 +61,9 @@ def first_marked(marks: Marks) -> int:
 
 
 @inline
-def mark_set(marks: Marks, sets: Pool, number: int) -> None:
-    for at in range(sets.starts[number], sets.starts[number + 1]):
-        mark_chunk(marks, sets.words[at] >> 32, sets.words[at] & BITS)
+def mark_set(marks: Marks, words: np.ndarray) -> None:
+    for at in range(len(words)):
+        mark_chunk(marks, words[at] >> 32, words[at] & BITS)
 
 
 @inline
@@ -80,17 +80,18 @@ def take(marks: Marks, sets: Pool, draft: np.ndarray) -> int:
                 length += 1
             while bits:  # which LLVM makes one instruction
                 size, bits = size + 1, bits & (bits - 1)
-    number = intern(sets, draft, 0, length)
+    number = intern(sets, draft[:length])
     if number != EMPTY:
         sets.notes[number] = size
     return number
 
 
 @inline
-def list_members(sets: Pool, number: int, members: np.ndarray, count: int) -> int:
-    """Write a set's values, rising, into `members` from position `count` on. Return their end."""
-    for at in range(sets.starts[number], sets.starts[number + 1]):
-        first, bits = sets.words[at] >> 32 << 5, sets.words[at] & BITS
+def list_members(words: np.ndarray, members: np.ndarray) -> int:
+    """Write a set's values, rising, into `members`, and count them."""
+    count = 0
+    for at in range(len(words)):
+        first, bits = words[at] >> 32 << 5, words[at] & BITS
         while bits:
             members[count] = first | lowest_bit(bits)
             count, bits = count + 1, bits & (bits - 1)

@@ -9,24 +9,22 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.core.hints import lowest_bit
-from sojourn.core.jit import inline, kernel
+from sojourn.core.jit import inline, kernel, outlined
 from sojourn.statespace.blocks.firing import (
-    BLOCK,
     MOVING,
-    STATES,
     UPPER,
+    Fired,
     Halves,
     Scratch,
-    Tables,
-    add_signature,
     answer,
+    ask,
     end_block,
-    enter_state,
+    enter,
     fail,
     fire,
     fire_lower,
 )
-from sojourn.statespace.blocks.pool import UNKNOWN, intern
+from sojourn.statespace.blocks.pool import UNKNOWN, Pool, intern, member
 from sojourn.statespace.blocks.sets import (
     BITS,
     EMPTY,
@@ -39,16 +37,32 @@ from sojourn.statespace.blocks.sets import (
     take,
     unmark,
 )
-from sojourn.statespace.keys import mixed, owner_of
+from sojourn.statespace.keys import compare_rows, mixed, owner_of
 
-_UNION, _DIFFERENCE, _IMAGE, _CLOSURE = range(4)
+EFFORT, BLOCK, STATES = range(3)
+"""The entries of `Agenda.log`: how often a half has been fired or looked up, and the block and the
+set that were being worked on when something failed."""
+_UNION, _DIFFERENCE, _IMAGE, _CLOSURE = np.arange(4)
 """The first word of a question."""
-_WORDS_PER_EFFORT = 4
-"""So many words of a set take about as long as firing a half."""
+_LOOK_UP = 3
+"""The effort of a question to the memo."""
+
+
+class Tables(NamedTuple):
+    """What has been found so far. All pools have one status."""
+
+    uppers: Pool
+    """The upper keys of the blocks. A block's note is its set."""
+    lowers: Pool
+    """The lower keys. Sets hold their numbers."""
+    sets: Pool
+    lists: Pool
+    """Outcomes, and answers that are more than one number."""
+    memo: Pool
 
 
 class Agenda(NamedTuple):
-    """Which blocks have yet to be visited."""
+    """Which blocks have yet to be visited, and room for the work."""
 
     passed: np.ndarray
     """By block, the set whose successors have been found, or which has been sent to its owner."""
@@ -56,31 +70,33 @@ class Agenda(NamedTuple):
     """This rank's blocks whose set has grown beyond that."""
     rank: int
     ranks: int
-    image: Marks
+    log: np.ndarray
+    members: np.ndarray
+    local_events: np.ndarray
+    marks: Marks
     seen: Marks
     frontier: Marks
-    local_events: np.ndarray
+
+
+class Work(NamedTuple):
+    halves: Halves
+    scratch: Scratch
+    fired: Fired
+    tables: Tables
+    agenda: Agenda
 
 
 @kernel
-def visit_blocks(
-    halves: Halves, tables: Tables, scratch: Scratch, agenda: Agenda, effort: int
-) -> None:
-    """Visit the blocks that wait, until the tables show this `effort` or a status."""
-    while not tables.status[0] and tables.effort[0] < effort:
+def visit_blocks(work: Work, blocks: np.ndarray, sets: np.ndarray, effort: int) -> None:
+    """Add a set to each of these blocks. Then visit, up to this total effort or a status."""
+    tables, agenda = work.tables, work.agenda
+    for at in range(len(blocks)):
+        _add(tables, work.scratch, agenda, blocks[at], sets[at])
+    while not tables.memo.status[0] and agenda.log[EFFORT] < effort:
         block = first_marked(agenda.waiting)
         if block < 0:
             return
-        _visit(halves, tables, scratch, agenda, block)
-
-
-@kernel
-def add_sets(
-    tables: Tables, scratch: Scratch, agenda: Agenda, blocks: np.ndarray, sets: np.ndarray
-) -> None:
-    """Add a set to each of these blocks."""
-    for at in range(len(blocks)):
-        _add(tables, scratch, agenda, blocks[at], sets[at])
+        _visit(work, block)
 
 
 @kernel
@@ -88,44 +104,87 @@ def owners_of(uppers: np.ndarray, ranks: int) -> np.ndarray:
     """Return the rank that owns each upper key."""
     owners = np.empty(len(uppers), np.int64)
     for block in range(len(uppers)):
-        owners[block] = _owner(uppers.reshape(-1), block, uppers.shape[1], ranks)
+        owners[block] = _owner(uppers[block], ranks)
     return owners
 
 
 @inline
-def _owner(keys: np.ndarray, block: int, words: int, ranks: int) -> int:
+def _owner(key: np.ndarray, ranks: int) -> int:
     hashed = np.uint64(0)
-    for at in range(block * words, (block + 1) * words):
-        hashed = mixed(hashed + np.uint64(keys[at]))
+    for word in range(len(key)):
+        hashed = mixed(hashed + np.uint64(key[word]))
     return owner_of(hashed, ranks)
 
 
 @inline
-def _visit(halves: Halves, tables: Tables, scratch: Scratch, agenda: Agenda, block: int) -> None:
-    lists, old = tables.lists, agenda.passed[block]
-    new = _closed(halves, tables, scratch, agenda, block)
-    moving = _moving(halves, tables, scratch, agenda, block, new, old)
-    for event in range(MOVING + 1, len(halves.is_local)):
-        if moving == EMPTY:
-            break
+def _visit(work: Work, block: int) -> None:
+    halves, scratch, _, tables, agenda = work
+    new = _closed(work, block)
+    moving = _moving(work, block, new, agenda.passed[block])
+    for event in range(MOVING + 1, len(halves.is_local) if moving != EMPTY else 0):
         # Immediate commands need a whole state, and any that moves will do.
         word = tables.sets.words[tables.sets.starts[moving]]
-        enter_state(tables, scratch, block, word >> 32 << 5 | lowest_bit(word))
-        moves = fire(halves, scratch, event, UPPER, scratch.moves)
-        # A fault of the upper half counts only if the lower one has an arc.
-        if moves < 0 or (moves > 0 and not halves.is_local[event]):
-            image = _image(halves, tables, scratch, agenda, event, block, moving)
-            for at in range(lists.starts[image], lists.starts[image + 1], 2):
-                if moves < 0:
-                    fail(tables, moves)
-                for move in range(moves):
-                    end = end_block(halves, tables, scratch, event, move, lists.words[at])
-                    _add(tables, scratch, agenda, end, lists.words[at + 1])
+        lower = word >> 32 << 5 | lowest_bit(word)
+        enter(scratch.state, tables.uppers.words, block, tables.lowers.words, lower)
+        moves = fire(halves, scratch.state, event, UPPER, scratch.moves)
+        if moves == 0 or (moves > 0 and halves.is_local[event]):
+            continue
+        image = member(tables.lists, _image(work, event, block, moving))
+        if moves < 0 and len(image):  # a fault of the upper half counts only where there is an arc
+            fail(tables.memo.status, moves)
+        for at in range(0, len(image), 2):
+            outcome = member(tables.lists, image[at])
+            for move in range(moves):
+                end = end_block(halves, scratch, tables.uppers, event, move, outcome)
+                _add(tables, scratch, agenda, end, image[at + 1])
     _add(tables, scratch, agenda, block, new)
-    if not tables.status[0]:
+    if not tables.memo.status[0]:
         agenda.passed[block] = new
         if tables.uppers.notes[block] == new:
             unmark(agenda.waiting, block)
+
+
+@inline
+def _closed(work: Work, block: int) -> int:
+    """Return a block's set, with all that its local events lead to."""
+    halves, scratch, _, tables, agenda = work
+    question, sets, seen = scratch.question, tables.sets, agenda.seen
+    old, new, count = agenda.passed[block], tables.uppers.notes[block], 0
+    enter(scratch.state, tables.uppers.words, block, tables.lowers.words, EMPTY)
+    question[0], question[1], question[2] = _CLOSURE, old, new
+    length = ask(halves, scratch, MOVING, block, np.int64(3))
+    for event in range(MOVING + 1, len(halves.is_local)):
+        if halves.is_local[event] and fire(halves, scratch.state, event, UPPER, scratch.moves) > 0:
+            length = ask(halves, scratch, event, block, length)
+            agenda.local_events[count] = event
+            count += 1
+    if count == 0:
+        return new
+    asked = intern(tables.memo, question[:length])
+    if tables.memo.notes[asked] != UNKNOWN:
+        return tables.memo.notes[asked]
+    mark_set(seen, member(sets, new))
+    while new != EMPTY:
+        moving = _moving(work, block, new, old)
+        for turn in range(count):
+            image = member(tables.lists, _image(work, agenda.local_events[turn], block, moving))
+            ends = member(sets, image[1] if len(image) else EMPTY)
+            for at in range(len(ends)):
+                fresh = ends[at] & BITS & ~seen.chunks[ends[at] >> 32]
+                if fresh:
+                    mark_chunk(seen, ends[at] >> 32, fresh)
+                    mark_chunk(agenda.frontier, ends[at] >> 32, fresh)
+        new, old = take(agenda.frontier, sets, scratch.draft), EMPTY
+    return answer(tables.memo, asked, take(seen, sets, scratch.draft))
+
+
+@inline
+def _moving(work: Work, block: int, states: int, left_out: int) -> int:
+    """Return those of a block's `states`, but not of `left_out`, that have successors."""
+    if left_out != EMPTY:
+        states = _combined(work.tables, work.scratch, work.agenda, _DIFFERENCE, states, left_out)
+    image = member(work.tables.lists, _image(work, MOVING, block, states))
+    return image[1] if len(image) else EMPTY
 
 
 @inline
@@ -133,119 +192,66 @@ def _add(tables: Tables, scratch: Scratch, agenda: Agenda, block: int, more: int
     """Add a set to that of a block, which then waits for a visit if it has grown."""
     old = max(tables.uppers.notes[block], EMPTY)
     new = more if old in (EMPTY, more) else _combined(tables, scratch, agenda, _UNION, old, more)
-    if new != old and not tables.status[0]:
+    if new != old and not tables.memo.status[0]:
         tables.uppers.notes[block] = new
-        if _owner(tables.uppers.words, block, scratch.state.shape[1], agenda.ranks) == agenda.rank:
+        if _owner(member(tables.uppers, block), agenda.ranks) == agenda.rank:
             mark(agenda.waiting, block)
 
 
 @inline
 def _combined(tables: Tables, scratch: Scratch, agenda: Agenda, how: int, a: int, b: int) -> int:
     """Return the _UNION or the _DIFFERENCE of two sets."""
-    question, sets, marks = scratch.question, tables.sets, agenda.image
+    question, marks = scratch.question, agenda.marks
     question[0], question[1], question[2] = how, a, b
-    asked = intern(tables.memo, question, 0, 3)
-    tables.effort[0] += 1
+    asked = intern(tables.memo, question[:3])
+    agenda.log[EFFORT] += _LOOK_UP
     if tables.memo.notes[asked] != UNKNOWN:
         return tables.memo.notes[asked]
-    tables.effort[0] += (sets.starts[a + 1] - sets.starts[a]) // _WORDS_PER_EFFORT
-    mark_set(marks, sets, a)
+    left, right = member(tables.sets, a), member(tables.sets, b)
+    agenda.log[EFFORT] += len(left) >> 1
+    mark_set(marks, left)
     if how == _UNION:
-        mark_set(marks, sets, b)
+        mark_set(marks, right)
     else:
-        for at in range(sets.starts[b], sets.starts[b + 1]):
-            marks.chunks[sets.words[at] >> 32] &= ~sets.words[at]
-    return answer(tables, asked, take(marks, sets, scratch.draft))
+        for at in range(len(right)):
+            marks.chunks[right[at] >> 32] &= ~right[at]
+    return answer(tables.memo, asked, take(marks, tables.sets, scratch.draft))
 
 
 @inline
-def _moving(
-    halves: Halves, tables: Tables, scratch: Scratch, agenda: Agenda, block: int, a: int, b: int
-) -> int:
-    """Return the states of a block that have successors, and lie in the set a but not in b."""
-    states = a if b == EMPTY else _combined(tables, scratch, agenda, _DIFFERENCE, a, b)
-    image = _image(halves, tables, scratch, agenda, MOVING, block, states)
-    return tables.lists.words[tables.lists.starts[image] + 1] if image else EMPTY
-
-
-@inline
-def _image(
-    halves: Halves,
-    tables: Tables,
-    scratch: Scratch,
-    agenda: Agenda,
-    event: int,
-    block: int,
-    states: int,
-) -> int:
+def _image(work: Work, event: int, block: int, states: int) -> int:
     """Return where a lower half leads from a set: a list of each outcome and its set in turn."""
-    if not tables.status[0]:  # where to look for a fault
-        tables.status[BLOCK], tables.status[STATES] = block, states
-    enter_state(tables, scratch, block, 0)
+    halves, scratch, _, tables, agenda = work
+    if not tables.memo.status[0]:
+        agenda.log[BLOCK], agenda.log[STATES] = block, states
     scratch.question[0], scratch.question[1] = _IMAGE, states
-    length = add_signature(halves, scratch, event, block, 2)
-    asked = intern(tables.memo, scratch.question, 0, length)
-    tables.effort[0] += 2
+    asked = intern(tables.memo, scratch.question[: ask(halves, scratch, event, block, np.int64(2))])
+    agenda.log[EFFORT] += _LOOK_UP
     if tables.memo.notes[asked] != UNKNOWN:
         return tables.memo.notes[asked]
-    return answer(tables, asked, _new_image(halves, tables, scratch, agenda, event, block, states))
+    return answer(tables.memo, asked, _new_image(work, event, states))
 
 
-@kernel
-def _new_image(
-    halves: Halves,
-    tables: Tables,
-    scratch: Scratch,
-    agenda: Agenda,
-    event: int,
-    block: int,
-    states: int,
-) -> int:
-    arcs, count = scratch.arcs, list_members(tables.sets, states, scratch.members, 0)
-    outcomes = fire_lower(halves, tables, scratch, event, block, count)
+@outlined
+def _new_image(work: Work, event: int, states: int) -> int:
+    halves, scratch, fired, tables, agenda = work
+    members, words = agenda.members, len(halves.upper_mask)
+    count = list_members(member(tables.sets, states), members)
+    agenda.log[EFFORT] += count
+    for at in range(count):
+        for word in range(words):
+            fired.lowers[at, word] = tables.lowers.words[members[at] * words + word]
+    outcomes = fire_lower(halves, scratch, fired, tables.lists, event, count)
     for place in range(outcomes):
-        arc = arcs.heads[place]
+        arc = fired.heads[place]
         while arc >= 0:
-            mark(agenda.image, arcs.lowers[arc])
-            arc = arcs.following[arc]
-        arcs.heads[place] = take(agenda.image, tables.sets, scratch.draft)
+            stays = compare_rows(fired.ends, arc, fired.lowers, fired.sources[arc]) == 0
+            end = members[fired.sources[arc]] if stays else intern(tables.lowers, fired.ends[arc])
+            mark(agenda.marks, end)
+            agenda.log[EFFORT] += not stays
+            arc = fired.following[arc]
+        fired.heads[place] = take(agenda.marks, tables.sets, scratch.draft)
     for place in range(outcomes):
-        scratch.draft[2 * place] = arcs.outcomes[place]
-        scratch.draft[2 * place + 1] = arcs.heads[place]
-    return intern(tables.lists, scratch.draft, 0, 2 * outcomes)
-
-
-@inline
-def _closed(halves: Halves, tables: Tables, scratch: Scratch, agenda: Agenda, block: int) -> int:
-    """Return a block's set, with all that its local events lead to."""
-    question, sets, lists, seen = scratch.question, tables.sets, tables.lists, agenda.seen
-    old, new, count = agenda.passed[block], tables.uppers.notes[block], 0
-    enter_state(tables, scratch, block, 0)
-    question[0], question[1], question[2] = _CLOSURE, old, new
-    length = add_signature(halves, scratch, MOVING, block, 3)
-    for event in range(MOVING + 1, len(halves.is_local)):
-        if halves.is_local[event] and fire(halves, scratch, event, UPPER, scratch.moves) > 0:
-            length = add_signature(halves, scratch, event, block, length)
-            agenda.local_events[count] = event
-            count += 1
-    if count == 0:
-        return new
-    asked = intern(tables.memo, question, 0, length)
-    if tables.memo.notes[asked] != UNKNOWN:
-        return tables.memo.notes[asked]
-    mark_set(seen, sets, new)
-    while new != EMPTY:
-        moving = _moving(halves, tables, scratch, agenda, block, new, old)
-        for turn in range(count):
-            image = _image(
-                halves, tables, scratch, agenda, agenda.local_events[turn], block, moving
-            )
-            ends = lists.words[lists.starts[image] + 1] if image else EMPTY
-            for at in range(sets.starts[ends], sets.starts[ends + 1]):
-                chunk = sets.words[at] >> 32
-                fresh = sets.words[at] & BITS & ~seen.chunks[chunk]
-                if fresh:
-                    mark_chunk(seen, chunk, fresh)
-                    mark_chunk(agenda.frontier, chunk, fresh)
-        new, old = take(agenda.frontier, sets, scratch.draft), EMPTY
-    return answer(tables, asked, take(seen, sets, scratch.draft))
+        scratch.draft[2 * place] = fired.outcomes[place]
+        scratch.draft[2 * place + 1] = fired.heads[place]
+    return intern(tables.lists, scratch.draft[: 2 * outcomes])

@@ -24,6 +24,14 @@ if TYPE_CHECKING:
 
 SUSPICIOUS_STATES = 500_000
 """Once this many states are found, it is asked whether the chain is infinite."""
+BLOCK_STATES = math.inf
+"""Once this many are found, blocks are tried. Choosing a cut takes as long as listing them."""
+_STATES_PER_COMMAND = 1_000
+"""What each command adds to that, as it has to be compiled again."""
+_FREE_EFFORT, _EFFORT_PER_STATE = 2_000_000, 4
+"""What a search for blocks may spend: at the outset, and for each state that it has found."""
+_TURN_SPACING = 4
+"""By this factor the listed states grow before a search for blocks is taken up again."""
 
 
 def generate(
@@ -60,6 +68,8 @@ class Search:
         """The states of an earlier model of this structure, while they seem to serve."""
         if spaces and self._space:
             spaces.keep(self._structure, self._space)
+        self._turn_of_blocks = _first_turn_of_blocks(model, storage)
+        """The number of listed states from which on the search goes by blocks."""
         self._begin()
 
     def _begin(self) -> None:
@@ -77,46 +87,68 @@ class Search:
         """Start from the seeds, with a layout that has room for these values."""
         with self._progress.stage("compile"):
             self.code = compiled(self._comm, self._model, overflows, self._stop, self._max_states)
-        self.states, self.is_complete = 0, False
+        self.states, self._listed, self.is_complete = 0, 0, False
         self._discovery: Generator[int, float, np.ndarray] | None = None
         self._keys: list[np.ndarray] = []
         self._blocks: BlockGenerator | None = None
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether `states` has been counted by blocks, which take little time and memory."""
+        return self._blocks is not None and self._blocks.search.states > self._listed
 
     def advance(self, until: float) -> None:
         """Search until so many states are known, or all. It may return earlier."""
         if self._spaces:
             self._spaces.check_size(self.states)
             until = min(until, self._spaces.most_states + 1)
-        code = self.code
         try:
             with self._progress.stage("explore"):
-                if self._storage == "blocks" and self._model.is_markov:
-                    self._advance_blocks(until)
-                elif self._discovery:
-                    self.states = self._discovery.send(until)
+                if self._listed >= self._turn_of_blocks:
+                    self._advance_by_blocks(until)
                 else:
-                    limits = self._max_states, self._progress, self._saved, until
-                    self._discovery = discover(self._comm, code.expander, code.seeds, *limits)
-                    self.states = next(self._discovery)
+                    self._advance_by_states(min(until, self._turn_of_blocks))
+        except Overflow as overflow:
+            self.code.overflows.append(overflow)
+            self._compile(self.code.overflows)
+
+    def _advance_by_states(self, until: float) -> None:
+        comm, code = self._comm, self.code
+        try:
+            if self._discovery:
+                self._listed = self._discovery.send(until)
+            else:
+                limits = self._max_states, self._progress, self._saved, until
+                self._discovery = discover(comm, code.expander, code.seeds, *limits)
+                self._listed = next(self._discovery)
         except StopIteration as end:
             self._keys.append(end.value)
-            self.states, self.is_complete = self._comm.sum(len(end.value)), True
-        except Overflow as overflow:
-            code.overflows.append(overflow)
-            self._compile(code.overflows)
+            self._listed, self.is_complete, self._blocks = comm.sum(len(end.value)), True, None
+        self.states = max(self.states, self._listed)
 
-    def _advance_blocks(self, until: float) -> None:
+    def _advance_by_blocks(self, until: float) -> None:
+        """Search by blocks for as long as that is cheaper than listing the states."""
+        from sojourn.statespace.blocks.firing import Unsuited
         from sojourn.statespace.blocks.generate import BlockGenerator
 
-        blocks = self._blocks = self._blocks or BlockGenerator(
-            self._comm, self.code, self._progress
-        )
-        while not self.is_complete and self.states < until:
-            blocks.do_round()
-            self.states = max(self.states, blocks.search.states)
-            self.is_complete = blocks.search.is_complete
-            check_count(self.states, self._max_states)
-            self._progress.advance(self.states, None, "states")
+        try:
+            blocks = self._blocks or BlockGenerator(self._comm, self.code, self._progress)
+            self._blocks = blocks
+            while not self.is_complete and self.states < until:
+                allowed = _FREE_EFFORT + _EFFORT_PER_STATE * blocks.search.states + self._listed
+                if self._storage == "auto" and blocks.effort > allowed:
+                    self._turn_of_blocks = _TURN_SPACING * max(self._listed, BLOCK_STATES)
+                    return
+                blocks.do_round()
+                self.states = max(self.states, blocks.search.states)
+                self.is_complete = blocks.search.is_complete
+                check_count(self.states, self._max_states)
+                self._progress.advance(self.states, None, "states")
+        except Unsuited as unsuited:
+            unsuited.tell(self._progress, self._storage == "blocks")
+            self._blocks, self._turn_of_blocks = None, math.inf
+        if self.is_complete:
+            self._discovery = None
 
     def finish(self) -> int:
         """Find all states, and count them. A chain that is sure to be infinite is refused."""
@@ -141,8 +173,7 @@ class Search:
         if spaces:
             spaces.check_size(self.states)
         if self._blocks:
-            with self._progress.stage("build"):
-                return self._blocks.chain()
+            return self._blocks.chain(is_forced=self._storage == "blocks")
         if space:
             splitters = stripe_splitters(comm, space.keys)
             chain = linked(comm, code, space.keys, splitters, self._progress, None)
@@ -158,6 +189,12 @@ class Search:
             found = tuple(code.overflows), seeds_digest(code.seeds), chain.states, _arc_count(chain)
             spaces.keep(self._structure, StateSpace(chain.keys, *found))
         return chain
+
+
+def _first_turn_of_blocks(model: Model, storage: str) -> float:
+    if storage == "arcs" or not model.is_markov:
+        return math.inf
+    return 0 if storage == "blocks" else BLOCK_STATES + _STATES_PER_COMMAND * len(model.commands)
 
 
 def _arc_count(chain: Chain) -> int:
