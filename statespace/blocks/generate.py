@@ -27,7 +27,7 @@ from sojourn.statespace.limits import check_chain_size
 _WALK_STEPS = 512
 _SAMPLE = 8192
 """The states by which cuts are judged."""
-_FIRST_REVIEW = 500_000
+_FIRST_REVIEW = 3_000_000
 """The effort after which a search is first asked for a better cut."""
 _REVIEW_SPACING = 4
 _WORTH_CHANGING = 3.0
