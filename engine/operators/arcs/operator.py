@@ -179,9 +179,7 @@ class ArcOperator(Operator):
             return None
         from sojourn.cluster.snapshots import Snapshot
 
-        if vectors > 1:
-            numbers = np.add.outer(np.arange(vectors), vectors * numbers).ravel()
-        return Snapshot(checkpoint, name, self.comm, numbers)
+        return Snapshot(checkpoint, name, self.comm, numbers, vectors)
 
 
 @dataclass(frozen=True, eq=False)
