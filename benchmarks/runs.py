@@ -20,6 +20,12 @@ TREE_SM = ROOT / "examples" / "tree.sm"
 Report = dict[str, Any]
 
 
+def model_path(name: str, models: Path) -> Path:
+    """Find a model among the examples and our own, or else among the public `models`."""
+    ours = (folder / name for folder in (TREE_SM.parent, HERE / "models"))
+    return next(filter(Path.exists, ours), models / name)
+
+
 class Case(NamedTuple):
     model: str
     constants: str
@@ -33,10 +39,7 @@ class Case(NamedTuple):
         return f"{Path(self.model).name} {self.constants}".strip()
 
     def path(self, models: Path) -> Path:
-        folders = (TREE_SM.parent, HERE / "models")
-        return next(
-            (f / self.model for f in folders if (f / self.model).exists()), models / self.model
-        )
+        return model_path(self.model, models)
 
     def question(self, models: Path) -> list[object]:
         """Return the arguments of a curve of 100 points."""
@@ -66,6 +69,27 @@ OWN_CASES = [
     Case("servers.sm", "", '"overloaded"', 200),
     Case("arrays.sm", "D=7", '"lost"', 1000),
 ]
+LARGE_CASES = [
+    "passage spool.sm --const SIZE=100000 --target full --times 0.3:30:0.3",
+    "transient plant.sm --const K=32 --measure a+b+c --times 1:20:1",
+    """check pool.sm --const K=11 --property 'P=? [ F<=10 "swamped" ]' """,
+    "passage pathway.sm --const N=36 --target dimer=N --times 0.3:30:0.3",
+    "steady sharing.sm --const N=33 --measure flows",
+    "passage shortest.sm --const K=21 --target full --times 0.5:50:0.5",
+    "passage line.sm --const K=19 --target jammed --moments 1",
+    "passage station.sm --const N=7 --target blackout --times 0.6:60:0.6",
+    "passage scramble.sm --const P=1777 --target collision --times 0.02:2:0.02",
+    "passage clinic.mod --const K=16 --target 'ward==K && urgent==K' --times 0.5:50:0.5",
+    "passage assembly.pnpro --const N=24 --target stock=N --times 0.6:60:0.6",
+    "transient shops.toml --const population=27 --measure packing --times 1:20:1",
+    "passage tree.sm --const N=27 --target finish --times 0.4:40:0.4",
+    "passage kanban.sm --const t=6 --target z4=t --times 0.3:30:0.3",
+    "passage fms.sm --const n=8 --target P12s=1 --times 0.2:20:0.2",
+    "passage tandem.sm --const c=2047 --target sc=c --times 0.0025:0.25:0.0025",
+    """transient cluster.sm --const N=384 --measure '"premium"' --times 0.1:10:0.1""",
+    "passage ../qcomp/philosophers.16.PNPRO --target deadlock --times 0.01:1:0.01",
+]
+"""Commands on chains of over 3 million states, but for the philosophers' 1.3 million."""
 
 
 def present(cases: Sequence[Case], models: Path) -> list[Case]:
