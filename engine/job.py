@@ -32,6 +32,8 @@ class Record:
     fit_error: float | None = None
     why_simulated: str | None = None
     stored_chain: str | None = None
+    storage: str | None = None
+    """The form in which the chain was generated or read: "arcs" or "blocks"."""
     states: int | None = None
     reused_states: bool | None = None
     """True if a sweep had the states already, and did not explore them again."""

@@ -16,6 +16,8 @@ EVOLUTIONS = {
     "rational": ("rational",),
 }
 """By the name that a user gives, the folders of `evolution/` to choose from, most trusted first."""
+SERIES = ("euler", "laguerre")
+"""The methods that invert a Laplace transform."""
 SOLVERS = ("auto", "direct", "krylov", "petsc")
 
 

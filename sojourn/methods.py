@@ -3,7 +3,7 @@
 import pkgutil
 from typing import Any, NamedTuple
 
-from sojourn.engine.options import EVOLUTIONS
+from sojourn.engine.options import EVOLUTIONS, SERIES
 
 ON_CHAIN = "engine.planning.planner:answered"
 """The planner, which reads the name of the method in `Job.method`."""
@@ -29,11 +29,7 @@ class Method(NamedTuple):
 
 _TABLE = (
     Method("auto", "api.routes:by_best_method", ON_CHAIN, trust=1),
-    *(
-        Method(name, ON_CHAIN, ON_CHAIN)
-        for name in (*EVOLUTIONS, "euler", "laguerre")
-        if name != "auto"
-    ),
+    *(Method(name, ON_CHAIN, ON_CHAIN) for name in (*EVOLUTIONS, *SERIES) if name != "auto"),
     Method(
         "simulation",
         "engine.questions.passage.question:by_simulation",

@@ -57,6 +57,12 @@ class DelayTable:
 
 @dataclass(eq=False)
 class Chain:
+    """States and their transitions, in one of two forms.
+
+    A chain of arcs has an array of keys, and `Arcs`. A chain of blocks has `BlockKeys`, which come
+    in another order and may be too many to list at once, and `Links`.
+    """
+
     model: Model
     layout: Layout
     keys: np.ndarray | BlockKeys
@@ -88,6 +94,17 @@ class Chain:
         return self.arcs.halo.total
 
     @property
+    def cut(self) -> frozenset[str] | None:
+        """The upper variables of a chain of blocks; None for one of arcs."""
+        return None if isinstance(self.keys, np.ndarray) else self.keys.upper
+
+    @property
+    def stored_arcs(self) -> Arcs:
+        """The `arcs` of a chain that is known to have no blocks."""
+        assert isinstance(self.arcs, Arcs)
+        return self.arcs
+
+    @property
     def is_generated(self) -> bool:
         """Whether it was found from its initial states, so that they lead to all the others."""
         return bool(self.model.activities)
@@ -95,8 +112,8 @@ class Chain:
     def changeable_arcs(self) -> Arcs:
         """Return arcs that the caller may change. A chain that is not `reusable` ends here."""
         if self.reusable:
-            return self.arcs.copy()
-        arcs = self.arcs
+            return self.stored_arcs.copy()
+        arcs = self.stored_arcs
         del self.arcs, self.keys
         return arcs
 

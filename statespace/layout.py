@@ -4,7 +4,7 @@ The first variable takes the highest bits, so keys sort as the variables' values
 stays clear, which leaves -1 free to mark an empty slot.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -26,6 +26,12 @@ class Keys(Protocol):
     def __len__(self) -> int: ...
 
     def __getitem__(self, states: slice | np.ndarray, /) -> np.ndarray: ...
+
+
+def key_batches(keys: Keys) -> Iterator[tuple[slice, np.ndarray]]:
+    """List keys in runs of bounded length. Yield the states of each run, and their keys."""
+    for first in range(0, len(keys), _BATCH):
+        yield slice(first, first + _BATCH), keys[first : first + _BATCH]
 
 
 @dataclass(frozen=True)
@@ -110,8 +116,8 @@ class Layout:
         """Evaluate in each state, to booleans or finite floats. Errors call it `what`."""
         names = variables_in(expr)
         values = np.empty(len(keys), _DTYPES.get(expr.kind, np.float64))
-        for first in range(0, len(keys), _BATCH):
-            batch, part = keys[first : first + _BATCH], values[first : first + _BATCH]
+        for states, batch in key_batches(keys):
+            part = values[states]
             try:
                 part[:] = evaluate(expr, self.columns(batch, names))
                 if expr.kind == Kind.REAL and not np.isfinite(part).all():

@@ -23,6 +23,7 @@ from sojourn.engine.laplace.points import EARLY, LATE, ORDINARY, TransformValues
 from sojourn.engine.laplace.relative import RelativeSolver
 from sojourn.engine.laplace.solver import TransformSolver
 from sojourn.engine.linear.absorbing import AbsorbingChain
+from sojourn.engine.operators.storage import arc_operator
 from sojourn.engine.operators.transforms.chain import TimedChain
 from sojourn.engine.operators.transforms.labels import shifted_labels
 from sojourn.engine.operators.transforms.paths import passage_atoms
@@ -52,10 +53,11 @@ def laplace_passage(job: Job, chain: AbsorbingChain, series: str, wanted: Wanted
     when it is asked about other times. On several it never communicates, and ends at its horizon.
     """
     method, tolerance = "euler" if series == "auto" else series, attainable(job.tolerance)
-    times, group_size = wanted.times, choose_group_size(chain.moves, wanted.group_size)
+    times, timed = wanted.times, timed_chain(chain)
+    group_size = choose_group_size(timed.moves, wanted.group_size)
     with ExitStack() as stack:
         with job.progress.stage("order"):
-            points, known = _prepare(stack, job, chain, group_size)
+            points, known = _prepare(stack, job, chain, timed, group_size)
             oscillations = CycleOscillations(points)
         last = 0.0 if times is None else float(times.max(initial=0.0)) - known.shift
         is_typical = 0 < last < FAR_SCALES * float(chain.lifetime or math.inf)
@@ -80,14 +82,14 @@ def laplace_passage(job: Job, chain: AbsorbingChain, series: str, wanted: Wanted
 def timed_chain(chain: AbsorbingChain) -> TimedChain:
     """Return a passage's chain with the laws of its delays."""
     delays = None if chain.delays is None else DelayLaws(chain.delays)
-    return TimedChain(chain.moves, chain.start, chain.final, chain.loss, delays)
+    return TimedChain(arc_operator(chain.moves), chain.start, chain.final, chain.loss, delays)
 
 
 def _prepare(
-    stack: ExitStack, job: Job, chain: AbsorbingChain, group_size: int
+    stack: ExitStack, job: Job, chain: AbsorbingChain, timed: TimedChain, group_size: int
 ) -> tuple[TransformValues, KnownParts]:
     """Place the system until the `stack` closes, and find what is known without inversion."""
-    comm, timed, mass, always_arrives = chain.comm, timed_chain(chain), 1.0, chain.always_arrives()
+    comm, mass, always_arrives = chain.comm, 1.0, chain.always_arrives()
     tolerance = attainable(job.tolerance)
     if not always_arrives:
         from sojourn.engine.linear.absorption import arrival_probability

@@ -23,6 +23,7 @@ from sojourn.engine.laplace.points import ORDINARY, TransformValues
 from sojourn.engine.laplace.solver import Reader, TransformSolver
 from sojourn.engine.linear.start import Start, StartError
 from sojourn.engine.operators.operator import Exits, Operator
+from sojourn.engine.operators.storage import arc_operator
 from sojourn.engine.operators.transforms import lanes
 from sojourn.engine.operators.transforms.chain import TimedChain
 from sojourn.engine.operators.transforms.labels import mirrored, unshifted_labels
@@ -86,7 +87,8 @@ def _endless_passage(moves: Operator, table: DelayTable | None, start: Weights) 
         moves.drop_loops()
     final = Exits(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int32))
     stops = Weights.of(1.0 * (moves.backward(loops=True) == 0))
-    return TimedChain(moves, start, final, stops, None if table is None else DelayLaws(table))
+    delays = None if table is None else DelayLaws(table)
+    return TimedChain(arc_operator(moves), start, final, stops, delays)
 
 
 def _inverted(

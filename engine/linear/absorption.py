@@ -57,12 +57,15 @@ def _semi_markov_moments(job: Job, chain: AbsorbingChain, count: int) -> list[Bo
     Expand y = a + y U(s) in powers of -s: y_k (I - P) is the sum of y_(k-j) U_j over j > 0, where
     U_j holds probability times E[delay^j] / j!. No term is negative, so nothing cancels.
     """
+    from sojourn.engine.operators.storage import arc_operator
     from sojourn.engine.operators.transforms.chain import TimedChain
     from sojourn.statespace.delays.laws import DelayLaws
 
     assert chain.delays is not None
     delays, final = DelayLaws(chain.delays), chain.final
-    used = TimedChain(chain.moves, chain.start, final, chain.loss, delays).used_delays()
+    used = TimedChain(
+        arc_operator(chain.moves), chain.start, final, chain.loss, delays
+    ).used_delays()
     infinite = [INFINITE] * (count - delays.finite_moments(count, used))
     if not (count := count - len(infinite)):
         return infinite

@@ -27,6 +27,15 @@ def changeable_operator(chain: Chain) -> Operator:
     return operator_of(chain)
 
 
+def arc_operator(operator: Operator) -> ArcOperator:
+    """Return the same generator on stored arcs, unless they cannot fit. Collective."""
+    if isinstance(operator, ArcOperator):
+        return operator
+    rows = operator.listed()
+    arcs = Arcs(rows.halo, rows.starts, rows.sources, rows.codes, rows.rates, rows.delays)
+    return ArcOperator(arcs, operator.leak)
+
+
 def replicates(job: Job, operator: Operator) -> bool:
     """Whether a chain is so small that each rank is quicker with its own copy. Collective."""
     return job.partition == "auto" and operator.is_small()

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from sojourn.cluster.background import expect_kernels
 from sojourn.engine.job import Job
 from sojourn.engine.operators.storage import operator_of
+from sojourn.engine.planning.forms import CHAIN, CUT, Form, form_for, saving_on, warn_of_arcs
 from sojourn.statespace.chain import Chain, ReadyModel
 from sojourn.statespace.expressions import Expr
 from sojourn.statespace.limits import check_states
@@ -20,9 +21,6 @@ if TYPE_CHECKING:
     from sojourn.cluster.checked_files import CheckedFile
     from sojourn.engine.reduction.projection.demands import Demand
     from sojourn.engine.reduction.projection.growth import Projection
-
-_CHAIN = "chain"
-"""The piece of a checkpoint that holds a finished chain."""
 
 
 class Need(NamedTuple):
@@ -36,6 +34,8 @@ class Need(NamedTuple):
     """Where paths end, so that states need no successors."""
     demand: Callable[[], Demand] | None = None
     """For a bounded time from the initial state, makes what a region would have to meet."""
+    lists_chain: bool = False
+    """Whether every state or transition will be listed, so that blocks would save nothing."""
 
 
 class Planned(NamedTuple):
@@ -70,12 +70,16 @@ def whole_or_seed(job: Job, model: Model, need: Need) -> Planned:
     found = _found(job, reduction.model, need)
     if isinstance(found, Chain):
         note_chain(job, found)
+        job = saving_on(job, found)
     return Planned(job, reduction, found)
 
 
-def chain_of(job: Job, model: Model, stop: Expr | None = None) -> Chain:
-    """Load or generate the chain of a model as it is. Paths may end where `stop` holds."""
-    chain = _found(job, model, Need(stop=stop))
+def chain_of(job: Job, model: Model, stop: Expr | None = None, lists_chain: bool = False) -> Chain:
+    """Load or generate the chain of a model as it is, for a `Need` of these parts.
+
+    Work on it that saves vectors needs the job that `saving_on` gives.
+    """
+    chain = _found(job, model, Need(stop=stop, lists_chain=lists_chain))
     assert isinstance(chain, Chain)
     note_chain(job, chain)
     return chain
@@ -95,8 +99,8 @@ def saving_for(job: Job, reduction: Reduction) -> Job:
 
 
 def has_saved_chain(job: Job) -> bool:
-    """Whether the checkpoint holds a finished chain."""
-    return job.checkpoint is not None and job.checkpoint.holds(_CHAIN)
+    """Whether the checkpoint holds a finished chain, or its cut."""
+    return job.checkpoint is not None and any(map(job.checkpoint.holds, (CHAIN, CUT)))
 
 
 def has_begun_chain(job: Job) -> bool:
@@ -129,19 +133,23 @@ def note_chain(job: Job, chain: Chain) -> None:
     if chain.deadlocks and chain.model.drops_negative_rates and not is_reduced:  # as DNAmaca warns
         job.progress.warn(f"{chain.deadlocks:,} of the states are deadlocks")
     record.states, record.whole_chain = chain.states, chain.stop is None and not is_reduced
+    record.storage = "arcs" if chain.cut is None else "blocks"
     record.reused_states = chain.has_reused_states or None
     chain.reusable = False
 
 
 def _found(job: Job, model: Model, need: Need) -> Chain | Projection:
     progress, stored = job.progress, model.source.stored
+    form = form_for(job, model, need.lists_chain)
+    if form.obstacle:
+        warn_of_arcs(job, form.obstacle)
     if stored is not None and stored.holds(model):
         job.record.stored_chain = stored.name
         with progress.stage("load"):
             return stored.load(job.comm, model, job.max_states, progress)
     if stored is not None:
         progress.note(f"this question needs another chain of the network in {stored.name}")
-    found = _checkpointed(job, model, need) if job.checkpoint else _built(job, model, need)
+    found = (_checkpointed if job.checkpoint else _built)(job, model, need, form)
     if model.has_choices and isinstance(found, Chain):
         from sojourn.engine.reduction.choices import check_choices
 
@@ -150,7 +158,7 @@ def _found(job: Job, model: Model, need: Need) -> Chain | Projection:
     return found
 
 
-def _checkpointed(job: Job, model: Model, need: Need) -> Chain | Projection:
+def _checkpointed(job: Job, model: Model, need: Need, form: Form) -> Chain | Projection:
     from sojourn.statespace.generator.resume import PIECE
     from sojourn.statespace.stored.contents import KIND, chain_contents, read_chain
 
@@ -159,16 +167,20 @@ def _checkpointed(job: Job, model: Model, need: Need) -> Chain | Projection:
 
     checkpoint = job.checkpoint
     assert checkpoint is not None
-    if chain := checkpoint.restore(_CHAIN, read, KIND):
+    if form.cut is None and (chain := checkpoint.restore(CHAIN, read, KIND)):
         checkpoint.resumed(f"the chain of {chain.states:,} states")
         return chain
-    found = _built(job, model, need)
-    if isinstance(found, Chain):
-        checkpoint.save(_CHAIN, *chain_contents(found), supersedes=PIECE, kind=KIND)
+    found = _built(job, model, need, form)
+    if not isinstance(found, Chain):
+        return found
+    if found.cut is None:
+        checkpoint.save(CHAIN, *chain_contents(found), supersedes=PIECE, kind=KIND)
+    elif found.cut != form.cut:
+        checkpoint.save(CUT, {"upper": sorted(found.cut)}, {}, supersedes=PIECE)
     return found
 
 
-def _built(job: Job, model: Model, need: Need) -> Chain | Projection:
+def _built(job: Job, model: Model, need: Need, form: Form) -> Chain | Projection:
     if isinstance(model, ReadyModel):
         check_states(model.states, job.max_states)
         with job.progress.stage("load"):
@@ -177,8 +189,12 @@ def _built(job: Job, model: Model, need: Need) -> Chain | Projection:
     from sojourn.statespace.generator.generate import Search
 
     kept = job.checkpoint, job.state_spaces
-    search = Search(job.comm, model, need.stop, job.max_states, job.progress, *kept, job.storage)
+    search = Search(job.comm, model, need.stop, job.max_states, job.progress, *kept, form.storage)
     # A region could not tell whether it has eliminated a watched state.
     if need.demand is None or model.watched or not is_generated_ctmc(model):
         return search.chain()
+    if form.storage == "blocks":
+        if not search.code.endless_variables(job.comm):
+            return search.chain()
+        warn_of_arcs(job, "the chain is infinite")
     return whole_or_region(job, search, need.demand)

@@ -8,6 +8,7 @@ from sojourn.distributions.distribution import Distribution
 from sojourn.engine.job import Job
 from sojourn.engine.operators.storage import changeable_operator, operator_of
 from sojourn.engine.planning.chains import chain_of
+from sojourn.engine.planning.forms import saving_on
 from sojourn.engine.planning.passage_chains import check_source, passage_chain
 from sojourn.engine.quantities import Passage, Sampling, Transient, Wanted
 from sojourn.engine.questions.passage.answer import on_the_way
@@ -84,5 +85,5 @@ def _starts(job: Job, model: Model, source: Expr | None, weights: str | None) ->
         return np.reshape(pinned, (1, -1))[:count], np.ones(count)
     chain = chain_of(job, watching(model, [source]))
     check_source(job, chain, source)
-    start = start_of(job, chain, source, weights).weights
+    start = start_of(saving_on(job, chain), chain, source, weights).weights
     return chain.variables_of(start.indices), start.values

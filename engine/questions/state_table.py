@@ -14,7 +14,7 @@ from sojourn.core.errors import LimitError
 from sojourn.core.precision import ROUNDING
 from sojourn.engine.job import Job
 from sojourn.engine.linear.solution import Solution
-from sojourn.engine.planning.chains import chain_of
+from sojourn.engine.planning.chains import Need, Planned, planned_chain
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.expressions import Expr, Kind
 from sojourn.statespace.model import Model
@@ -36,9 +36,10 @@ class StateTable(NamedTuple):
     """By row, for all times."""
 
 
-def whole_chain(job: Job, model: Model, columns: Columns, times: int = 1) -> Chain:
-    """Return the chain, once it is clear that its table will fit."""
-    chain, comm = chain_of(job, model), job.comm
+def whole_chain(job: Job, model: Model, columns: Columns, times: int = 1) -> Planned:
+    """Plan the chain, and see that its table will fit."""
+    planned = planned_chain(job, model, Need(lists_chain=True))
+    chain, comm = planned.chain, job.comm
     numbers = chain.states * (len(columns) + times + 1)
     needed = numbers * (_HELD_BYTES + _WRITTEN_BYTES / comm.node.size)
     share = MemoryGuard(comm).share
@@ -50,7 +51,7 @@ def whole_chain(job: Job, model: Model, columns: Columns, times: int = 1) -> Cha
                 f"{chain.states:,} states{at}, and there is {format_bytes(share)}; ask for "
                 f"{fewer}the states that matter as `measures`"
             )
-    return chain
+    return planned
 
 
 def long_run_table(chain: Chain, columns: Columns, solution: Solution) -> StateTable:
@@ -62,11 +63,12 @@ def long_run_table(chain: Chain, columns: Columns, solution: Solution) -> StateT
 
 def owned_states(chain: Chain, columns: Columns) -> dict[str, np.ndarray]:
     """Evaluate the columns in this rank's states."""
+    keys = chain.keys[:]
 
     def column(name: str, expr: Expr) -> np.ndarray:
         kinds: dict[Kind, Any] = {Kind.BOOL: np.bool_, Kind.INT: np.int64}
         if expr.op == "variable":  # a double would not hold all its digits
-            return chain.layout.fields[expr.value].unpack(chain.keys).astype(kinds[expr.kind])
+            return chain.layout.fields[expr.value].unpack(keys).astype(kinds[expr.kind])
         return chain.values(expr, name).astype(kinds.get(expr.kind, float))
 
     return {name: column(name, expr) for name, expr in columns.items()}

@@ -56,9 +56,9 @@ class SteadyQuestion(MeasuresQuestion):
             raise InputError(NOTHING_TO_MEASURE)
         job.claim_checkpoint()
         if self.columns:
-            chain = whole_chain(job, model, columns := self.columns(model))
-            answer, shares = long_run_measures(job, chain, measures)
-            return answer._replace(table=long_run_table(chain, columns, shares))
+            planned = whole_chain(job, model, columns := self.columns(model))
+            answer, shares = long_run_measures(planned.job, planned.chain, measures)
+            return answer._replace(table=long_run_table(planned.chain, columns, shares))
         reads = [m.expression for m in measures if isinstance(m, StateMeasure)]
         reads += [m.rate for m in measures if isinstance(m, Reward)]
         planned = planned_chain(job, model, Need(reads if len(reads) == len(measures) else None))

@@ -14,7 +14,7 @@ from sojourn.core.progress import Progress
 from sojourn.engine.operators.storage import operator_of
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.compiler.native import NativeModel
-from sojourn.statespace.generator.assembly import stripe_splitters
+from sojourn.statespace.generator.assembly import stripe_splitters, with_arcs
 from sojourn.statespace.generator.choices import Crossroads, choices_of, open_choices
 from sojourn.statespace.generator.expander import Expander
 from sojourn.statespace.generator.linking import link
@@ -23,7 +23,7 @@ from sojourn.statespace.model import Command, with_commands
 
 
 def check_choices(chain: Chain, progress: Progress) -> None:
-    """Refuse a choice that matters. The chain must still be striped."""
+    """Refuse a choice that matters. A chain of arcs must still be striped."""
     comm = chain.comm
     with comm.together():
         expander = Expander(NativeModel(chain.model, chain.layout, chain.stop))
@@ -34,7 +34,8 @@ def check_choices(chain: Chain, progress: Progress) -> None:
             doubts.append(found)
     if not comm.any(bool(doubts)):
         return
-    splitters = stripe_splitters(comm, chain.keys)
+    chain = with_arcs(chain, progress)
+    splitters = stripe_splitters(comm, chain.keys[:])
     ends = np.concatenate([chain.keys[:0], *(found.ends for found in doubts)])
     lumps = _looked_up(chain, splitters, _lumps(chain, splitters, progress), ends)
     with comm.together():
@@ -59,7 +60,7 @@ def _lumps(chain: Chain, splitters: np.ndarray, progress: Progress) -> np.ndarra
     model, comm = chain.model, chain.comm
     decided = replace(model, activities=tuple(with_commands(a, ranked) for a in model.activities))
     expander = Expander(NativeModel(decided, chain.layout, chain.stop))
-    relinked, _, _ = link(comm, expander, chain.keys, splitters, progress, None)
+    relinked, _, _ = link(comm, expander, chain.keys[:], splitters, progress, None)
     operator = operator_of(replace(chain, arcs=relinked))
     values = [chain.values(expr, "the question") for expr in model.observed or ()]
     if (found := operator.lumped([], values, math.inf, progress)) is None:
@@ -74,7 +75,7 @@ def _looked_up(
     comm, found = chain.comm, np.empty(len(keys), values.dtype)
     askers, places = np.full(len(keys), comm.rank), np.arange(len(keys))
     keys, askers, places = comm.route(search(splitters, keys, "right"), keys, askers, places)
-    answers, places = comm.route(askers, values[search(chain.keys, keys)], places)
+    answers, places = comm.route(askers, values[search(chain.keys[:], keys)], places)
     found[places] = answers
     return found
 

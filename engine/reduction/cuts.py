@@ -18,7 +18,7 @@ from sojourn.engine.job import Job
 from sojourn.engine.linear.longrun import LongRun, long_run, shares_of
 from sojourn.engine.linear.solution import dot
 from sojourn.engine.operators.storage import operator_of
-from sojourn.statespace.generator.generate import Search, generate
+from sojourn.statespace.generator.generate import Search
 from sojourn.statespace.model import Model, Role
 from sojourn.statespace.networks.chain.cuts import (
     LONGEST,
@@ -254,7 +254,8 @@ class _Sizing:
         if not (for_lengths or can_refuse):
             return {}
         with self._within(self.most_untagged):
-            chain = generate(comm, network.without_tag(), max_states=self.most_untagged)
+            untagged = network.without_tag()
+            chain = Search(comm, untagged, None, self.most_untagged, storage=job.storage).chain()
         lengths = {key: chain.values(network.stations.cut_length(key), "a queue") for key in cuts}
         rates = [chain.values(rate, "an arrival") for rate in (refused, tagged) if can_refuse]
         sums = [lengths[key] >= cut for key, cut in cuts.items()] + rates
@@ -272,12 +273,14 @@ class _Sizing:
 
     def _count(self, cuts: Cuts, is_small: bool = False) -> int:
         """Count the states, unless they are sure to be few: no order in a line multiplies them."""
-        chain, comm = NetworkChain(self.question, cuts), self.job.comm
+        chain, job = NetworkChain(self.question, cuts), self.job
         if is_small and not chain.keeps_order:
             return 0
         model = chain.model()
         with self._within(self.most):
-            return Search(comm, model, None, self.most, self.job.progress).finish()
+            return Search(
+                job.comm, model, None, self.most, job.progress, storage=job.storage
+            ).finish()
 
     @contextmanager
     def _within(self, states: int) -> Iterator[None]:

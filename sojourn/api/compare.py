@@ -156,6 +156,8 @@ def _run_all(
     for text in said_once({label: found.warnings for label, found in results.items()}, ""):
         call.job.progress.warn(text)
     call.job.record.return_time = next(iter(results.values()))._record.return_time
+    forms = (found._record.storage for found in results.values())
+    call.job.record.storage = next(filter(None, forms), None)
     return call.finish(Comparison(results, seconds, skipped))
 
 

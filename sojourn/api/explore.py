@@ -27,10 +27,12 @@ def explore(
                 checked_kind(output, HDF5)
         job, lowered = model_of(call.job_for("explore", "auto", dict), call.subject)
         job.claim_checkpoint()
-        chain = chain_of(job, lowered)
+        chain = chain_of(job, lowered, lists_chain=output is not None)
         if output is not None:
+            from sojourn.statespace.generator.assembly import with_arcs
             from sojourn.statespace.stored.chain_file import store_chain
 
+            chain = with_arcs(chain, job.progress)
             with call.job.progress.stage("store"):
                 store_chain(chain, output)
         result = ExploreResult(chain.states, operator_of(chain).distinct_pairs(), chain.deadlocks)

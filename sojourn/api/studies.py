@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 _HOW_TO_RUN = (
     *("max_states", "partition", "linear_solver", "max_iterations", "petsc_options"),
-    *("checkpoint_interval", "group_size", "max_seconds"),
+    *("checkpoint_interval", "group_size", "max_seconds", "storage"),
 )
 """Keywords that a resumed run may change."""
 

@@ -92,6 +92,7 @@ _ask(
     "Generate the chain, and count its states and transitions.",
     "--max-states",
     o.output("--output", "FILE", "Store the chain (.h5), or write the counts (.csv, .json)."),
+    o.STORAGE,
     o.MAX_STATES,
     *o.CHECKPOINT,
 )
@@ -159,6 +160,7 @@ _ask(
     "--quantiles --measure --times --plot",
     *o.PASSAGE,
     o.MEASURES,
+    o.STORAGE,
     o.TOLERANCE,
     *o.SIMULATION,
     o.TREE,

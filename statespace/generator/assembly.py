@@ -9,6 +9,7 @@ from sojourn.cluster.comm import Comm
 from sojourn.cluster.memory import MemoryGuard
 from sojourn.core.errors import InputError
 from sojourn.core.progress import Progress
+from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Chain, Weights
 from sojourn.statespace.compiler.convention import DROPPED
 from sojourn.statespace.compiler.native import NativeModel
@@ -17,7 +18,8 @@ from sojourn.statespace.generator.discovery import check_count, check_size
 from sojourn.statespace.generator.expander import Expander
 from sojourn.statespace.generator.linking import link
 from sojourn.statespace.keys import search, sort_order, sorted_keys
-from sojourn.statespace.layout import Layout, Overflow, compact_layout
+from sojourn.statespace.layout import Layout, Overflow, compact_layout, key_batches
+from sojourn.statespace.limits import check_chain_size
 from sojourn.statespace.model import Model
 
 _ALLOWED_IMBALANCE = 0.005
@@ -109,6 +111,21 @@ def linked(
     chain = Chain(model, layout, keys, arcs, initial, deadlocks, delays, stop, warnings)
     chain.seen_vanishing = expander.seen_vanishing(comm)
     return chain
+
+
+def with_arcs(chain: Chain, progress: Progress) -> Chain:
+    """Return a chain as sorted stripes of stored arcs, unless those cannot fit. Collective."""
+    comm, model, layout, start = chain.comm, chain.model, chain.layout, chain.initial
+    if isinstance(chain.arcs, Arcs):
+        return chain
+    check_chain_size(comm, chain.states, comm.sum(int(chain.arcs.arc_counts.sum())), layout.words)
+    with comm.together():
+        expander = Expander(NativeModel(model, layout, chain.stop))
+        keys = np.empty((len(chain.keys), layout.words), np.int64)
+    for states, batch in key_batches(chain.keys):
+        keys[states] = batch
+    code = Compiled(expander, keys[start.indices], start.values, chain.stop, chain.stop, [])
+    return assemble(comm, code, keys, progress)[0]
 
 
 def dropped_rates(comm: Comm, expander: Expander, progress: Progress) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ import numpy as np
 from sojourn.cluster.comm import Comm
 from sojourn.core.precision import ROUNDING
 from sojourn.statespace.generator.expander import Expander
+from sojourn.statespace.layout import Keys, key_batches
 from sojourn.statespace.rowset import numbered
 
 _SAME_MEAN = 1024 * ROUNDING
@@ -52,7 +53,7 @@ def choices_of(expander: Expander) -> np.ndarray:
     return np.array([command.choice for command in expander.native.commands])
 
 
-def open_choices(comm: Comm, expander: Expander, keys: np.ndarray) -> Iterator[Crossroads]:
+def open_choices(comm: Comm, expander: Expander, keys: Keys) -> Iterator[Crossroads]:
     """Yield the states, next after the start or the tangible `keys`, whose choices differ."""
     model, layout = expander.native.model, expander.native.layout
     if model.starts is None:
@@ -60,8 +61,9 @@ def open_choices(comm: Comm, expander: Expander, keys: np.ndarray) -> Iterator[C
     else:
         for values, _ in model.starts(comm.rank, comm.size):
             yield from _behind(expander, layout.pack(values))
-    for _, batch in expander.batches(keys, eliminate=False):
-        yield from _behind(expander, batch.keys)
+    for _, states in key_batches(keys):
+        for _, batch in expander.batches(states, eliminate=False):
+            yield from _behind(expander, batch.keys)
 
 
 def _behind(

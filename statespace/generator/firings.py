@@ -1,6 +1,7 @@
 """How often commands fire, immediate ones included, for each tangible state."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from sojourn.statespace.expressions import Kind, convert
 from sojourn.statespace.generator.expander import Expander
 from sojourn.statespace.generator.vanishing import Closure, fill_closure
 from sojourn.statespace.keys import copy_row
+from sojourn.statespace.layout import Keys, key_batches
 from sojourn.statespace.model import CountMeasure
 
 
@@ -27,9 +29,7 @@ class _Firings(NamedTuple):
     """The row of the tangible state that it starts from, or whose timed firing set it off."""
 
 
-def firing_rates(
-    expander: Expander, keys: np.ndarray, measures: Sequence[CountMeasure]
-) -> np.ndarray:
+def firing_rates(expander: Expander, keys: Keys, measures: Sequence[CountMeasure]) -> np.ndarray:
     """Return the rate of counted firings, by measure and tangible state.
 
     In a semi-Markov model that is their expected number for each visit to the state.
@@ -39,7 +39,8 @@ def firing_rates(
     names = [command.name for command in native.commands]
     counted = [np.array([m.commands is None or n in m.commands for n in names]) for m in measures]
     has_choices = native.model.has_choices
-    for firings in _firings(expander, keys):
+    batches = (_firings(expander, batch, states.start) for states, batch in key_batches(keys))
+    for firings in chain.from_iterable(batches):
         if has_choices:
             _refuse_open_choice(native, firings, measures[0].name)
         for which, measure in enumerate(measures):
@@ -63,11 +64,12 @@ def _refuse_open_choice(native: NativeModel, firings: _Firings, what: str) -> No
         )
 
 
-def _firings(expander: Expander, keys: np.ndarray) -> Iterator[_Firings]:
-    """List the timed firings of the states, and the immediate ones that those set off."""
+def _firings(expander: Expander, keys: np.ndarray, first: int) -> Iterator[_Firings]:
+    """List the timed firings of the states from row `first`, and the immediate ones set off."""
     for part, batch in expander.batches(keys, eliminate=False):
-        origins, after, flows = part.start + batch.rows, batch.keys.copy(), batch.rates.copy()
-        yield _Firings(keys[origins], after, flows, batch.tags, origins)
+        rows, after, flows = part.start + batch.rows, batch.keys.copy(), batch.rates.copy()
+        origins = first + rows
+        yield _Firings(keys[rows], after, flows, batch.tags, origins)
         while expander.closure is not None and len(after):
             closure = expander.closure
             like = closure.keys, closure.keys, closure.probabilities, closure.tags, closure.ends

@@ -27,8 +27,8 @@ _ALLOWED_IMBALANCE = 0.005
 
 
 def chain_contents(chain: Chain) -> tuple[dict[str, Any], dict[str, np.ndarray | Share]]:
-    """Return the facts and this rank's arrays. Collective."""
-    comm, arcs, layout, source = chain.comm, chain.arcs, chain.layout, chain.model.source
+    """Return the facts and this rank's arrays, of a chain of arcs. Collective."""
+    comm, arcs, layout, source = chain.comm, chain.stored_arcs, chain.layout, chain.model.source
     facts = {
         "source": {
             "language": source.language,
@@ -43,7 +43,7 @@ def chain_contents(chain: Chain) -> tuple[dict[str, Any], dict[str, np.ndarray |
         "whole": chain.stop is None,
         "warnings": list(chain.warnings),
     }
-    arrays = {"keys": chain.keys, **_structure(arcs), **_values(arcs, chain.delays is not None)}
+    arrays = {"keys": chain.keys[:], **_structure(arcs), **_values(arcs, chain.delays is not None)}
     arrays["initial_states"] = chain.initial.indices.astype(np.int64) + arcs.halo.first
     arrays["initial_weights"] = chain.initial.values
     if chain.delays is not None:

@@ -4,30 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sojourn.core.errors import NotApplicable
 from sojourn.engine.operators.arcs.operator import ArcOperator
-from sojourn.engine.operators.operator import Exits, Operator
-from sojourn.statespace.arcs import Arcs
+from sojourn.engine.operators.operator import Exits
 from sojourn.statespace.chain import Weights
 from sojourn.statespace.delays.laws import DelayLaws
 
 _ROWS_AT_ONCE = 1 << 16
 
 
-def stored_arcs(operator: Operator) -> Arcs:
-    """Return the arcs of an operator, which must be of the form that stores them all."""
-    if not isinstance(operator, ArcOperator):
-        raise NotApplicable(
-            "Laplace transforms need a chain whose transitions are all stored", "leave `method` out"
-        )
-    return operator.arcs
-
-
 @dataclass(frozen=True, eq=False)
 class TimedChain:
     """A semi-Markov chain or a CTMC, between a start and its targets. Methods are collective."""
 
-    moves: Operator
+    moves: ArcOperator
     start: Weights
     final: Exits
     """The transitions into a target."""
@@ -46,7 +35,7 @@ class TimedChain:
     def used_delays(self) -> np.ndarray:
         """Return the numbers of the delays that some transition has."""
         assert self.delays is not None
-        arcs, of_row = stored_arcs(self.moves), self.delays.of_row
+        arcs, of_row = self.moves.arcs, self.delays.of_row
         on_arcs, used = np.zeros(len(arcs.rates), np.bool_), np.zeros(len(self.delays), np.int32)
         on_arcs[arcs.codes] = True
         used[of_row[arcs.delays[on_arcs]]] = used[of_row[self.final.delays]] = 1
@@ -54,7 +43,7 @@ class TimedChain:
 
     def activity(self, values: np.ndarray) -> np.ndarray:
         """Return by state the mean of the most that its next move changes a column of `values`."""
-        arcs, halo = stored_arcs(self.moves), self.moves.halo
+        arcs, halo = self.moves.arcs, self.moves.halo
         extended = [halo.extended(np.ascontiguousarray(column)) for column in values.T]
         totals = np.zeros(halo.extent)
         for first in range(0, arcs.rows, _ROWS_AT_ONCE):

@@ -14,7 +14,7 @@ import numpy as np
 from sojourn.cluster.comm import Comm
 from sojourn.cluster.gathering import Columns, merged_table
 from sojourn.core.jit import kernel
-from sojourn.engine.operators.transforms.chain import TimedChain, stored_arcs
+from sojourn.engine.operators.transforms.chain import TimedChain
 from sojourn.statespace.arcs import Arcs, Arrays
 from sojourn.statespace.codebook import Codebook
 from sojourn.statespace.delays.laws import DelayLaws
@@ -118,7 +118,7 @@ def shifted_labels(chain: TimedChain) -> Labels:
 
 def _labels(chain: TimedChain, to_go: np.ndarray, shift: float) -> Labels | None:
     """Label the arcs, given h by state. Return None if the slacks make too many kinds."""
-    arcs, start, final, delays = stored_arcs(chain.moves), chain.start, chain.final, chain.delays
+    arcs, start, final, delays = chain.moves.arcs, chain.start, chain.final, chain.delays
     of_row = np.full(1, _NO_DELAY) if delays is None else delays.of_row
     least = np.zeros(1) if delays is None else delays.least[of_row]
     if shift:
@@ -197,7 +197,7 @@ def _shared_numbers(
 
 def _least_times(chain: TimedChain, least: np.ndarray) -> np.ndarray:
     """Return h for owned states and ghosts, given the least delay of each row of the table."""
-    arcs, halo, final = stored_arcs(chain.moves), chain.moves.halo, chain.final
+    arcs, halo, final = chain.moves.arcs, chain.moves.halo, chain.final
     to_go = np.full(halo.extent, np.inf)
     np.minimum.at(to_go, final.sources, least[final.delays])
     seeds = np.unique(final.sources)

@@ -14,7 +14,7 @@ import numpy as np
 from sojourn.cluster.comm import Comm, offsets_of
 from sojourn.distributions.steps import SAME_TIME, Steps
 from sojourn.engine.operators.arcs.reachability import reaching
-from sojourn.engine.operators.transforms.chain import TimedChain, stored_arcs
+from sojourn.engine.operators.transforms.chain import TimedChain
 from sojourn.statespace.delays.laws import DelayLaws
 
 _MOST_WORK = 2e7
@@ -125,7 +125,7 @@ def _fixed_shares(delays: DelayLaws) -> np.ndarray:
 
 def _fixed_moves(chain: TimedChain, is_fixed: np.ndarray, to_targets: bool) -> list[np.ndarray]:
     """List by owned source the moves with the masked delays: starts, ends, chances and delays."""
-    arcs, halo, final = stored_arcs(chain.moves), chain.moves.halo, chain.final
+    arcs, halo, final = chain.moves.arcs, chain.moves.halo, chain.final
     kept = np.flatnonzero((is_fixed[arcs.delays] & (arcs.rates > 0))[arcs.codes])
     starts, last = np.searchsorted(kept, arcs.starts), is_fixed[final.delays]
     fixed = replace(arcs, starts=starts, sources=arcs.sources[kept], codes=arcs.codes[kept])

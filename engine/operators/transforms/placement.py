@@ -15,8 +15,8 @@ from sojourn.cluster.memory import MemoryGuard, format_bytes
 from sojourn.cluster.shared import shared_arrays, shared_room
 from sojourn.core.errors import InputError, LimitError
 from sojourn.core.progress import Progress
-from sojourn.engine.operators.operator import Operator
-from sojourn.engine.operators.transforms.chain import TimedChain, stored_arcs
+from sojourn.engine.operators.arcs.operator import ArcOperator
+from sojourn.engine.operators.transforms.chain import TimedChain
 from sojourn.engine.operators.transforms.labels import Labels
 from sojourn.engine.operators.transforms.matrix import OrderedMatrix, by_row, ordered_arcs
 from sojourn.engine.operators.transforms.system import TransformSystem
@@ -32,9 +32,9 @@ _MOST_ROWS = 1 << 31
 """A part's states and codes are numbered in 32 bits."""
 
 
-def choose_group_size(moves: Operator, wanted: int | None) -> int:
+def choose_group_size(moves: ArcOperator, wanted: int | None) -> int:
     """Check the wanted size of a group, or find the least that fits in memory. Collective."""
-    arcs, comm, node = stored_arcs(moves), moves.comm, moves.comm.node
+    arcs, comm, node = moves.arcs, moves.comm, moves.comm.node
     sizes = [size for size in range(1, comm.size + 1) if comm.size % size == 0]
     if wanted is not None and wanted not in sizes:
         raise InputError(
@@ -95,7 +95,7 @@ def _gathered_part(
     chain: TimedChain, labels: Labels, group_size: int, wanted: int
 ) -> OrderedMatrix:
     """Return the `wanted` part of the matrix, or for -1 an empty one. Collective."""
-    arcs, halo, comm = stored_arcs(chain.moves), chain.moves.halo, chain.moves.comm
+    arcs, halo, comm = chain.moves.arcs, chain.moves.halo, chain.moves.comm
     send, ranks_per_part = _sender(comm, group_size, wanted), comm.size // group_size
     first = int(halo.offsets[max(wanted, 0) * ranks_per_part])
     sources = arcs.sources

@@ -11,6 +11,10 @@ from sojourn.engine.operators.storage import operator_of
 from sojourn.engine.questions.checking.bounds import Bounds
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.keys import sort_order
+from sojourn.statespace.layout import Keys
+
+_BATCH = 1 << 18
+"""The most keys that are listed at once."""
 
 
 def filtered(chain: Chain, operation: str, values: Bounds, states: Bounds) -> Bounds:
@@ -37,13 +41,12 @@ def filtered(chain: Chain, operation: str, values: Bounds, states: Bounds) -> Bo
         raise InputError(
             f"its filter needs one state, and {count:,} meet its condition; use min, max or first"
         )
-    chosen = [each[mask] for each in values]
     if operation in ("first", "state"):
-        own = sort_order(chain.keys[mask])[:1]
         offers = comm.gather_objects(
-            [(chain.keys[mask][at].tolist(), *(c[at] for c in chosen)) for at in own]
+            [(key, *(each[state] for each in values)) for key, state in _least(chain.keys, mask)]
         )
         return Bounds(*min(offer for offered in offers for offer in offered)[1:])
+    chosen = [each[mask] for each in values]
     if operation in ("min", "max"):
         sign = 1.0 if operation == "max" else -1.0
         return _as_kind(
@@ -56,6 +59,16 @@ def filtered(chain: Chain, operation: str, values: Bounds, states: Bounds) -> Bo
     if operation == "avg":
         return Bounds(total / count, low / count, high / count)
     return _as_kind(Bounds(total, low, high), values)
+
+
+def _least(keys: Keys, mask: np.ndarray) -> list[tuple[list[int], int]]:
+    """Return the least key among the masked states and its position, or else nothing."""
+    found = []
+    for part in (slice(first, first + _BATCH) for first in range(0, len(mask), _BATCH)):
+        if len(states := part.start + np.flatnonzero(mask[part])):
+            least = states[sort_order(keys[states])[:1]]
+            found.append((keys[least][0].tolist(), int(least[0])))
+    return sorted(found)[:1]
 
 
 def _as_kind(found: Bounds, like: Bounds) -> Bounds:

@@ -15,6 +15,7 @@ from sojourn.engine.job import Job
 from sojourn.engine.linear.absorbing import AbsorbingChain, absorbing_chain
 from sojourn.engine.linear.start import Start, StartError
 from sojourn.engine.operators.storage import operator_of
+from sojourn.engine.planning.forms import saving_on
 from sojourn.engine.planning.passage_chains import saving_instant_ends, with_vanishing_ends
 from sojourn.engine.quantities import Passage, Wanted
 from sojourn.engine.reduction.vanishing import holds_initially
@@ -30,7 +31,7 @@ def after_time_zero(
     """
     comm = chain.comm
     if (again := with_vanishing_ends(job, chain, passage, start.weights)) is not None:
-        job, chain, initial = saving_instant_ends(job), again, again.initial
+        job, chain, initial = saving_on(saving_instant_ends(job), again), again, again.initial
         start = Start(initial, Weights(initial.indices, StartError(comm, start).of(initial.values)))
         target = chain.where(passage.target, "`target`")
         avoid = chain.where(passage.avoid, "`avoid`")

@@ -38,7 +38,8 @@ def table_over_time(
     job: Job, model: Model, columns: Columns, transient: Transient
 ) -> tuple[OverTime, StateTable]:
     """Find the probability of every state, and from those the transient's measures."""
-    chain = whole_chain(job, model, columns, len(transient.times))
+    planned = whole_chain(job, model, columns, len(transient.times))
+    job, chain = planned.job, planned.chain
     if not model.is_semi_markov:
         repartition_for_steps(job, chain, transient.times.max())
     states = owned_states(chain, columns)
@@ -78,7 +79,7 @@ def _inverted(job: Job, chain: Chain, transient: Transient) -> OverTime:
         )
     variables = model.variables[:1] if model.numbers_its_states else model.variables
     fields = [variable(v.name, v.kind) for v in variables]
-    listed = chain.layout.values(job.comm.gather_arrays(chain.keys))[:, : len(fields)].tolist()
+    listed = chain.layout.values(job.comm.gather_arrays(chain.keys[:]))[:, : len(fields)].tolist()
     indicators = {
         f"state {number}": combine("and", map(partial(apply, "eq"), fields, state), True)
         for number, state in enumerate(listed)
