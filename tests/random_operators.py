@@ -16,26 +16,25 @@ class Sample(NamedTuple):
     operator: Operator
     rates: np.ndarray
     """By source and end, with self-loops."""
+    moves: np.ndarray
+    """R, which has none."""
     own: slice
 
-    @property
-    def moves(self):
-        """R, which has no self-loops."""
-        return self.rates - np.diag(self.rates.diagonal())
 
-
-def random_operator(comm, form, random, longest=5):
-    """Return a `Sample` of arcs, or of blocks with up to `longest` states."""
+def random_operator(comm, form, random):
+    """Return a `Sample` of "arcs", "short blocks", or "long blocks", which span a few words."""
     if form == "arcs":
         size = int(random.integers(2, 30))
         entries = tangle(random, size, 2, 3)
         operator = ArcOperator(as_arcs(size, *entries, comm, random_cuts(comm, random, size)))
     else:
-        operator = BlockOperator(random_links(comm, random, longest))
+        operator = BlockOperator(random_links(comm, random, 5 if form == "short blocks" else 140))
         size, entries = operator.states, link_entries(operator.links)
     rates, first = np.zeros((size, size)), operator.halo.first
     np.add.at(rates, entries[:2], entries[2])
-    return Sample(operator, rates, slice(first, first + operator.rows))
+    return Sample(
+        operator, rates, rates - np.diag(rates.diagonal()), slice(first, first + operator.rows)
+    )
 
 
 def random_cuts(comm, random, size):
@@ -44,10 +43,8 @@ def random_cuts(comm, random, size):
 
 def random_links(comm, random, longest):
     """Link blocks of two sizes by a few matrices, with parallel arcs and self-loops."""
-    lengths, kinds = (
-        random.integers(1, longest + 1, 2),
-        random.integers(2, size=random.integers(2, 9)),
-    )
+    lengths = random.integers(1, longest + 1, 2)
+    kinds = random.integers(2, size=random.integers(1, 9 if longest < 10 else 4))
     shapes = [(rows, columns) for rows in lengths for columns in lengths for _ in range(2)]
     matrices = [[], *(random_runs(random, *shape) for shape in shapes)]
     starts, runs = np.cumsum([0, *map(len, matrices)]), [run for m in matrices for run in m]

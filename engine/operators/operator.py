@@ -285,3 +285,19 @@ class Operator(Protocol):
         self, checkpoint: Checkpoint | None, name: str, vectors: int = 1
     ) -> Snapshot | None:
         """Return the place in a checkpoint for so many vectors over the states, if there is one."""
+
+
+class Transpose:
+    """A base for the reversed rates of a chain, with the exit rates of the chain itself."""
+
+    original: Operator
+    halo: Halo
+
+    def diagonal(self) -> Diagonal:
+        twins = self.halo.owned - self.original.rows
+        high, low = self.original.diagonal()
+        return Diagonal(np.pad(high, (0, twins)), np.pad(low, (0, twins)) if len(low) else low)
+
+    def exit_rates(self) -> np.ndarray:
+        high, low = self.diagonal()
+        return high + low if len(low) else high

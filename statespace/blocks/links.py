@@ -14,6 +14,7 @@ import numpy as np
 from sojourn.cluster.comm import Comm, offsets_of
 from sojourn.cluster.halo import Halo
 from sojourn.statespace.arcs import Arcs, ArcsBuilder, Arrays
+from sojourn.statespace.blocks.numbering import Numbering
 from sojourn.statespace.blocks.pool import Pool, united
 
 RUN = np.dtype([("source", "i4"), ("end", "i4"), ("length", "i8"), ("rate", "f8")])
@@ -55,6 +56,8 @@ class Links:
     """int64: the states of each owned block, then of each ghost of the graph. None is 0."""
     matrices: Matrices
     """The same on all ranks."""
+    numbers: Numbering | None = None
+    """With a checkpoint only: each owned state's global index before any was moved or pruned."""
 
     def __post_init__(self) -> None:
         self.halo = Halo(self.comm, int(self.firsts[self.graph.rows]))
@@ -106,8 +109,11 @@ class Links:
         """Return all links as a chain of this rank's own. Collective."""
         if self.comm.size == 1:
             return self
-        sizes = self.comm.gather_arrays(self.sizes[: self.graph.rows])
-        return Links(self.graph.gathered(), sizes, self.matrices)
+        gather, numbers = self.comm.gather_arrays, self.numbers
+        if numbers is not None:
+            numbers = Numbering(gather(numbers.bases), gather(numbers.words))
+        sizes = gather(self.sizes[: self.graph.rows])
+        return Links(self.graph.gathered(), sizes, self.matrices, numbers)
 
 
 class LinkList(NamedTuple):

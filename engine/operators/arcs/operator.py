@@ -21,6 +21,7 @@ from sojourn.engine.operators.operator import (
     Lumped,
     Operator,
     SparseRows,
+    Transpose,
 )
 from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Weights
@@ -183,16 +184,5 @@ class ArcOperator(Operator):
 
 
 @dataclass(frozen=True, eq=False)
-class _Transpose(ArcOperator):
-    """The reversed arcs of a chain, with the exit rates of the chain itself."""
-
+class _Transpose(Transpose, ArcOperator):
     original: ArcOperator = field(kw_only=True)
-
-    def diagonal(self) -> Diagonal:
-        twins = self.rows - self.original.rows
-        high, low = self.original.diagonal()
-        return Diagonal(np.pad(high, (0, twins)), np.pad(low, (0, twins)) if len(low) else low)
-
-    def exit_rates(self) -> np.ndarray:
-        high, low = self.diagonal()
-        return high + low if len(low) else high

@@ -7,9 +7,12 @@ import numpy as np
 from sojourn.cluster.halo import Halo
 from sojourn.core.precision import ROUNDING
 from sojourn.engine.operators.arcs.operator import ArcOperator
-from sojourn.engine.operators.blocks import products
-from sojourn.engine.operators.blocks.listing import listed_arcs
-from sojourn.engine.operators.operator import Operator, SparseRows
+from sojourn.engine.operators.blocks import listing, products
+from sojourn.engine.operators.blocks.classes import closed_classes
+from sojourn.engine.operators.blocks.pruning import pruned
+from sojourn.engine.operators.blocks.reachability import reaching
+from sojourn.engine.operators.blocks.transposition import transposed
+from sojourn.engine.operators.operator import Exits, Operator, SparseRows, Transpose
 from sojourn.statespace.blocks.links import Links
 from sojourn.statespace.chain import Weights
 
@@ -45,18 +48,64 @@ class BlockOperator(Operator):
     def backward_error(self) -> float:
         return ROUNDING * (products.largest_degree(self.links.reversed) + 2)
 
+    def reaching(self, goals: np.ndarray, through: np.ndarray | None = None) -> np.ndarray:
+        return reaching(self.links, goals, through)
+
+    def reached(self, origins: np.ndarray, through: np.ndarray | None = None) -> np.ndarray:
+        return reaching(self.links.reversed, origins, through)
+
+    def closed_classes(self) -> np.ndarray:
+        return closed_classes(self.links)
+
+    def widest_paths(self, x: np.ndarray, widths: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        return self.as_arcs().widest_paths(x, widths, ends)
+
+    def exits(self, origins: np.ndarray, ends: np.ndarray) -> Exits:
+        return listing.exits(self.links, origins, ends)
+
+    def distinct_pairs(self) -> int:
+        return listing.distinct_pairs(self.links)
+
     def listed(self, collect: bool = False) -> SparseRows:
         return self.as_arcs().listed(collect)
 
     def as_arcs(self) -> ArcOperator:
         """Return the same generator on stored arcs, unless they cannot fit. Collective."""
-        return ArcOperator(listed_arcs(self.links), self.leak)
+        return ArcOperator(listing.listed_arcs(self.links), self.leak)
 
     def copy(self) -> BlockOperator:
         return replace(self)
 
+    def restrict(self, keep: np.ndarray, closed: np.ndarray, loops: bool = True) -> None:
+        self.links = pruned(self.links, keep, closed=closed, loops=loops)
+
+    def drop_loops(self) -> None:
+        self.links = pruned(self.links, loops=False)
+
+    def make_absorbing(self, states: np.ndarray) -> None:
+        self.links = pruned(self.links, moving=~states)
+
     def with_leak(self, leak: Weights) -> BlockOperator:
         return replace(self, leak=leak)
 
+    def weighted(self, factors: np.ndarray) -> BlockOperator:
+        graph = self.links.graph  # of a CTMC, whose only row of delays is 0
+        graph = replace(graph, rates=graph.rates * factors[0])
+        return BlockOperator(replace(self.links, graph=graph))
+
+    def part(self, keep: np.ndarray) -> BlockOperator:
+        return BlockOperator(pruned(self.links, keep))
+
+    def only_from(self, states: np.ndarray) -> BlockOperator:
+        return BlockOperator(pruned(self.links, moving=states, loops=False))
+
+    def transposed(self, twin_rate: float = 0.0) -> BlockOperator:
+        return _Transpose(transposed(self.links, twin_rate), original=self)
+
     def gathered(self) -> BlockOperator:
         return BlockOperator(self.links.gathered(), self.leak.gathered(self.halo))
+
+
+@dataclass(eq=False)
+class _Transpose(Transpose, BlockOperator):
+    original: BlockOperator = field(kw_only=True)
