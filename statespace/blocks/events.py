@@ -6,6 +6,7 @@ that agree in it and in their set therefore have one matrix. If the lower half s
 too, their new values are an outcome, and each outcome leads to a block of its own.
 """
 
+import functools
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
@@ -13,7 +14,7 @@ from typing import NamedTuple
 
 from sojourn.core.errors import Place
 from sojourn.statespace.blocks.footprints import Footprint
-from sojourn.statespace.blocks.signatures import may_fault, signature
+from sojourn.statespace.blocks.signatures import signature
 from sojourn.statespace.expressions import (
     FALSE,
     TRUE,
@@ -34,7 +35,6 @@ from sojourn.statespace.model import (
     Model,
     Together,
     commands_of,
-    enabled,
     written_by,
 )
 
@@ -82,7 +82,7 @@ def event_of(model: Model, footprint: Footprint, upper: frozenset[str]) -> Event
     if footprint.variables <= upper:
         return Event(activity, None, has_sequel=has_sequel)
     # Sorting and immediate commands read new values, and a fault depends on the order of tests.
-    if has_sequel or footprint.copies & upper or may_fault(enabled(activity)):
+    if has_sequel or footprint.copies & upper or footprint.guard_may_fault:
         return _in_lower_half(model, footprint, upper)
     above, below, unsplit = [], [], []
     for part in activity.parts if isinstance(activity, Together) else [activity]:
@@ -125,20 +125,27 @@ def _in_lower_half(model: Model, footprint: Footprint, upper: frozenset[str]) ->
 
 def _halves(command: Command, upper: frozenset[str], splits_rate: bool) -> tuple[Command, Command]:
     tests = conjuncts(convert(command.guard, Kind.BOOL))
-    changes = [(name, new) for name, new in command.updates if name in written_by(command)]
+    written = written_by(command)
+    changes = [(name, new) for name, new in command.updates if name in written]
     rates = _factors(command.rate, upper) if splits_rate else (_ONE, command.rate)
 
     def half(is_upper: bool, rate: Expr) -> Command:
-        guard = combine("and", (t for t in tests if (variables_in(t) <= upper) == is_upper), True)
-        updates = (u for u in changes if ({u[0], *variables_in(u[1])} <= upper) == is_upper)
+        guard = combine("and", (t for t in tests if (_reads(t) <= upper) == is_upper), True)
+        updates = (u for u in changes if ({u[0], *_reads(u[1])} <= upper) == is_upper)
         return replace(command, guard=guard, rate=rate, updates=tuple(updates))
 
     return half(True, rates[0]), half(False, rates[1])
 
 
+@functools.lru_cache(1 << 12)
+def _reads(expr: Expr) -> frozenset[str]:
+    """Each activity is split at many cuts."""
+    return frozenset(variables_in(expr))
+
+
 def _factors(rate: Expr, upper: frozenset[str]) -> tuple[Expr, Expr]:
     """Write a rate as a product of one that reads only upper variables, and the rest."""
-    names = variables_in(rate)
+    names = _reads(rate)
     if names and names <= upper:
         return convert(rate, Kind.REAL), _ONE
     if names & upper and rate.op == "convert":

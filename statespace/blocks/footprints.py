@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from sojourn.statespace.blocks.signatures import may_fault
 from sojourn.statespace.expressions import (
     FALSE,
     Expr,
@@ -58,6 +59,10 @@ class Footprint:
     @cached_property
     def commands(self) -> tuple[Command, ...]:
         return *commands_of(self.activity), *self.sequel
+
+    @cached_property
+    def guard_may_fault(self) -> bool:
+        return may_fault(enabled(self.activity))
 
     @cached_property
     def written(self) -> frozenset[str]:

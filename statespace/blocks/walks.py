@@ -34,7 +34,9 @@ def walked_states(expander: Expander, seeds: np.ndarray, steps: int, count: int)
 def distinct_estimate(hashes: np.ndarray) -> float:
     """Estimate how many values there are, given a sample (Chao's lower bound)."""
     ordered = np.sort(hashes)
-    counts = np.diff(np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1], True]))
+    counts = np.diff(
+        np.flatnonzero(ordered[1:] != ordered[:-1]), prepend=-1, append=len(hashes) - 1
+    )
     once, twice = np.count_nonzero(counts == 1), np.count_nonzero(counts == 2)
     return float(np.count_nonzero(counts) + once * (once - 1) / (2 * twice + 2))
 

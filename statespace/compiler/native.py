@@ -19,8 +19,11 @@ from sojourn.statespace.layout import Layout, Overflow
 from sojourn.statespace.model import Activity, Command, Model
 
 
-def _compile(text: str) -> Any:
-    """Return an engine that holds the code. Addresses die with it."""
+def _compile(text: str, is_hasty: bool = False) -> Any:
+    """Return an engine that holds the code. Addresses die with it.
+
+    Hasty code takes a third of the time to make, and suits functions that are seldom called.
+    """
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     try:
@@ -28,7 +31,7 @@ def _compile(text: str) -> Any:
     except RuntimeError:
         features = ""
     machine = binding.Target.from_default_triple().create_target_machine(
-        cpu=binding.get_host_cpu_name(), features=features, opt=1, jit=True
+        cpu=binding.get_host_cpu_name(), features=features, opt=int(not is_hasty), jit=True
     )
     module = binding.parse_assembly(text)
     module.verify()
@@ -104,7 +107,8 @@ class NativeActivities:
         names = [f"f{number}" for number in range(len(activities))]
         for name, activity in zip(names, activities, strict=True):
             module.define_firing(name, activity)
-        self.room, self._tables, self._engine = module.room, module.data, _compile(module.text)
+        self.room, self._tables = module.room, module.data
+        self._engine = _compile(module.text, is_hasty=True)
         self.addresses = np.array([self._engine.get_function_address(n) for n in names], np.int64)
 
 
