@@ -31,7 +31,7 @@ MOVING = np.int64(0)
 """The number of the `moving_event`."""
 _EXACT = 2.0**53
 """Below this, a double tells all integers apart."""
-_FIRST_ARCS = 1 << 16
+FIRST_ARCS = 1 << 16
 
 
 class Unsuited(SojournError):
@@ -118,7 +118,7 @@ class EventCode:
             None,
             expander.info,
         )
-        self._buffers = self._new_buffers(_FIRST_ARCS)
+        self._buffers = self._new_buffers(FIRST_ARCS)
 
     def enlarge(self) -> None:
         """Make room for more arcs from one state."""

@@ -48,7 +48,7 @@ _DIAGONALS = 256
 """The diagonals of a matrix, modulo this, on each of which the last run may yet grow."""
 _ALONG = 1 << 32 | 1
 """A step along a diagonal, in the first word of a run."""
-_BATCH_LINKS = 1 << 16
+BATCH_LINKS = 1 << 16
 
 
 class _Work(NamedTuple):
@@ -94,7 +94,7 @@ def _links_from(
     uppers, _ = with_rows(new_pool(), blocks.uppers)
     uppers.notes[: uppers.count], status = blocks.sets, uppers.status
     pools = [pool_of_nothing(status=status) for _ in range(3)]
-    batches, deadlocks, block, room = [], 0, stripe.start, _BATCH_LINKS
+    batches, deadlocks, block, room = [], 0, stripe.start, BATCH_LINKS
     while block < stripe.stop or not batches:
         links = LinkList(*(np.empty(room, kind) for kind in (int, int, float, int)))
         given = *code.arguments(int(blocks.sizes.max())), uppers, blocks.set_starts, blocks.lowers

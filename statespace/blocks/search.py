@@ -33,8 +33,8 @@ from sojourn.statespace.rowset import numbered
 WIDE_FRONTIER = 4096
 """So many blocks must be waiting for the ranks to share out the search."""
 ROUND_EFFORT = 1 << 18
-"""The effort of a rank between two looks at the others, and at the limits."""
-_FIRST_ROOM = 1 << 15
+"""The effort of a rank between two looks at the others, beside 1 for each block."""
+FIRST_ROOM = 1 << 15
 """The members for which each pool has room at first."""
 _NOTHING = np.zeros(0, np.int64)
 
@@ -50,8 +50,8 @@ class BlockSearch:
             np.zeros(1, np.int64),
             np.zeros(3, np.int64),
         )
-        uppers, lowers = (new_pool(_FIRST_ROOM, status=self._status) for _ in range(2))
-        sets, lists, memo = (pool_of_nothing(_FIRST_ROOM, self._status) for _ in range(3))
+        uppers, lowers = (new_pool(FIRST_ROOM, status=self._status) for _ in range(2))
+        sets, lists, memo = (pool_of_nothing(FIRST_ROOM, self._status) for _ in range(3))
         self._tables = Tables(uppers, lowers, sets, lists, memo)
         self._passed = np.zeros(0, np.int64)
         self._told = np.zeros(0, np.int64)
@@ -69,7 +69,7 @@ class BlockSearch:
         """Visit some blocks, and count what has been found."""
         sharers, failure = self._sharers, None
         try:
-            self._visit(_NOTHING, _NOTHING, int(self._log[EFFORT]) + ROUND_EFFORT)
+            self._visit(_NOTHING, _NOTHING, int(self._log[EFFORT]) + ROUND_EFFORT + self.blocks)
         except (SojournError, Overflow, MemoryError) as error:
             failure = error
         if self.comm.any(failure is not None):
