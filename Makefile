@@ -60,8 +60,8 @@ floors:  ## Install the oldest versions that pyproject.toml allows, elsewhere, a
 	PYTHON=$(PYTHON) tools/check_floors.sh
 
 bench: $(VENV)/.bench  ## Measure against Storm, SciPy and PETSc
-	python -m compileall -q $(SOURCE)
 	python benchmarks/speed.py
+	python benchmarks/large.py models
 	python benchmarks/choices.py
 
 petsc: $(VENV)/.petsc  ## Compile PETSc for --linear-solver petsc; needs a C compiler, BLAS and LAPACK

@@ -16,6 +16,7 @@ from runs import (
     agree,
     median_run,
     options,
+    parser_of,
     present,
     print_table,
     sojourn,
@@ -42,7 +43,7 @@ def answer(run: Report) -> float:
 
 
 def compared(name: str, question: Sequence[object]) -> tuple[object, ...]:
-    auto = median_run(2, *question, repeats=2)
+    auto = median_run(2, *question)
     best, best_wall = "none", auto["wall"]
     for method, lump in itertools.product(METHODS, ("always", "never")):
         run = sojourn(2, *question, "--method", method, "--lump", lump, limit=best_wall)
@@ -53,7 +54,7 @@ def compared(name: str, question: Sequence[object]) -> tuple[object, ...]:
 
 
 def main() -> None:
-    given = options(__doc__, ("cases", "hard"))
+    given = options(parser_of(__doc__), ("cases", "hard"))
     questions = []
     if "cases" in given.sections:
         cases = present([*CASES, *OWN_CASES], given.models)

@@ -1,4 +1,4 @@
-"""Bytes and messages per multiplication, measured on tree.sm and projected to a billion states.
+"""Bytes and messages per multiplication, measured on tree.sm in up to 1,024 parts.
 
     python benchmarks/cost_model.py [--jobs 10,13,16,20] [--partition metis]
 
@@ -77,13 +77,6 @@ def main() -> None:
     print("|---|---|---|---|")
     for name, (scale, a, b), seen, unseen in zip(MEASURES, fit.T, *errors, strict=True):
         print(f"| {name} | {np.exp(scale):.3g} n^{a:.3f} P^{b:.3f} | {seen:.0%} | {unseen:.0%} |")
-
-    print(f"\nA projection, not a measurement: {1e9 / rows[-1, 0]:,.0f} times the largest chain")
-    print(f"\n{HEADER}\n|{'---|' * 5}")
-    wanted = np.array([(1e9, count) for count in PARTS])
-    for (states, count), values in zip(wanted, np.exp(terms(wanted) @ fit), strict=True):
-        halo, busiest, messages = (float(f"{value:.2g}") for value in values)
-        print(line(states, count, halo, busiest, min(messages, count * (count - 1))))
 
 
 if __name__ == "__main__":

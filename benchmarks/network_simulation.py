@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from runs import options, print_table
+from runs import options, parser_of, print_table
 from scipy import stats
 
 from sojourn.cluster.comm import Comm
@@ -209,7 +209,7 @@ def coverage() -> None:
 
 def main() -> None:
     sections = {"peer": peer, "scale": scale, "coverage": coverage}
-    chosen = options(__doc__, list(sections)).sections
+    chosen = options(parser_of(__doc__), list(sections)).sections
     ours(PEER_CASES["M/M/1"], Timing("end_to_end"), 1)  # loads or compiles the kernel
     for name in chosen:
         sections[name]()

@@ -1,12 +1,15 @@
 """What the speed benchmarks share: their cases, and timing a whole process."""
 
 import argparse
+import compileall
 import json
 import os
 import subprocess
 import sys
+import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +21,13 @@ HERE = Path(__file__).resolve().parent
 ROOT, BIN = HERE.parent, Path(sys.executable).parent
 TREE_SM = ROOT / "examples" / "tree.sm"
 Report = dict[str, Any]
+
+WATCH_SECONDS = 0.05
+"""The least time between two looks at a job's memory."""
+WATCH_SHARE = 0.03
+"""The most of one core that those looks may take."""
+COMPILING = "compiling kernels"
+"""What a run of any release says if the kernel cache lacks something."""
 
 
 def model_path(name: str, models: Path) -> Path:
@@ -33,6 +43,8 @@ class Case(NamedTuple):
     time: float
     cdf: float | None = None
     """The published value, if there is one."""
+    storms_way: str = "plain"
+    """The quicker of Storm's two ways: "plain", or "bisimulation" to minimise the chain first."""
 
     @property
     def name(self) -> str:
@@ -56,18 +68,18 @@ class Ratio(NamedTuple):
 CASES = [
     Case("tree.sm", "N=27", '"finish"', 40, 0.9999999541),
     Case("kanban.sm", "t=5", "z4=t", 30, 0.0041887380),
-    Case("cluster.sm", "N=256", '!"minimum"', 100, 0.0000552390),
+    Case("cluster.sm", "N=256", '!"minimum"', 100, 0.0000552390, "bisimulation"),
     Case("tandem.sm", "c=1023", "sc=c", 0.25, 0.4985446314),
     Case("fms.sm", "n=7", "P12s=1", 20, 0.5539757048),
-    Case("poll16.sm", "", "s=16 & a=1", 4, 0.1686893276),
-    Case("../qcomp/majority.prism", "", "EE>40 & CC<20", 2100, 0.05429919316),
-    Case("cluster.sm", "N=128", '!"minimum"', 2000, 0.001072402534),
-    Case("embedded.sm", "MAX_COUNT=8", '"down"', 2592000, 0.7976660638),
+    Case("poll16.sm", "", "s=16 & a=1", 4, 0.1686893276, "bisimulation"),
+    Case("../qcomp/majority.prism", "", "EE>40 & CC<20", 2100, 0.05429919316, "bisimulation"),
+    Case("cluster.sm", "N=128", '!"minimum"', 2000, 0.001072402534, "bisimulation"),
+    Case("embedded.sm", "MAX_COUNT=8", '"down"', 2592000, 0.7976660638, "bisimulation"),
 ]
 OWN_CASES = [
     Case("cascade.sm", "N=50", "product>=25", 500),
-    Case("servers.sm", "", '"overloaded"', 200),
-    Case("arrays.sm", "D=7", '"lost"', 1000),
+    Case("servers.sm", "", '"overloaded"', 200, storms_way="bisimulation"),
+    Case("arrays.sm", "D=7", '"lost"', 1000, storms_way="bisimulation"),
 ]
 LARGE_CASES = [
     "passage spool.sm --const SIZE=100000 --target full --times 0.3:30:0.3",
@@ -99,28 +111,67 @@ def present(cases: Sequence[Case], models: Path) -> list[Case]:
     return [case for case in cases if case.path(models).exists()]
 
 
-def timed(*command: object, limit: float | None = None, **environment: str) -> Report:
-    """Run a whole process, and return the JSON that it prints last, with its wall time.
+def peak_pss(job: psutil.Process, ended: threading.Event) -> int:
+    """Watch a job until it has ended, and return the most bytes that its processes were seen with.
 
-    One that passes its `limit` of seconds is ended, and its report holds only an infinite time.
+    This is their proportional set size (PSS), in which a shared page counts once. Reading it walks
+    the page tables, so it is read only if the resident size has moved, and is above the peak.
     """
-    words, pipe, began = list(map(str, command)), subprocess.PIPE, time.perf_counter()
-    with psutil.Popen(
-        words, stdout=pipe, stderr=pipe, text=True, env=os.environ | environment
-    ) as job:
+    peak, last_read, pause = 0, 0, WATCH_SECONDS
+    while not ended.wait(pause):
+        began = time.thread_time()
+        with suppress(psutil.Error):  # a process may end at any moment
+            processes = [job, *job.children(recursive=True)]
+            resident = sum(process.memory_info().rss for process in processes)
+            if resident > peak and abs(resident - last_read) > 0.01 * resident:
+                peak = max(peak, sum(process.memory_full_info().pss for process in processes))
+                last_read = resident
+        pause = max(WATCH_SECONDS, (time.thread_time() - began) / WATCH_SHARE)
+    return peak
+
+
+class Finished(NamedTuple):
+    """What a process left: a status of None if it was ended for passing its limit."""
+
+    status: int | None
+    output: str
+    errors: str
+    wall: float
+    pss_bytes: int
+
+
+def finished(command: Sequence[object], limit: float | None = None, **environment: str) -> Finished:
+    """Run a whole process for at most `limit` seconds, and exit if it fails without a limit."""
+    words, pipe, ended = list(map(str, command)), subprocess.PIPE, threading.Event()
+    began = time.perf_counter()
+    job = psutil.Popen(words, stdout=pipe, stderr=pipe, text=True, env=os.environ | environment)
+    with job, ThreadPoolExecutor() as watcher:
+        peak = watcher.submit(peak_pss, job, ended)
         try:
             output, errors = job.communicate(timeout=limit)
+            wall = time.perf_counter() - began
         except subprocess.TimeoutExpired:
             for process in [*job.children(recursive=True), job]:
                 with suppress(psutil.Error):
                     process.kill()
-            return {"wall": np.inf}
-    wall = time.perf_counter() - began
-    if job.returncode == 3 and limit is not None:  # a method that was forced may refuse
-        return {"wall": np.inf}
-    if job.returncode:
+            return Finished(None, "", "", np.inf, 0)
+        finally:
+            ended.set()
+    if job.returncode and (job.returncode != 3 or limit is None):  # a forced method may refuse
         sys.exit(f"{words} failed:\n{output}{errors}")
-    return json.loads(output.splitlines()[-1]) | {"wall": wall}
+    return Finished(job.returncode, output, errors, wall, peak.result())
+
+
+def timed(*command: object, limit: float | None = None, **environment: str) -> Report:
+    """Run a whole process, and return the JSON that it prints last, with its time and memory.
+
+    One that passes its `limit` of seconds is ended, and its report holds only an infinite time.
+    """
+    done = finished(command, limit, **environment)
+    if done.status != 0:
+        return {"wall": np.inf}
+    seen = {"wall": done.wall, "pss_bytes": done.pss_bytes}
+    return json.loads(done.output.splitlines()[-1]) | seen | {"cold": COMPILING in done.errors}
 
 
 def sojourn(ranks: int, *arguments: object, **options: Any) -> Report:
@@ -128,9 +179,11 @@ def sojourn(ranks: int, *arguments: object, **options: Any) -> Report:
     return timed(*launcher, sys.executable, "-P", "-m", "sojourn", *arguments, "--json", **options)
 
 
-def median_run(ranks: int, *arguments: object, repeats: int = 3, **options: Any) -> Report:
-    """A run that has had to compile kernels is the slowest, and so does not count."""
+def median_run(ranks: int, *arguments: object, repeats: int = 1, **options: Any) -> Report:
+    """Return the median of so many runs. The first is done again if it had to compile kernels."""
     runs = [sojourn(ranks, *arguments, **options) for _ in range(repeats)]
+    if runs[0].get("cold"):
+        runs[0] = sojourn(ranks, *arguments, **options)
     return sorted(runs, key=lambda run: run["wall"])[(repeats - 1) // 2]
 
 
@@ -141,22 +194,50 @@ def agree(found: Any, expected: Any, tolerance: float) -> float:
     return error
 
 
+def stages(run: Report) -> str:
+    spent = run["seconds"].items()
+    return ", ".join(f"{name} {seconds:.1f}" for name, seconds in spent if seconds >= 0.05)
+
+
+def megabytes(run: Report) -> str:
+    """Write a run's PSS, and in brackets the sum of its ranks' own peaks."""
+    return f"{run['pss_bytes'] / 1e6:,.0f} ({run['peak_bytes'] / 1e6:,.0f})"
+
+
 def print_table(header: str, rows: Sequence[Sequence[object]]) -> None:
     columns = header.split(" | ")
     lines = [columns, ["---"] * len(columns), *rows]
     print("\n".join(f"| {' | '.join(map(str, line))} |" for line in lines), end="\n\n", flush=True)
 
 
-def options(description: str | None, sections: Sequence[str]) -> argparse.Namespace:
+def print_ratios(ratios: Iterable[Ratio]) -> None:
+    print_table("Measure | Figure", [(measure, f"{figure:.3g}") for measure, figure in ratios])
+
+
+def parser_of(description: str | None) -> argparse.ArgumentParser:
+    """Return a parser of the folder of models, to which a script may add options of its own."""
     parser = argparse.ArgumentParser(
-        description=description, formatter_class=argparse.RawTextHelpFormatter
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     default = ROOT.parent / "shared/outside/prism-benchmarks"
-    parser.add_argument("--models", type=Path, default=default)
+    parser.add_argument("--models", type=Path, default=default, metavar="DIR")
+    return parser
+
+
+def options(parser: argparse.ArgumentParser, sections: Sequence[str]) -> argparse.Namespace:
+    """Read the command line, and prepare for timing."""
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; all by default")
     given = parser.parse_args()
     if unknown := set(given.sections) - set(sections):
         parser.error(f"there is no section {unknown.pop()}")
     given.sections = given.sections or sections
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    write_bytecode(ROOT)
     return given
+
+
+def write_bytecode(checkout: Path) -> None:
+    """Do what installing does. Under PYTHONDONTWRITEBYTECODE every run would parse the source."""
+    for package in (checkout / "sojourn").iterdir():  # some are links, which are not followed
+        compileall.compile_dir(package, quiet=2)
+    compileall.compile_dir(checkout / "sojourn", maxlevels=0, quiet=2)

@@ -12,7 +12,8 @@ from rigs import run
 from support import ROOT
 
 PEER = ROOT / "benchmarks" / "storm_peer.py"
-SCRIPTS = sorted(set(ROOT.glob("benchmarks/*.py")) - {PEER, PEER.with_name("runs.py")})
+LIBRARIES = {PEER.with_name("runs.py"), PEER.with_name("peers.py")}
+SCRIPTS = sorted(set(ROOT.glob("benchmarks/*.py")) - {PEER, *LIBRARIES})
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
