@@ -10,6 +10,7 @@ from sojourn.cluster.halo import Halo
 from sojourn.cluster.memory import mapped_zeros
 from sojourn.core import simd
 from sojourn.core.jit import inline, kernel
+from sojourn.partition.bulk import Bulk, light_sizes
 from sojourn.statespace.arcs import Arcs, Arrays
 
 _HEAVIEST_EDGE = np.iinfo(np.int32).max
@@ -24,20 +25,22 @@ class Edges(NamedTuple):
     weights: np.ndarray
     """int32, or empty if all are 1."""
     successors: np.ndarray = _NOTHING
-    """If the vertices are states: how many of the first neighbours are the state's successors.
-    With the state itself, they are the pins of its column's net. The rest are predecessors."""
+    """Unless the vertices are clusters: how many of the first neighbours are its successors.
+    With the vertex itself, they are the pins of its column's net. The rest are predecessors."""
 
 
 @dataclass(eq=False)
 class Graph:
-    """A rank's vertices with their edges. A vertex is a state, or a cluster of states."""
+    """A rank's vertices with their edges. A vertex is a state, a block, or a cluster."""
 
     halo: Halo
     edges: Edges
     loads: np.ndarray
     """int64: the matrix entries that each owned vertex stands for."""
     of_states: bool
-    """Whether the vertices are states, and not clusters."""
+    """Whether the vertices are states."""
+    sizes: np.ndarray | None = None
+    """If the vertices are blocks: the states of each owned one."""
 
     @property
     def comm(self) -> Comm:
@@ -88,8 +91,11 @@ def locate(comm: Comm, owned: int, indices: np.ndarray) -> tuple[Halo, np.ndarra
     return Halo(comm, owned, ghosts), local
 
 
-def graph_of(arcs: Arcs) -> Graph:
-    """Join states that an arc joins; arcs both ways give two edges. Collective."""
+def graph_of(arcs: Arcs, bulk: Bulk | None = None) -> Graph:
+    """Join states that an arc joins; arcs both ways give two edges. Collective.
+
+    With a `bulk`, the vertices are blocks, and an edge weighs what its source would have to send.
+    """
     comm, owned = arcs.comm, arcs.rows
     at = np.flatnonzero(arcs.sources >= owned)
     heads = np.searchsorted(arcs.starts, at, "right") - 1
@@ -106,7 +112,13 @@ def graph_of(arcs: Arcs) -> Graph:
     starts = offsets_of(loads + successors - 1)
     edges = Edges(starts, mapped_zeros(starts[-1], np.int32), _NOTHING, successors)
     _place_edges(arcs.starts, arcs.sources, ghosts, (tails, heads), edges)
-    return Graph(halo, edges, loads, True)
+    if bulk is None:
+        return Graph(halo, edges, loads, True)
+    rows = np.repeat(np.arange(owned), np.diff(starts))
+    is_outward = np.arange(len(rows)) < (starts[:-1] + successors)[rows]
+    sent = halo.extended(light_sizes(comm, bulk.states))
+    edges = edges._replace(weights=sent[np.where(is_outward, rows, edges.neighbours)])
+    return Graph(halo, edges, bulk.entries, False, bulk.states)
 
 
 @inline

@@ -8,6 +8,7 @@ import numpy as np
 
 from sojourn.cluster.comm import offsets_of
 from sojourn.cluster.gathering import collected, dealt
+from sojourn.partition.bulk import light_sizes
 from sojourn.partition.graph import Graph
 from sojourn.partition.hashing import uniforms
 
@@ -51,9 +52,10 @@ def by_kahypar(
     `clusters` is each owned state's global index in `graph`. Nets are sampled if they are many.
     """
     halo, edges = states.halo, states.edges
-    share = max(most_pins, 1000 * count) / states.comm.sum(states.loads.sum())
+    share = max(most_pins, 1000 * count) / states.comm.sum(edges.successors.sum() + halo.owned)
     nets = np.flatnonzero(uniforms(halo.first + np.arange(halo.owned)) < share)
-    sizes = edges.successors[nets] + 1
+    sent = np.ones(halo.owned, np.int32) if states.sizes is None else states.sizes
+    sizes, sent = edges.successors[nets] + 1, light_sizes(states.comm, sent[nets])
     firsts = offsets_of(sizes)
     places = np.repeat(edges.starts[nets] - 1 - firsts[:-1], sizes) + np.arange(firsts[-1])
     others = np.ones(len(places), np.bool_)
@@ -61,23 +63,23 @@ def by_kahypar(
     pins = np.repeat(nets, sizes)
     pins[others] = edges.neighbours[places[others]]
 
-    def solve(loads: np.ndarray, sizes: np.ndarray, pins: np.ndarray) -> Any:
+    def solve(loads: np.ndarray, sizes: np.ndarray, sent: np.ndarray, pins: np.ndarray) -> Any:
         import mtkahypar
         from scipy.sparse import csr_array
 
         matrix = csr_array((np.ones(len(pins)), pins, offsets_of(sizes)), (len(sizes), len(loads)))
         matrix.sum_duplicates()
-        matrix = matrix[np.diff(matrix.indptr) > 1]
-        lists = matrix.tolil().rows.tolist()
+        can_be_cut = np.diff(matrix.indptr) > 1
+        lists = matrix[can_be_cut].tolil().rows.tolist()
         context = _kahypar().context_from_preset(mtkahypar.PresetType.DETERMINISTIC)
         context.set_partitioning_parameters(count, _IMBALANCE, mtkahypar.Objective.KM1)
         context.logging = False
         mtkahypar.set_seed(1)
-        weights = _capped_loads(loads, count).tolist(), [1] * len(lists)
+        weights = _capped_loads(loads, count).tolist(), sent[can_be_cut].tolist()
         hypergraph = _kahypar().create_hypergraph(context, len(loads), len(lists), lists, *weights)
         return hypergraph.partition(context).get_partition()
 
-    return _on_one_rank(graph, solve, sizes, halo.extended(clusters)[pins])
+    return _on_one_rank(graph, solve, sizes, sent, halo.extended(clusters)[pins])
 
 
 @functools.cache

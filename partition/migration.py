@@ -30,6 +30,9 @@ class Migration:
 
     def carry(self, values: np.ndarray) -> np.ndarray:
         """Move one value, or row, per state."""
+        return self._carry_rows(values)
+
+    def _carry_rows(self, values: np.ndarray) -> np.ndarray:
         return self.comm.exchange([values[group] for group in self._groups], self._arriving)[0]
 
     def carry_items(self, states: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
@@ -44,7 +47,7 @@ class Migration:
     def carry_arcs(self, arcs: Arcs) -> Arcs:
         """Move the arcs into each state, in rounds, so that no wide copy of them all is needed."""
         comm = self.comm
-        builder = ArcsBuilder(comm, self.carry(np.diff(arcs.starts)))
+        builder = ArcsBuilder(comm, self._carry_rows(np.diff(arcs.starts)))
         cursors = builder.starts[offsets_of(self._arriving)[:-1]]
         rounds = comm.max(len(arcs.sources) // _ROUND_ARCS + 1)
         shares = [np.array_split(group, rounds) for group in self._groups]
@@ -63,5 +66,5 @@ class Migration:
 
     def move_chain(self, chain: Chain) -> None:
         """Move a chain in place, so that its old arcs are freed whoever else holds it."""
-        chain.keys, chain.initial = self.carry(chain.keys), self.carry_weights(chain.initial)
-        chain.arcs = self.carry_arcs(chain.arcs)
+        chain.keys, chain.initial = self.carry(chain.keys[:]), self.carry_weights(chain.initial)
+        chain.arcs = self.carry_arcs(chain.stored_arcs)

@@ -73,17 +73,18 @@ class Traffic:
 
 
 def traffic_of(graph: Graph, parts: np.ndarray, count: int) -> Traffic:
-    """Measure a partition of the states into `count` parts. Collective."""
+    """Measure a partition of the states, or blocks, into `count` parts. Collective."""
     comm, starts, extended = graph.comm, graph.edges.starts, graph.halo.extended(parts)
     remote, last_net = np.zeros(count, np.int64), np.full(count, -1, np.int64)
     pairs, volumes = np.empty((2, 0), np.int64)
     cuts = np.searchsorted(starts[:-1], np.arange(0, starts[-1], _BATCH_EDGES))
     for first, end in zip(cuts, [*cuts[1:], len(parts)], strict=False):
-        found = _halo_entries(graph.edges, first, end, extended, remote, last_net)
-        found, times = np.unique(found, return_counts=True)
+        found, senders = _halo_entries(graph.edges, first, end, extended, remote, last_net)
+        times = np.ones(len(found)) if graph.sizes is None else graph.sizes[senders]
         pairs, volumes = _summed(np.append(pairs, found), np.append(volumes, times))
     pairs, volumes = merged_table(comm, _summed, pairs, volumes)
-    states, entries = comm.sum(np.bincount(parts, minlength=count)), graph.loads_by(parts, count)
+    states = comm.sum(np.bincount(parts, graph.sizes, count).astype(np.int64))
+    entries = graph.loads_by(parts, count)
     return Traffic(states, entries, comm.sum(remote), pairs // count, pairs % count, volumes)
 
 
@@ -96,17 +97,20 @@ def _summed(keys: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def _halo_entries(
     edges: Edges, first: int, end: int, parts: np.ndarray, remote: np.ndarray, last_net: np.ndarray
 ) -> np.ndarray:
-    """List `sender * count + receiver` for each element that travels, and count remote entries."""
-    pairs, found = np.empty(edges.starts[end] - edges.starts[first], np.int64), 0
+    """List `sender * count + receiver`, above the vertex, for each one that travels.
+
+    Count the remote entries too.
+    """
+    pairs, found = np.empty((2, edges.starts[end] - edges.starts[first]), np.int64), 0
     for state in range(first, end):
         for at in range(edges.starts[state], edges.starts[state] + edges.successors[state]):
             part = parts[edges.neighbours[at]]
             if part != parts[state]:
                 remote[part] += 1
-                pairs[found] = parts[state] * len(remote) + part
+                pairs[0, found], pairs[1, found] = parts[state] * len(remote) + part, state
                 found += last_net[part] != state
                 last_net[part] = state
-    return pairs[:found]
+    return pairs[:, :found]
 
 
 def densities(graph: Graph, parts: np.ndarray, count: int, *, bins: int = 400) -> np.ndarray:

@@ -1,8 +1,8 @@
 """Check that each folder, and each room of the engine, imports only from those below it.
 
 Imports inside functions and those for type checkers count too, and none may form a circle. In the
-engine, only `operators/` may touch arcs. Nor may a string outside `sojourn/cli` hold one of the
-long flags that are declared there.
+engine, only `operators/` may touch arcs or links. Nor may a string outside `sojourn/cli` hold
+one of the long flags that are declared there.
 """
 
 import ast
@@ -35,9 +35,15 @@ ROOMS = {
     "questions": 7,
 }
 """The engine's folders. Its loose files lie below them all."""
-ARCS = ("sojourn.statespace.arcs.", "sojourn.engine.operators.arcs.")
-ARCS_OF = ("arcs", "changeable_arcs")
-"""The attributes of a chain that give its arcs."""
+ARCS = (
+    "sojourn.statespace.arcs.",
+    "sojourn.statespace.blocks.links.",
+    "sojourn.engine.operators.arcs.",
+    "sojourn.engine.operators.blocks.",
+)
+"""The modules of the storage forms."""
+ARCS_OF = ("arcs", "changeable_arcs", "stored_arcs", "links")
+"""The attributes of a chain or an operator that give its arcs or links."""
 FLAG = re.compile(r"(?<![\w-])--[a-z][a-z-]*")
 DECLARATION = re.compile(r"-[\w-]+( -[\w-]+)*( \w+)?")
 """An option's flags, then perhaps its keyword: "--const constants"."""

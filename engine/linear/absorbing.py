@@ -12,7 +12,6 @@ from sojourn.engine.linear.solution import Bounded, Solution
 from sojourn.engine.linear.start import StartError
 from sojourn.engine.operators.operator import Exits, Operator
 from sojourn.engine.operators.storage import changeable_operator
-from sojourn.partition.migration import Migration
 from sojourn.statespace.chain import Chain, DelayTable, Weights
 
 
@@ -79,8 +78,8 @@ class AbsorbingChain:
         return self.operator().leak.dense(self.moves.rows)
 
     def migrate(self, owners: np.ndarray) -> None:
-        """Move each owned state to the rank that `owners` names. Collective."""
-        move, final = Migration(self.moves.halo, owners), self.final
+        """Move the states to the ranks that `new_owners` has named. Collective."""
+        move, final = self.moves.migration(owners), self.final
         self.start, self.loss = move.carry_weights(self.start), move.carry_weights(self.loss)
         self.start_errors = move.carry_weights(self.start_errors)
         self.final = Exits(*move.carry_items(final.sources, final.rates, final.delays))

@@ -17,7 +17,7 @@ from sojourn.statespace.chain import Weights
 
 if TYPE_CHECKING:
     from sojourn.cluster.checkpoint import Checkpoint
-    from sojourn.cluster.snapshots import Snapshot
+    from sojourn.cluster.snapshots import Numbers, Snapshot
     from sojourn.cluster.team import Team
     from sojourn.engine.operators.stepper import StepMatrix
     from sojourn.engine.operators.sweeps import Sweeps
@@ -228,7 +228,7 @@ class Operator(Protocol):
         self.restrict(np.ones(self.rows, np.bool_), np.zeros(self.rows, np.bool_), loops=False)
 
     def make_absorbing(self, states: np.ndarray) -> None:
-        """Give the transitions out of the masked states rate 0."""
+        """Remove the transitions out of the masked states, or give them rate 0."""
 
     def with_leak(self, leak: Weights) -> Operator:
         """Return the same R with another leak."""
@@ -273,10 +273,17 @@ class Operator(Protocol):
         """Return the whole chain as this rank's own."""
 
     def new_owners(self, method: str, products: float, progress: Progress) -> np.ndarray | None:
-        """Return a rank for each state, if partitioning by `method` pays in so many products."""
+        """Return the argument of `migration`, if `method` pays in so many products."""
+
+    def migration(self, owners: np.ndarray) -> Migration:
+        """Plan to send each owned state, or each block if there are blocks, to a rank."""
 
     def migrated(self, move: Migration) -> Operator:
         """Return the chain with its states at their new owners."""
+
+    @property
+    def numbers(self) -> Numbers | None:
+        """Each owned state's global index at the time of `number_states`, if that was called."""
 
     def number_states(self) -> None:
         """Remember the present order of the states, in which `snapshot` saves their vectors."""
@@ -285,6 +292,11 @@ class Operator(Protocol):
         self, checkpoint: Checkpoint | None, name: str, vectors: int = 1
     ) -> Snapshot | None:
         """Return the place in a checkpoint for so many vectors over the states, if there is one."""
+        if checkpoint is None or not checkpoint.is_open or (numbers := self.numbers) is None:
+            return None
+        from sojourn.cluster.snapshots import Snapshot
+
+        return Snapshot(checkpoint, name, self.comm, numbers, vectors)
 
 
 class Transpose:

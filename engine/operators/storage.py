@@ -31,9 +31,10 @@ def arc_operator(operator: Operator) -> ArcOperator:
     """Return the same generator on stored arcs, unless they cannot fit. Collective."""
     if isinstance(operator, ArcOperator):
         return operator
-    rows = operator.listed()
-    arcs = Arcs(rows.halo, rows.starts, rows.sources, rows.codes, rows.rates, rows.delays)
-    return ArcOperator(arcs, operator.leak)
+    from sojourn.engine.operators.blocks.operator import BlockOperator
+
+    assert isinstance(operator, BlockOperator)
+    return operator.as_arcs()
 
 
 def replicates(job: Job, operator: Operator) -> bool:

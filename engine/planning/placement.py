@@ -137,7 +137,7 @@ def _repartition(job: Job, chain: Chain, products: float) -> None:
 
 def _migration(job: Job, operator: Operator, products: float) -> Migration | None:
     owners = _new_owners(job, operator, products)
-    return None if owners is None else Migration(operator.halo, owners)
+    return None if owners is None else operator.migration(owners)
 
 
 def _new_owners(job: Job, operator: Operator, products: float) -> np.ndarray | None:

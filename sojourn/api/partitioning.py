@@ -1,5 +1,6 @@
 """What would a multiplication cost on so many ranks?"""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from sojourn.api.arguments import whole_number
@@ -72,27 +73,28 @@ def _arcs(call: Call, source: str | None, target: str | None) -> Arcs:
     from sojourn.engine.questions.texts import condition
     from sojourn.statespace.chain import Weights
 
+    job = replace(call.job, storage="arcs")
     if target is None:
         if source is not None:
             raise InputError("`source` needs `target`; give neither to partition the whole chain")
-        return chain_of(*model_of(call.job, call.subject)).arcs
-    _, model = model_of(call.job, call.subject, Scope([(source, "`source`"), (target, "`target`")]))
+        return chain_of(*model_of(job, call.subject)).stored_arcs
+    _, model = model_of(job, call.subject, Scope([(source, "`source`"), (target, "`target`")]))
     ends = condition(model, target, "`target`", None)
     starts = condition(model, source, "`source`", model.passage.source)
     assert ends is not None
     question = Passage(ends, starts, condition(model, None, "`avoid`", model.passage.avoid))
-    chain = passage_chain(call.job, model, question).chain
+    chain = passage_chain(job, model, question).chain
     # Only the set of sources matters here, so no stationary vector is needed to weigh them.
     start = chain.initial if starts is None else Weights.of(1.0 * chain.where(starts, "`source`"))
     chain_states = chain.states
     masks = chain.where(ends, "`target`"), chain.where(question.avoid, "`avoid`")
-    _, passage = after_time_zero(call.job, chain, question, Start.exact(start), *masks)
-    call.job.record.return_time = None
+    _, passage = after_time_zero(job, chain, question, Start.exact(start), *masks)
+    job.record.return_time = None
     if not passage.comm.any(len(passage.final.sources)):
         raise InputError(
             "no path leads from a source to a target, so there is nothing to partition; "
             "check `source` and `target`"
         )
-    call.job.record.states_explored, call.job.record.whole_chain = chain_states, False
+    job.record.states_explored, job.record.whole_chain = chain_states, False
     assert isinstance(passage.moves, ArcOperator)
     return passage.moves.arcs

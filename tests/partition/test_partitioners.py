@@ -7,7 +7,7 @@ from scipy import sparse
 from sojourn.cluster.comm import Comm
 from sojourn.core.errors import InputError, LimitError
 from sojourn.core.progress import Progress
-from sojourn.engine.operators.arcs.owners import new_owners
+from sojourn.engine.operators.owners import new_owners
 from sojourn.partition import methods
 from sojourn.partition.coarsening import cluster_labels
 from sojourn.partition.graph import contract, graph_of

@@ -12,7 +12,6 @@ from sojourn.cluster.halo import Halo
 from sojourn.core.precision import ROUNDING
 from sojourn.core.progress import Progress
 from sojourn.engine.operators.arcs import reachability, residuals
-from sojourn.engine.operators.arcs.owners import new_owners
 from sojourn.engine.operators.arcs.transposition import transposed
 from sojourn.engine.operators.operator import (
     Diagonal,
@@ -23,16 +22,15 @@ from sojourn.engine.operators.operator import (
     SparseRows,
     Transpose,
 )
+from sojourn.engine.operators.owners import new_owners
+from sojourn.partition.migration import Migration
 from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Weights
 
 if TYPE_CHECKING:
-    from sojourn.cluster.checkpoint import Checkpoint
-    from sojourn.cluster.snapshots import Snapshot
     from sojourn.cluster.team import Team
     from sojourn.engine.operators.arcs.stepping.stepper import ArcStepMatrix
     from sojourn.engine.operators.sweeps import Sweeps
-    from sojourn.partition.migration import Migration
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +142,7 @@ class ArcOperator(Operator):
         return ArcOperator(part)
 
     def transposed(self, twin_rate: float = 0.0) -> ArcOperator:
-        return _Transpose(transposed(self.arcs, twin_rate), original=self)
+        return ArcTranspose(transposed(self.arcs, twin_rate), original=self)
 
     def lumped(
         self, leaks: list[Weights], values: list[np.ndarray], rounds: float, progress: Progress
@@ -166,23 +164,20 @@ class ArcOperator(Operator):
     def new_owners(self, method: str, products: float, progress: Progress) -> np.ndarray | None:
         return new_owners(self.arcs, method, products, progress)
 
+    def migration(self, owners: np.ndarray) -> Migration:
+        return Migration(self.halo, owners)
+
     def migrated(self, move: Migration) -> ArcOperator:
         return ArcOperator(move.carry_arcs(self.arcs), move.carry_weights(self.leak))
+
+    @property
+    def numbers(self) -> np.ndarray | None:
+        return self.arcs.numbers
 
     def number_states(self) -> None:
         self.arcs.numbers = self.halo.first + np.arange(self.rows)
 
-    def snapshot(
-        self, checkpoint: Checkpoint | None, name: str, vectors: int = 1
-    ) -> Snapshot | None:
-        numbers = self.arcs.numbers
-        if checkpoint is None or not checkpoint.is_open or numbers is None:
-            return None
-        from sojourn.cluster.snapshots import Snapshot
-
-        return Snapshot(checkpoint, name, self.comm, numbers, vectors)
-
 
 @dataclass(frozen=True, eq=False)
-class _Transpose(Transpose, ArcOperator):
-    original: ArcOperator = field(kw_only=True)
+class ArcTranspose(Transpose, ArcOperator):
+    original: Operator = field(kw_only=True)

@@ -4,16 +4,23 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from sojourn.cluster.comm import offsets_of
 from sojourn.cluster.halo import Halo
 from sojourn.core.precision import ROUNDING
-from sojourn.engine.operators.arcs.operator import ArcOperator
+from sojourn.core.progress import Progress
+from sojourn.engine.operators.arcs.operator import ArcOperator, ArcTranspose
 from sojourn.engine.operators.blocks import listing, products
 from sojourn.engine.operators.blocks.classes import closed_classes
 from sojourn.engine.operators.blocks.pruning import pruned
 from sojourn.engine.operators.blocks.reachability import reaching
 from sojourn.engine.operators.blocks.transposition import transposed
 from sojourn.engine.operators.operator import Exits, Operator, SparseRows, Transpose
+from sojourn.engine.operators.owners import new_owners
+from sojourn.partition.block_migration import BlockMigration
+from sojourn.partition.bulk import Bulk
+from sojourn.partition.migration import Migration
 from sojourn.statespace.blocks.links import Links
+from sojourn.statespace.blocks.numbering import Numbering
 from sojourn.statespace.chain import Weights
 
 
@@ -105,7 +112,30 @@ class BlockOperator(Operator):
     def gathered(self) -> BlockOperator:
         return BlockOperator(self.links.gathered(), self.leak.gathered(self.halo))
 
+    def new_owners(self, method: str, products: float, progress: Progress) -> np.ndarray | None:
+        links, sizes = self.links, self.links.sizes[: self.links.graph.rows]
+        arcs = np.diff(offsets_of(links.arc_counts)[links.graph.starts])
+        return new_owners(links.graph, method, products, progress, Bulk(sizes, sizes + arcs))
+
+    def migration(self, owners: np.ndarray) -> Migration:
+        return BlockMigration(self.links, owners)
+
+    def migrated(self, move: Migration) -> BlockOperator:
+        assert isinstance(move, BlockMigration)
+        return BlockOperator(move.moved_links(), move.carry_weights(self.leak))
+
+    @property
+    def numbers(self) -> Numbering | None:
+        return self.links.numbers
+
+    def number_states(self) -> None:
+        sizes = self.links.sizes[: self.links.graph.rows]
+        self.links.numbers = Numbering.consecutive(self.halo.first, sizes)
+
 
 @dataclass(eq=False)
 class _Transpose(Transpose, BlockOperator):
-    original: BlockOperator = field(kw_only=True)
+    original: Operator = field(kw_only=True)
+
+    def as_arcs(self) -> ArcOperator:
+        return ArcTranspose(listing.listed_arcs(self.links), self.leak, original=self.original)

@@ -13,6 +13,7 @@ from sojourn.engine.operators.arcs import reachability as by_arcs
 from sojourn.engine.operators.blocks import classes, listing
 from sojourn.engine.operators.blocks import reachability as by_blocks
 from sojourn.engine.operators.operator import TRANSIENT
+from sojourn.statespace.chain import Weights
 
 pytestmark = pytest.mark.mpi
 CHAINS = st.tuples(st.integers(0, 2**32), st.sampled_from(["arcs", "short blocks", "long blocks"]))
@@ -138,3 +139,21 @@ def test_no_transition_leads_to_a_path_twice_as_wide(comm, chain):
     sources, rows, rates = listed.transitions()
     sources = listed.halo.to_global(sources)
     assert (np.minimum(x[sources] * rates, found[own][rows]) <= 2 * found[sources]).all()
+
+
+@given(CHAINS)
+def test_states_keep_their_numbers_and_rates_when_they_are_pruned_and_moved(comm, chain):
+    (operator, rates, _, _), random = sample(comm, chain)
+    operator.number_states()
+    for keep in masks(random, len(rates), 2):
+        operator = operator.part(keep[operator.numbers[:]])
+        units = operator.rows if chain[1] == "arcs" else operator.links.graph.rows
+        move = operator.migration(np.random.default_rng(comm.rank).integers(comm.size, size=units))
+        before = operator.numbers[:]
+        operator = operator.with_leak(Weights.of(1.0 * before)).migrated(move)
+        numbers = operator.numbers[:]
+        assert list(move.carry(before)) == list(operator.leak.dense(operator.rows)) == list(numbers)
+        assert list(operator.numbers[1:70]) == list(numbers[1:70])
+        whole = operator.gathered().numbers[:]
+        assert keep[whole].all()
+        assert_rates(operator, rates[whole][:, whole])
