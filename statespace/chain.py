@@ -109,6 +109,12 @@ class Chain:
         """Whether it was found from its initial states, so that they lead to all the others."""
         return bool(self.model.activities)
 
+    def count_arcs(self) -> int:
+        """Count the transitions, with parallel ones and self-loops. Collective."""
+        arcs = self.arcs
+        own = len(arcs.sources) if isinstance(arcs, Arcs) else int(arcs.arc_counts.sum())
+        return self.comm.sum(own)
+
     def changeable_arcs(self) -> Arcs:
         """Return arcs that the caller may change. A chain that is not `reusable` ends here."""
         if self.reusable:

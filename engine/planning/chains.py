@@ -188,8 +188,8 @@ def _built(job: Job, model: Model, need: Need, form: Form) -> Chain | Projection
     from sojourn.engine.planning.race import whole_or_region
     from sojourn.statespace.generator.generate import Search
 
-    kept = job.checkpoint, job.state_spaces
-    search = Search(job.comm, model, need.stop, job.max_states, job.progress, *kept, form.storage)
+    kept = job.checkpoint, job.state_spaces, form.storage, form.cut
+    search = Search(job.comm, model, need.stop, job.max_states, job.progress, *kept)
     # A region could not tell whether it has eliminated a watched state.
     if need.demand is None or model.watched or not is_generated_ctmc(model):
         return search.chain()

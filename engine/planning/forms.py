@@ -32,9 +32,11 @@ def form_for(job: Job, model: Model, needs_arcs: bool = False) -> Form:
     if obstacle := _obstacle(model):
         return Form("arcs", obstacle=obstacle)
     if job.checkpoint and job.storage != "arcs":
+        from sojourn.statespace.generator.resume import is_bound_to_arcs
+
         if cut := job.checkpoint.restore(CUT, lambda file: file.facts):
             return Form("blocks", frozenset(cut["upper"]))
-        if job.checkpoint.holds(CHAIN):
+        if job.checkpoint.holds(CHAIN) or is_bound_to_arcs(job.checkpoint):
             return Form("arcs", obstacle="the checkpoint has begun on arcs")
     lists_arcs = job.method in SERIES or job.linear.solver in ("direct", "petsc")
     if job.storage == "auto" and (needs_arcs or lists_arcs or model.has_choices):
@@ -55,7 +57,7 @@ def _obstacle(model: Model) -> str | None:
 def warn_of_arcs(job: Job, cause: str) -> None:
     """Say why a chain is not made of blocks, if those were asked for."""
     if job.storage == "blocks":
-        job.progress.warn(f"`storage='blocks'` does not apply, as {cause}; going on with arcs")
+        job.progress.warn(f"the chain is kept as arcs, as {cause}")
 
 
 def saving_on(job: Job, chain: Chain) -> Job:

@@ -65,6 +65,10 @@ class BlockSearch:
         lowers = seeds[np.argsort(groups, kind="stable")] & ~mask
         self._add(seeds[firsts] & mask, self._sets_of(offsets_of(np.bincount(groups)), lowers))
 
+    def include(self, blocks: BlockKeys) -> None:
+        """Begin with these blocks, the same on all ranks. If they are all, one visit will do."""
+        self._add(blocks.uppers, self._sets_of(blocks.set_starts, blocks.lowers)[blocks.sets])
+
     def do_round(self) -> None:
         """Visit some blocks, and count what has been found."""
         sharers, failure = self._sharers, None

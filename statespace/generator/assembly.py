@@ -9,7 +9,6 @@ from sojourn.cluster.comm import Comm
 from sojourn.cluster.memory import MemoryGuard
 from sojourn.core.errors import InputError
 from sojourn.core.progress import Progress
-from sojourn.statespace.arcs import Arcs
 from sojourn.statespace.chain import Chain, Weights
 from sojourn.statespace.compiler.convention import DROPPED
 from sojourn.statespace.compiler.native import NativeModel
@@ -116,9 +115,9 @@ def linked(
 def with_arcs(chain: Chain, progress: Progress) -> Chain:
     """Return a chain as sorted stripes of stored arcs, unless those cannot fit. Collective."""
     comm, model, layout, start = chain.comm, chain.model, chain.layout, chain.initial
-    if isinstance(chain.arcs, Arcs):
+    if chain.cut is None:
         return chain
-    check_chain_size(comm, chain.states, comm.sum(int(chain.arcs.arc_counts.sum())), layout.words)
+    check_chain_size(comm, chain.states, chain.count_arcs(), layout.words)
     with comm.together():
         expander = Expander(NativeModel(model, layout, chain.stop))
         keys = np.empty((len(chain.keys), layout.words), np.int64)

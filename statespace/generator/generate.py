@@ -54,30 +54,36 @@ class Search:
         checkpoint: Checkpoint | None = None,
         spaces: StateSpaces | None = None,
         storage: str = "arcs",
+        cut: frozenset[str] | None = None,
     ) -> None:
         """States where `stop` holds may be left without successors.
 
         A tangible initial state is spared, unless the model's `start_counts`. The states are taken
-        from `spaces` if they are there, and kept there for later models.
+        from `spaces` if they are there, and kept there for later models. Blocks have the upper
+        variables `cut`, if it is given.
         """
         self._comm, self._model, self._stop, self._max_states = comm, model, stop, max_states
         self._progress, self._spaces, self._storage = progress or Progress(), spaces, storage
+        self._cut = cut
         self._saved = SavedSearch(checkpoint) if checkpoint else None
-        self._structure = spaces and structure_of(model, stop)
+        self._structure = spaces and (structure_of(model, stop), storage, cut)
         self._space = spaces and spaces.take(self._structure)
         """The states of an earlier model of this structure, while they seem to serve."""
         if spaces and self._space:
             spaces.keep(self._structure, self._space)
-        self._turn_of_blocks = _first_turn_of_blocks(model, storage)
-        """The number of listed states from which on the search goes by blocks."""
         self._begin()
 
     def _begin(self) -> None:
         space = self._space
         overflows = list(space.overflows) if space else self._saved.overflows if self._saved else []
+        self._turn_of_blocks = _first_turn_of_blocks(self._model, self._storage)
+        """The number of listed states from which on the search goes by blocks."""
         self._compile(overflows)
         if space:
-            self.states, self.is_complete = space.states, True
+            if space.blocks is None:
+                self.states, self.is_complete = space.states, True
+            else:
+                self._turn_of_blocks = 0
             starts_alike = not self._comm.any(seeds_digest(self.code.seeds) != space.seeds)
             if not (starts_alike and tuple(overflows) == space.overflows):
                 self._space = None
@@ -129,11 +135,9 @@ class Search:
     def _advance_by_blocks(self, until: float) -> None:
         """Search by blocks for as long as that is cheaper than listing the states."""
         from sojourn.statespace.blocks.firing import Unsuited
-        from sojourn.statespace.blocks.generate import BlockGenerator
 
         try:
-            blocks = self._blocks or BlockGenerator(self._comm, self.code, self._progress)
-            self._blocks = blocks
+            blocks = self._blocks = self._blocks or self._new_blocks()
             while not self.is_complete and self.states < until:
                 allowed = _FREE_EFFORT + _EFFORT_PER_STATE * blocks.search.states + self._listed
                 if self._storage == "auto" and blocks.effort > allowed:
@@ -149,6 +153,17 @@ class Search:
             self._blocks, self._turn_of_blocks = None, math.inf
         if self.is_complete:
             self._discovery = None
+
+    def _new_blocks(self) -> BlockGenerator:
+        """The blocks of an earlier model are still visited once, which finds this one's faults."""
+        from sojourn.statespace.blocks.generate import BlockGenerator
+
+        known = self._space.blocks if self._space else None
+        cut = self._cut if known is None else known.upper
+        blocks = BlockGenerator(self._comm, self.code, self._progress, cut)
+        if known is not None:
+            blocks.search.include(known)
+        return blocks
 
     def finish(self) -> int:
         """Find all states, and count them. A chain that is sure to be infinite is refused."""
@@ -173,21 +188,22 @@ class Search:
         if spaces:
             spaces.check_size(self.states)
         if self._blocks:
-            return self._blocks.chain(is_forced=self._storage == "blocks")
-        if space:
+            chain = self._blocks.chain(is_forced=self._storage == "blocks")
+        elif space and space.keys is not None:
             splitters = stripe_splitters(comm, space.keys)
             chain = linked(comm, code, space.keys, splitters, self._progress, None)
+        else:
+            chain, _ = assemble(comm, code, self._keys.pop(), self._progress)  # no name keeps them
+        if space:
             chain.has_reused_states = True
             # Signs are compared as those of real numbers, but a double may underflow to 0.
-            if _arc_count(chain) == space.arcs:
+            if chain.count_arcs() == space.arcs:
                 return chain
             self._space = None
             self._begin()
             return self.chain()
-        chain, _ = assemble(comm, code, self._keys.pop(), self._progress)  # no name keeps the keys
         if spaces:
-            found = tuple(code.overflows), seeds_digest(code.seeds), chain.states, _arc_count(chain)
-            spaces.keep(self._structure, StateSpace(chain.keys, *found))
+            spaces.keep(self._structure, StateSpace.of(code, chain))
         return chain
 
 
@@ -195,7 +211,3 @@ def _first_turn_of_blocks(model: Model, storage: str) -> float:
     if storage == "arcs" or not model.is_markov:
         return math.inf
     return 0 if storage == "blocks" else BLOCK_STATES + _STATES_PER_COMMAND * len(model.commands)
-
-
-def _arc_count(chain: Chain) -> int:
-    return chain.comm.sum(len(chain.arcs.sources))

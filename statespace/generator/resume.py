@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from sojourn.cluster.checkpoint import Checkpoint
 
 PIECE = "exploration"
+_MAY_TURN = "may_turn_to_blocks"
+"""Marks a search that goes on as an unbroken one would, which may be by blocks."""
 _WORTH_SAVING_SECONDS = 2.0
 _BATCH = 1 << 18
 
@@ -73,8 +75,14 @@ class SavedSearch:
             "waiting": Share((sum(map(len, waiting)), layout.words), np.int64, waiting),
         }
         overflows = [(overflow.name, int(overflow.value)) for overflow in self.overflows]
-        self.checkpoint.save(PIECE, {"overflows": overflows, "ranges": _ranges(layout)}, arrays)
+        facts = {"overflows": overflows, "ranges": _ranges(layout), _MAY_TURN: True}
+        self.checkpoint.save(PIECE, facts, arrays)
         self._saved_at = time.monotonic()
+
+
+def is_bound_to_arcs(checkpoint: Checkpoint) -> bool:
+    """Whether a search was saved by a release that had no blocks. Collective."""
+    return bool(checkpoint.restore(PIECE, lambda file: _MAY_TURN not in file.facts))
 
 
 def _ranges(layout: Layout) -> dict[str, list[int]]:

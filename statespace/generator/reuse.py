@@ -8,13 +8,19 @@ every state. All of that is told from the compiled model, after any reduction or
 import hashlib
 import math
 from collections.abc import Hashable
-from typing import NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from sojourn.statespace.expressions import Expr, Kind, constant, node, walk
 from sojourn.statespace.layout import Overflow
 from sojourn.statespace.model import Activity, Command, Model
+
+if TYPE_CHECKING:
+    from sojourn.statespace.blocks.keys import BlockKeys
+    from sojourn.statespace.chain import Chain
+    from sojourn.statespace.generator.assembly import Compiled
 
 _SPARE_STATES = 2_000_000
 """The states that a sweep may keep beside the state space in use."""
@@ -29,13 +35,24 @@ class TooLargeToFarm(Exception):
 
 
 class StateSpace(NamedTuple):
-    keys: np.ndarray
-    """This rank's stripe, sorted."""
+    keys: np.ndarray | None
+    """This rank's stripe of a chain of arcs, sorted."""
+    blocks: BlockKeys | None
+    """Those of all ranks, for a chain of blocks."""
     overflows: tuple[Overflow, ...]
     seeds: bytes
     """A digest of this rank's initial states."""
     states: int
     arcs: int
+
+    @classmethod
+    def of(cls, code: Compiled, chain: Chain) -> StateSpace:
+        """Take what is to be kept of a chain that was just generated. Collective."""
+        found = tuple(code.overflows), seeds_digest(code.seeds), chain.states, chain.count_arcs()
+        if isinstance(keys := chain.keys, np.ndarray):
+            return cls(keys, None, *found)
+        uppers, sets = map(chain.comm.gather_arrays, (keys.uppers, keys.sets))
+        return cls(None, replace(keys, uppers=uppers, sets=sets), *found)
 
 
 class StateSpaces:
