@@ -67,7 +67,7 @@ def size(
             raise type(error)(f"at {label_of({name: low})}: {error}")
         if boundary.value is not None:
             trials.complete(boundary.value, reported)
-    return study.finish(Sizing(name, goals, boundary, trials.runs), "size")
+    return study.finish(Sizing(name, goals, boundary, trials.runs), "size", trials.runs.values())
 
 
 def _goals(quantiles: Any, within: Any) -> list[Goal]:

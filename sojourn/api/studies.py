@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -141,9 +141,11 @@ class Study:
         fixed = {k: v for k, v in origin["constants"].items() if k not in self._varied}
         return origin | {"constants": fixed}
 
-    def finish[R: Result](self, result: R, stage: str) -> R:
+    def finish[R: Result](self, result: R, stage: str, runs: Iterable[Run]) -> R:
         """Give a result the record of its run. Unless someone watches, warn as Python does."""
-        comm = self.comm
+        comm, forms = self.comm, {run.values.get("storage") for run in runs} - {None}
+        if forms:
+            result.details["storage"] = "blocks" if "blocks" in forms else "arcs"
         result.seconds = {stage: comm.broadcast(time.perf_counter() - self._began)}
         result.warnings = comm.broadcast([*self.progress.warnings, *result.warnings])
         return delivered(result, comm, self._origin(), self._is_watched, depth=5)

@@ -51,7 +51,7 @@ def sweep(
         first, where = runs[0].error, f"no point has an answer; at {label_of(runs[0].point)}: "
         assert first is not None
         raise first if same else type(first)(f"{where}{first}")
-    return study.finish(Sweep(runs), "sweep")
+    return study.finish(Sweep(runs), "sweep", runs)
 
 
 class _Sweeper:

@@ -6,28 +6,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from interruptions import Notes, killed_after
 
 import sojourn
-from sojourn.cluster.checkpoint import Checkpoint
 from sojourn.cluster.comm import Comm
-from sojourn.core.progress import Progress
 from sojourn.engine.job import DEFAULT_TOLERANCE
 from support import EXAMPLES
 
 TREE = {"model": EXAMPLES / "tree.sm", "constants": {"N": 4}}
 ERLANG = {"type": "erlang", "phases": 2, "mean": 0.8}
 NEEDS_FIT = {"type": "gamma", "mean": 0.8, "cv": 0.9}
-
-
-class Killed(BaseException):
-    pass
-
-
-class Notes(Progress):
-    text = ""
-
-    def note(self, text):
-        self.text += text + "\n"
 
 
 def by_state(**options):
@@ -79,23 +67,12 @@ CASES = {
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("case", CASES)
-def test_work_resumes_with_the_same_answer(comm, shared_path, monkeypatch, case):
+def test_work_resumes_with_the_same_answer(comm, shared_path, case):
     ask, piece, last, note = CASES[case]
-    save, saves = Checkpoint.save, []
-
-    def save_and_die(checkpoint, name, *arguments, **keywords):
-        save(checkpoint, name, *arguments, **keywords)
-        saves.append(piece in (checkpoint.pieces / name).relative_to(shared_path).as_posix())
-        if sum(saves) == last:
-            raise Killed
-
     # On 2 ranks the work goes from all of them to one, and on 3 from one to all.
     first, second = (comm, Comm()) if comm.size == 2 else (Comm(), comm)
-    with monkeypatch.context() as patch:
-        patch.setattr(Checkpoint, "save", save_and_die)
-        if first is comm or comm.rank == 0:
-            with pytest.raises(Killed):
-                ask(checkpoint=shared_path, checkpoint_interval=0, comm=first, progress=Notes())
+    if first is comm or comm.rank == 0:
+        killed_after(piece, last, partial(ask, checkpoint=shared_path, comm=first))
     expected = ask(progress=Notes())
     comm.barrier()
     for _ in range(2 if second is comm or comm.rank == 0 else 0):  # and once it has finished
