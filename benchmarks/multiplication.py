@@ -54,7 +54,7 @@ def operator_of(options: argparse.Namespace) -> Operator:
 
 def measured(operator: Operator) -> dict[str, object]:
     stepper = operator.step_matrix().stepper()
-    rate, blocks = stepper.matrix.rate, stepper.matrix.arrays
+    rate, blocks = stepper.matrix.rate, stepper.matrix.arcs
     listed = operator.listed()
     arrays = listed.rates[listed.codes] / rate, listed.sources.copy(), listed.starts.copy()
     matrix = sparse.csr_array(arrays, shape=(listed.rows, listed.rows))

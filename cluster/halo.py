@@ -58,6 +58,11 @@ class Halo:
             for run in long_runs(self.ghosts, at, at.stop - at.start)
         ]
 
+    def only(self, ghosts: np.ndarray) -> Halo:
+        """Return the plan for a mask of the ghosts. Collective."""
+        is_partial = self.comm.any(not ghosts.all())
+        return Halo(self.comm, self.owned, self.ghosts[ghosts]) if is_partial else self
+
     def to_global(self, indices: np.ndarray) -> np.ndarray:
         """Turn local indices, of owned entries or ghosts, into global ones."""
         result = indices.astype(np.int64) + self.first

@@ -1,6 +1,7 @@
 """Distributed vectors of doubles, laid out for the vector kernels."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,8 +13,6 @@ from sojourn.core.simd import LANES
 
 PAD = LANES
 """Zeros in front of the entries. Behind them come zeros up to whole slices, and one slice more."""
-_MOST_ENTRIES = (1 << 31) - (1 << 20)
-"""The most entries of a team's vector, so that a position in it has 31 bits."""
 
 
 class Vector:
@@ -35,16 +34,37 @@ class Vector:
         wait(self.halo.begin_forward(self.owned, self.ghosts))
 
 
+class Exchange(Protocol):
+    """A plan for refreshing ghosts, such as a `Halo`."""
+
+    def begin_forward(self, vector: np.ndarray, ghosts: np.ndarray | None = None) -> list[Any]:
+        """Start to refresh the ghosts, given the owned entries."""
+
+
+class Ghosts(NamedTuple):
+    """The entries that a rank reads of others, in runs that each have one owner."""
+
+    firsts: np.ndarray
+    """Rising global indices."""
+    lengths: np.ndarray | int
+    exchange: Callable[[np.ndarray], Exchange]
+    """Plans the messages for a mask of the runs. Collective."""
+
+    @classmethod
+    def of(cls, halo: Halo) -> Ghosts:
+        return cls(halo.ghosts, 1, halo.only)
+
+
 class Layout:
     """A vector that a team holds once: each rank's rows in turn, then the ghosts from other teams.
 
     Building it is collective.
     """
 
-    def __init__(self, halo: Halo, team: Team, alignment: int) -> None:
+    def __init__(self, halo: Halo, team: Team, alignment: int, ghosts: Ghosts) -> None:
         """Each rank's rows start at a multiple of `alignment`."""
-        comm, owners = halo.comm, halo.owners(halo.ghosts)
-        self.team = team = Team() if team.comm.sum(halo.extent) > _MOST_ENTRIES else team
+        comm, owners = halo.comm, halo.owners(ghosts.firsts)
+        self.team = team
         rank, members = team.comm.rank, team.comm.gather_counts(comm.rank)
         unit = LANES if rank == team.comm.size - 1 else alignment
         firsts = offsets_of(team.comm.gather_counts(-(-halo.owned // unit) * unit))
@@ -55,23 +75,24 @@ class Layout:
         shifts = np.zeros(comm.size, np.int64)
         shifts[members] = PAD + firsts[:-1] - halo.offsets[members]
         is_far = ~np.isin(np.arange(comm.size), members)[owners]
-        far = PAD + self.end + PAD + offsets_of(team.comm.gather_counts(int(is_far.sum())))
-        self.places = halo.ghosts + shifts[owners]
-        """By ghost, its position in the padded vector."""
-        self.places[is_far] = np.arange(far[rank], far[rank + 1])
+        starts = offsets_of(np.broadcast_to(ghosts.lengths, len(owners))[is_far])
+        far = PAD + self.end + PAD + offsets_of(team.comm.gather_counts(int(starts[-1])))
+        self.places = ghosts.firsts + shifts[owners]
+        """By run of ghosts, its position in the padded vector."""
+        self.places[is_far] = far[rank] + starts[:-1]
         self.width = _row_width(int(far[-1]) + PAD)
 
-        self._ghosts, self._halo = slice(far[rank], far[rank + 1]), halo
-        if not comm.any(is_far.any()):
-            self.has_messages = False
-            return
-        if comm.any(not is_far.all()):
-            self._halo = Halo(comm, halo.owned, halo.ghosts[is_far])
-        self.has_messages = team.comm.any(len(self._halo.ghosts) or len(self._halo.shared))
+        self._ghosts = slice(far[rank], far[rank + 1])
+        talks = np.zeros(comm.size, np.int64)
+        talks[owners[is_far]], talks[comm.rank] = 1, is_far.any()
+        talks = comm.max(talks)
+        self.has_messages = bool(talks[members].any())
+        if talks.any():
+            self._exchange = ghosts.exchange(is_far)
 
     def begin_scatter(self, padded: np.ndarray) -> list[Any]:
         """Start to refresh ghosts from other teams. Until `wait`, rows must not change."""
-        return self._halo.begin_forward(padded[PAD + self.first :], padded[self._ghosts])
+        return self._exchange.begin_forward(padded[PAD + self.first :], padded[self._ghosts])
 
 
 def _padded_rows(count: int, length: int) -> np.ndarray:

@@ -13,6 +13,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 LANES = 8
+QUAD = 4
+"""The lanes of `add_quad`: one register of AVX2."""
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _ZERO = ir.Constant(_VECTOR, [0.0] * LANES)
 _I32 = ir.IntType(32)
@@ -46,6 +48,12 @@ def _llvm(builder: Any, name: str, result: Any, *args: Any, **options: Any) -> A
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args, **options)
 
 
+def _repeated(builder: Any, number: Any, lanes: int = LANES) -> Any:
+    first = builder.insert_element(_ZERO, number, _I32(0))
+    everywhere = ir.Constant(ir.VectorType(_I32, lanes), [0] * lanes)
+    return builder.shuffle_vector(first, _ZERO, everywhere)
+
+
 def _plain(build: Callable[..., Any]) -> Callable[..., Any]:
     return lambda _context, builder, _signature, args: build(builder, *args)
 
@@ -75,13 +83,7 @@ def store(_context: Any, array: Any, position: Any, vector: Any) -> Any:
 @intrinsic
 def splat(_context: Any, number: Any) -> Any:
     """Repeat a number in all lanes."""
-
-    def build(builder: Any, value: Any) -> Any:
-        first = builder.insert_element(_ZERO, value, _I32(0))
-        everywhere = ir.Constant(ir.VectorType(_I32, LANES), [0] * LANES)
-        return builder.shuffle_vector(first, _ZERO, everywhere)
-
-    return _lanes(types.float64), _plain(build)
+    return _lanes(types.float64), _plain(_repeated)
 
 
 @intrinsic
@@ -109,6 +111,24 @@ def multiply_add(_context: Any, a: Any, b: Any, c: Any) -> Any:
     """Return a * b + c."""
     name = f"llvm.fmuladd.v{LANES}f64"
     return _lanes(a, b, c), _plain(lambda builder, *args: _llvm(builder, name, _VECTOR, *args))
+
+
+@intrinsic
+def add_quad(_context: Any, out: Any, at: Any, scale: Any, a: Any, i: Any, b: Any, j: Any) -> Any:
+    """Add scale * a[i + k] * b[j + k] to out[at + k], for each k below `QUAD`."""
+    quad = ir.VectorType(ir.DoubleType(), QUAD)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def pointer(place: int) -> Any:
+            data = context.make_array(signature.args[place])(context, builder, args[place]).data
+            return builder.bitcast(builder.gep(data, [args[place + 1]]), quad.as_pointer())
+
+        old, first, second = (builder.load(pointer(place), align=8) for place in (0, 3, 5))
+        scaled = builder.fmul(_repeated(builder, args[2], QUAD), first)
+        new = _llvm(builder, f"llvm.fmuladd.v{QUAD}f64", quad, scaled, second, old)
+        builder.store(new, pointer(0), align=8)
+
+    return types.void(out, types.intp, types.float64, a, types.intp, b, types.intp), build
 
 
 @intrinsic

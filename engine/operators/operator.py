@@ -13,13 +13,14 @@ import numpy as np
 from sojourn.cluster.comm import Comm
 from sojourn.cluster.halo import Halo
 from sojourn.core.progress import Progress
+from sojourn.engine.costs import COSTS
 from sojourn.statespace.chain import Weights
 
 if TYPE_CHECKING:
     from sojourn.cluster.checkpoint import Checkpoint
     from sojourn.cluster.snapshots import Numbers, Snapshot
     from sojourn.cluster.team import Team
-    from sojourn.engine.operators.stepper import StepMatrix
+    from sojourn.engine.operators.stepper import StepMatrix, Values
     from sojourn.engine.operators.sweeps import Sweeps
     from sojourn.partition.migration import Migration
 
@@ -161,8 +162,16 @@ class Operator(Protocol):
         np.add.at(rates, self.leak.indices, self.leak.values)
         return rates
 
+    def fastest_exit(self) -> float:
+        """Return the largest entry of D on any rank."""
+        return self.comm.max(float(self.exit_rates().max(initial=0.0)))
+
+    def product_seconds(self) -> float:
+        """Model the time that one core takes for a step of the whole chain."""
+        return COSTS.product.of(self.comm.sum(self.entries))
+
     def step_matrix(
-        self, observables: Iterable[np.ndarray] = (), copies: Team | None = None
+        self, observables: Iterable[Values] = (), copies: Team | None = None
     ) -> StepMatrix:
         """Lay out a chain without self-loops for steps that also multiply x by `observables`.
 

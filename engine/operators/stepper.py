@@ -1,4 +1,4 @@
-"""What a storage form offers for stepping a vector through time.
+"""What an `Operator` offers for stepping a vector through time.
 
 A step is one of the uniformized chain, x <- x (I + Q/q), or of a three-term recurrence in Q/q.
 Each step returns a row of sums, whose columns are named here.
@@ -24,6 +24,9 @@ MARGIN = 1.02
 """q over the largest exit rate. Every state keeps a self-loop, so no oscillation lasts."""
 FLUSHED = 1e-250
 """A step rounds smaller entries to 0, as subnormal numbers take a hundred times as long."""
+
+type Values = np.ndarray | Weights
+"""A vector over the owned states, dense or sparse."""
 
 
 class Recurrence(NamedTuple):
@@ -88,7 +91,7 @@ class Stepper(Protocol):
     def step_seconds(self) -> float:
         """Model the time of the next step, which may skip states without probability."""
 
-    def start(self, weights: Weights, steps: int = 0, before: Weights | None = None) -> np.ndarray:
+    def start(self, weights: Values, steps: int = 0, before: Values | None = None) -> np.ndarray:
         """Set the vector, as it is after `steps` steps, and the one `before`. Return its sums."""
 
     def advance(

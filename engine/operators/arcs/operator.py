@@ -29,7 +29,7 @@ from sojourn.statespace.chain import Weights
 
 if TYPE_CHECKING:
     from sojourn.cluster.team import Team
-    from sojourn.engine.operators.arcs.stepping.stepper import ArcStepMatrix
+    from sojourn.engine.operators.stepper import StepMatrix, Values
     from sojourn.engine.operators.sweeps import Sweeps
 
 
@@ -80,11 +80,12 @@ class ArcOperator(Operator):
         return ArcSweeps(self.arcs, exit_rates)
 
     def step_matrix(
-        self, observables: Iterable[np.ndarray] = (), copies: Team | None = None
-    ) -> ArcStepMatrix:
-        from sojourn.engine.operators.arcs.stepping.stepper import ArcStepMatrix
+        self, observables: Iterable[Values] = (), copies: Team | None = None
+    ) -> StepMatrix:
+        from sojourn.engine.operators.arcs.stepping import sliced
+        from sojourn.engine.operators.stepping.stepper import TiledMatrix
 
-        return ArcStepMatrix(self.arcs, self.exit_rates, observables, copies)
+        return TiledMatrix(self, partial(sliced, self.arcs, self.exit_rates), observables, copies)
 
     def reaching(self, goals: np.ndarray, through: np.ndarray | None = None) -> np.ndarray:
         return reachability.reaching(self.arcs, goals, through)

@@ -24,13 +24,11 @@ from sojourn.core import hints, simd
 from sojourn.core.jit import inline, kernel
 from sojourn.core.simd import LANES
 from sojourn.statespace.arcs import Arcs, Arrays
-from sojourn.statespace.codebook import Codebook
 from sojourn.statespace.rowset import RowSet, include, new_row_set
 
 WHOLE, REMOTE, BELOW, ABOVE = range(4)
 """Parts of a matrix by column: all, ghost, and owned before or after the row's slice."""
 _NONE = np.iinfo(np.int64).max
-_PATTERN_BATCH = 1 << 16
 _MOST_PATTERNS = 1 << 16
 _OWNED = 1 << 31
 """Taken from an owned column while merging, so that a row's ghosts stay last wherever they lie."""
@@ -209,14 +207,3 @@ def _add_run(
 def additions(matrix: Segments, widest_row: int) -> int:
     """Return the most additions that a term goes through in `add_slice`."""
     return min(widest_row, _RUN) + int(np.diff(matrix.starts).max(initial=0)) // _RUN
-
-
-def slice_patterns(vector: np.ndarray, book: Codebook) -> np.ndarray:
-    """Code a vector slice by slice in a book of width 8; most chains have few distinct slices."""
-    codes = np.empty(slice_count(len(vector)), np.uint32)
-    for first in range(0, len(vector), _PATTERN_BATCH):
-        part = vector[first : first + _PATTERN_BATCH].astype(np.float64, copy=False)
-        if len(part) % LANES:
-            part = np.concatenate([part, np.zeros(-len(part) % LANES)])
-        codes[first // LANES :][: len(part) // LANES] = book.encode(part)
-    return codes

@@ -21,8 +21,8 @@ from sojourn.engine.operators.arcs.segments import (
     add_slice,
     segments_of,
     slice_count,
-    slice_patterns,
 )
+from sojourn.engine.operators.patterns import slice_patterns
 from sojourn.engine.operators.sweeps import weights_at
 from sojourn.statespace.arcs import Arcs, Arrays
 from sojourn.statespace.codebook import Codebook

@@ -16,8 +16,13 @@ from sojourn.statespace.blocks.pool import joined
 class BlockExchange:
     """A plan that has no array by state. Making it is local, and using it is collective."""
 
-    def __init__(self, links: Links) -> None:
-        self._blocks, self._firsts = blocks, firsts = links.graph.halo, links.firsts
+    def __init__(self, links: Links, only: np.ndarray | None = None) -> None:
+        """With `only`, a mask of the ghost blocks, the others are left out. That is collective."""
+        blocks, firsts = links.graph.halo, links.firsts
+        if only is not None:
+            is_kept = np.append(np.ones(blocks.owned, np.bool_), only)
+            blocks, firsts = blocks.only(only), offsets_of(links.sizes[is_kept])
+        self._blocks, self._firsts = blocks, firsts
         self.owned = links.halo.owned
         self.ghosts = int(firsts[-1]) - self.owned
         """The number of states in the ghost blocks."""

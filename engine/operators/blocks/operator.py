@@ -1,6 +1,8 @@
 """The `Operator` of a chain of blocks."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,11 +10,13 @@ from sojourn.cluster.comm import offsets_of
 from sojourn.cluster.halo import Halo
 from sojourn.core.precision import ROUNDING
 from sojourn.core.progress import Progress
+from sojourn.engine.costs import COSTS
 from sojourn.engine.operators.arcs.operator import ArcOperator, ArcTranspose
 from sojourn.engine.operators.blocks import listing, products
 from sojourn.engine.operators.blocks.classes import closed_classes
 from sojourn.engine.operators.blocks.pruning import pruned
 from sojourn.engine.operators.blocks.reachability import reaching
+from sojourn.engine.operators.blocks.stepping.diagonal import BlockVector, exit_rates_by_block
 from sojourn.engine.operators.blocks.transposition import transposed
 from sojourn.engine.operators.operator import Exits, Operator, SparseRows, Transpose
 from sojourn.engine.operators.owners import new_owners
@@ -22,6 +26,10 @@ from sojourn.partition.migration import Migration
 from sojourn.statespace.blocks.links import Links
 from sojourn.statespace.blocks.numbering import Numbering
 from sojourn.statespace.chain import Weights
+
+if TYPE_CHECKING:
+    from sojourn.cluster.team import Team
+    from sojourn.engine.operators.stepper import StepMatrix, Values
 
 
 @dataclass(eq=False)
@@ -54,6 +62,27 @@ class BlockOperator(Operator):
 
     def backward_error(self) -> float:
         return ROUNDING * (products.largest_degree(self.links.reversed) + 2)
+
+    def exit_rates_by_block(self) -> BlockVector:
+        """Return D with no entry for each state. Collective."""
+        return exit_rates_by_block(self.links, self.leak)
+
+    def fastest_exit(self) -> float:
+        return self.comm.max(self.exit_rates_by_block().largest())
+
+    def product_seconds(self) -> float:
+        entries, links = self.comm.sum(np.array([self.entries, len(self.links.ends)])).tolist()
+        return COSTS.block_product.of(entries) + COSTS.block_link.of(links)
+
+    def step_matrix(
+        self, observables: Iterable[Values] = (), copies: Team | None = None
+    ) -> StepMatrix:
+        from sojourn.engine.operators.blocks.stepping.matrix import laid_out
+        from sojourn.engine.operators.stepping.stepper import TiledMatrix
+
+        return TiledMatrix(
+            self, lambda: laid_out(self.links, self.exit_rates_by_block()), observables, copies
+        )
 
     def reaching(self, goals: np.ndarray, through: np.ndarray | None = None) -> np.ndarray:
         return reaching(self.links, goals, through)
@@ -139,3 +168,6 @@ class _Transpose(Transpose, BlockOperator):
 
     def as_arcs(self) -> ArcOperator:
         return ArcTranspose(listing.listed_arcs(self.links), self.leak, original=self.original)
+
+    def exit_rates_by_block(self) -> BlockVector:
+        return BlockVector.of(self.exit_rates(), self.links)

@@ -17,7 +17,7 @@ _ZEROS = -1
 def inflow(links: Links, x: np.ndarray | None, loops: bool) -> np.ndarray:
     """Return x R, where None is a vector of ones. Self-loops count only with `loops`."""
     if x is None:
-        kinds, starts, sums = _sums_by_kind(links, loops)
+        kinds, starts, sums = sums_by_kind(links, loops)
         return joined(sums, starts, kinds)
     x = np.ascontiguousarray(x, None if x.dtype == np.bool_ else np.float64)
     vectors = x, BlockExchange(links).ghosts_of(x)
@@ -31,13 +31,13 @@ def inflow(links: Links, x: np.ndarray | None, loops: bool) -> np.ndarray:
 
 def degrees(links: Links) -> np.ndarray:
     """Count the arcs into each owned state."""
-    kinds, starts, counts = _sums_by_kind(_with_unit_rates(links), loops=True)
+    kinds, starts, counts = sums_by_kind(_with_unit_rates(links), loops=True)
     return joined(counts.astype(np.int64), starts, kinds)
 
 
 def largest_degree(links: Links) -> int:
     """Return the most arcs that enter one state."""
-    *_, counts = _sums_by_kind(_with_unit_rates(links), loops=True)
+    *_, counts = sums_by_kind(_with_unit_rates(links), loops=True)
     return links.comm.max(int(counts.max(initial=0)))
 
 
@@ -48,7 +48,7 @@ def _with_unit_rates(links: Links) -> Links:
     return Links(graph, links.sizes, Matrices(links.matrices.starts, runs))
 
 
-def _sums_by_kind(links: Links, loops: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def sums_by_kind(links: Links, loops: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Sum the rates into each state, but only once for blocks with alike links.
 
     Return each block's kind, where each kind's sums start, and the sums.

@@ -18,7 +18,7 @@ from sojourn.core.errors import InputError
 from sojourn.core.precision import ROUNDING
 from sojourn.engine.operators.arcs import segments
 from sojourn.engine.operators.arcs.operator import ArcOperator
-from sojourn.engine.operators.arcs.stepping.matrix import BLOCK
+from sojourn.engine.operators.arcs.stepping import TILE
 from sojourn.engine.operators.stepper import DROPPED, MASS, OBSERVED, Recurrence
 from sojourn.statespace.chain import Weights
 
@@ -110,7 +110,7 @@ def test_too_many_patterns_on_one_rank_keep_the_masks(ranks, distinct):
     sources, ends, rates = line(size)
     rates[:distinct] += np.random.default_rng(2).random(distinct)
     rig, x = Rig(ranks, size, sources, ends, rates), np.ones(size)
-    has_masks = ranks.any(rig.matrix.arrays.segments.masks is not None)
+    has_masks = ranks.any(rig.matrix.arcs.segments.masks is not None)
     assert has_masks == (distinct > segments._MOST_PATTERNS)
     rig.start(x)
     rig.follow(x, 2)
@@ -128,7 +128,7 @@ def test_a_long_row_is_summed_within_its_bound(ranks):
 
 
 def test_the_chunks_follow_moving_mass(ranks, monkeypatch):
-    monkeypatch.setattr("sojourn.engine.operators.arcs.stepping.stepper.SUM_ROWS", 64)
+    monkeypatch.setattr("sojourn.engine.operators.stepping.stepper.SUM_ROWS", 64)
     size, steps, stride = 40_000, 160, 100
     sources = np.arange(size - stride)
     rig = Rig(ranks, size, sources, sources + stride, np.ones(len(sources)))
@@ -140,7 +140,7 @@ def test_the_chunks_follow_moving_mass(ranks, monkeypatch):
     assert 0 < sums[:, DROPPED].sum() < steps * 1e-30
     assert rig.stepper.step_seconds() < rig.matrix.product_seconds / 5
     if rig.matrix.team.comm.size == ranks.size > 1:
-        held = np.flatnonzero(expected > 1e-33) // BLOCK
+        held = np.flatnonzero(expected > 1e-33) // TILE
         assert all(held[0] <= cut <= held[-1] + 2 for cut in rig.stepper._state.cuts[1:-1])
 
 

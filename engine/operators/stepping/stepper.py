@@ -1,14 +1,15 @@
 """Steps of the uniformized chain, x <- x (I + Q/q), or of a three-term recurrence in Q/q.
 
-Rows go in blocks. A block is computed only if a block that leads to it holds probability, and is
+Rows go in tiles. A tile is computed only if a tile that leads to it holds probability, and is
 emptied if it holds a negligible amount, which is recorded. The sums that the caller needs are taken
-while a block is still in the cache.
+while a tile is still in the cache.
 
-The ranks of a node share the matrix and the vectors, and divide the blocks that hold probability
-between them. Other ghosts travel in messages while the blocks that need none are computed.
+The ranks of a node share the matrix and the vectors, and divide the tiles that hold probability
+between them. Other ghosts travel in messages while the tiles that need none are computed.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -16,17 +17,21 @@ import numpy as np
 
 from sojourn.cluster import rounds
 from sojourn.cluster.comm import Comm, mpi, wait, wait_until
-from sojourn.cluster.memory import use_huge_pages
-from sojourn.cluster.team import Shape
+from sojourn.cluster.memory import release_free_memory, use_huge_pages
+from sojourn.cluster.team import Shape, Team
 from sojourn.cluster.vectors import PAD
+from sojourn.core.precision import ROUNDING
 from sojourn.engine.costs import COSTS
-from sojourn.engine.operators.arcs.stepping.kernels import TOTAL, Batch, State, take_rounds
-from sojourn.engine.operators.arcs.stepping.matrix import SlicedMatrix
-from sojourn.engine.operators.stepper import OBSERVED, Recurrence
+from sojourn.engine.operators.arcs.stepping import Slices
+from sojourn.engine.operators.operator import Operator
+from sojourn.engine.operators.patterns import coded_slices, new_book
+from sojourn.engine.operators.stepper import OBSERVED, Recurrence, Values
+from sojourn.engine.operators.stepping.kernels import TOTAL, Batch, State, take_rounds
+from sojourn.engine.operators.stepping.tiles import Form, tiles_of
 from sojourn.statespace.chain import Weights
 
-_CHUNK_BLOCKS = 256
-"""A rank has a chunk for so many blocks."""
+_CHUNK_SLICES = 1 << 13
+"""A rank has a chunk for so many slices."""
 _MOST_CHUNKS = 16
 """The most chunks for each rank."""
 SUM_ROWS = 1 << 12
@@ -34,29 +39,60 @@ SUM_ROWS = 1 << 12
 _Run = Callable[[int, int], tuple[int, bool]]
 
 
-class ArcStepMatrix(SlicedMatrix):
-    """The `StepMatrix` of stored arcs."""
+class TiledMatrix:
+    """The `StepMatrix` of any storage form. That protocol explains its figures."""
 
-    def stepper(self, has_total: bool = False) -> ArcStepper:
-        return ArcStepper(self, has_total)
+    def __init__(
+        self,
+        operator: Operator,
+        lay_out: Callable[[], Form],
+        observables: Iterable[Values],
+        copies: Team | None,
+    ) -> None:
+        """Collective. The dense vectors are made one at a time, so none lives when memory peaks."""
+        comm, book = operator.comm, new_book()
+        coded = list(map(partial(coded_slices, book=book), observables))
+        form = lay_out()
+        self.comm, self.rows, self.layout, self.rate = comm, operator.rows, form.layout, form.rate
+        self.team = copies if copies and comm.size == 1 else form.layout.team
+        """The ranks that share the vectors and the work."""
+        self.tiles, self.count = tiles_of(form, coded, book), comm.sum(len(form.costs))
+        """The team's tiles, and the number of those on all ranks."""
+        is_arcs = isinstance(form.arrays, Slices)
+        self.arcs, self.blocks = (form.arrays, None) if is_arcs else (None, form.arrays)
+        self.entries: int = comm.sum(operator.entries)
+        self.product_seconds = operator.product_seconds()
+
+        leaks = np.unique_counts(operator.leak.indices).counts.max(initial=1)
+        of_exits = comm.max(form.exit_roundings + int(leaks) - 1)
+        of_exits += math.ceil(2 * operator.rate_error / ROUNDING)
+        self.row_roundings: int = comm.max(form.row_roundings)
+        self.roundings: int = self.row_roundings + of_exits + 8
+        # Both the inflow and the outflow go through the sum over a row.
+        self.flow_roundings = float(2 * self.row_roundings + of_exits + 10)
+        del form, coded
+        release_free_memory()
+
+    def stepper(self, has_total: bool = False) -> TiledStepper:
+        return TiledStepper(self, has_total)
 
 
-class ArcStepper:
-    """The `Stepper` of stored arcs. That protocol says what each method does."""
+class TiledStepper:
+    """The `Stepper` of any storage form. That protocol says what each method does."""
 
-    def __init__(self, matrix: ArcStepMatrix, has_total: bool) -> None:
+    def __init__(self, matrix: TiledMatrix, has_total: bool) -> None:
         self.matrix, self.comm, self._team = matrix, matrix.comm, matrix.team.comm
-        self.width = OBSERVED + matrix.arrays.observed.shape[1]
+        self.width = OBSERVED + matrix.tiles.observed.shape[1]
         self.steps, self._is_used = 0, False
-        layout, blocks, ranks = matrix.layout, len(matrix.arrays.costs), self._team.size
-        self._owned = slice(PAD + layout.first, PAD + layout.first + matrix.halo.owned)
+        layout, tiles, ranks = matrix.layout, len(matrix.tiles.costs), self._team.size
+        self._owned = slice(PAD + layout.first, PAD + layout.first + matrix.rows)
         self._split = int(layout.has_messages)
-        chunks = ranks * int(np.clip(blocks // (ranks * _CHUNK_BLOCKS), 1, _MOST_CHUNKS))
+        chunks = ranks * int(np.clip(matrix.tiles.end // (ranks * _CHUNK_SLICES), 1, _MOST_CHUNKS))
         chunks = chunks if ranks > 1 or self._split else 1
         shapes: list[Shape] = [
             ((2 + has_total, layout.width), np.float64),
-            ((2, blocks), np.bool_),
-            ((2, blocks), np.int32),
+            ((2, tiles), np.bool_),
+            ((2, tiles), np.int32),
             ((rounds.board_size(chunks),), np.int64),
             ((chunks + 1,), np.int64),
             ((chunks, -(-self.width // rounds.LINE) * rounds.LINE), np.float64),
@@ -85,23 +121,25 @@ class ArcStepper:
     def step_seconds(self) -> float:
         active = self._over_teams(np.count_nonzero(self._state.due[self.steps & 1]))
         return (
-            active / max(self.matrix.blocks, 1) * self.matrix.product_seconds + COSTS.product.fixed
+            active / max(self.matrix.count, 1) * self.matrix.product_seconds + COSTS.product.fixed
         )
 
-    def start(self, weights: Weights, steps: int = 0, before: Weights | None = None) -> np.ndarray:
+    def start(self, weights: Values, steps: int = 0, before: Values | None = None) -> np.ndarray:
         self._assemble()
-        state, arrays, split = self._state, self.matrix.arrays, self._split
+        state, tiles, split = self._state, self.matrix.tiles, self._split
         self.steps, first = steps, steps - (1 if before is None else 2)
         if self._team.rank == 0:
-            state.filled[:], state.due[:] = False, arrays.always_due
-            state.cuts[:] = np.linspace(0, len(arrays.costs), len(state.cuts))
+            state.filled[:], state.due[:] = False, tiles.always_due
+            state.cuts[:] = np.linspace(0, len(tiles.costs), len(state.cuts))
             rounds.set_board(state.board, first << split)
         if self.comm.size > 1 or self._team.rank == 0:  # of ranks with copies, one writes for all
             if self._is_used:  # an overflow may have spread to the rows that pad this rank's
                 state.vectors[:2, self._owned.start : PAD + self.matrix.layout.last] = 0.0
             for vector, given in ((self.vector, weights), (self.previous, before)):
-                if given is not None:
+                if isinstance(given, Weights):
                     np.add.at(vector, given.indices, given.values)
+                elif given is not None:
+                    np.copyto(vector, given, where=given != 0)  # a page of zeros stays untouched
         self._is_used = True
         self._team.barrier()
         self._reach(self._kernel(Batch(first, 0.0, split, True)), steps << split, [])
@@ -112,7 +150,7 @@ class ArcStepper:
     ) -> np.ndarray:
         if recurrence is not None and len(self._state.vectors) <= TOTAL:
             raise ValueError("a recurrence needs a stepper with a total")
-        sums, floor = np.empty((steps, self.width)), negligible / max(self.matrix.blocks, 1)
+        sums, floor = np.empty((steps, self.width)), negligible / max(self.matrix.count, 1)
         batch = Batch(int(self.steps), float(floor), self._split, False)
         for done in range(0, steps, SUM_ROWS):
             self._assemble()
@@ -129,13 +167,14 @@ class ArcStepper:
     def _kernel(self, batch: Batch, recurrence: Recurrence | None = None) -> _Run:
         team, chunks = self._team, len(self._state.chunk_sums)
         own = team.rank * chunks // team.size, (team.rank + 1) * chunks // team.size
-        return partial(take_rounds, self.matrix.arrays, self._state, recurrence, batch, own)
+        matrix = self.matrix.tiles, self.matrix.arcs, self.matrix.blocks
+        return partial(take_rounds, *matrix, self._state, recurrence, batch, own)
 
     def _step_with_messages(self, run: _Run, step: int) -> None:
         requests = self.matrix.layout.begin_scatter(self._state.vectors[step & 1])
         self._reach(run, 2 * step + 1, requests)
         wait(requests)
-        self._team.barrier()  # a rank may take a block that reads another's ghosts
+        self._team.barrier()  # a rank may take a tile that reads another's ghosts
         self._reach(run, 2 * step + 2, [])
 
     def _reach(self, run: _Run, end: int, requests: list[Any]) -> None:

@@ -1,1 +1,0 @@
-"""The matrix and the kernels behind `stepper`."""

@@ -1,0 +1,1 @@
+"""A chain of blocks as the step kernels read it."""
