@@ -43,6 +43,10 @@ class CostModel(NamedTuple):
     """One iteration with PETSc's multigrid; by states and transitions."""
     lumping_round: Cost = Cost(2e-4, 1.6e-9)
     """One round of refining a partition; by states and transitions."""
+    region_state: Cost = Cost(2.5e-6, 4e-9)
+    """One state of a region, over all its rounds and the answer; by steps."""
+    block_state: Cost = Cost(2e-8, 1.5e-9)
+    """One state of a whole chain of blocks, up to the answer; by steps."""
     analysis: Cost = Cost(each=1.5e-6)
     """Gathering a chain and finding the pattern of its factors; by transitions."""
     level_order: Cost = Cost(1e-3, 3e-7)

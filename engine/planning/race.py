@@ -2,12 +2,16 @@
 
 The search for all states, which is cheap for each, keeps far ahead of the region. So if it ends
 first the region has cost little, and otherwise it has cost about as much as the region.
+
+Blocks may count billions of states at once, and solve each for less than a region does. Against
+them the region goes on only while it is expected to be quicker, or has cost next to nothing.
 """
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from sojourn.core.errors import ConvergenceError, InputError, LimitError
+from sojourn.engine.costs import COSTS
 from sojourn.engine.job import Job
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.generator.generate import Search
@@ -25,6 +29,10 @@ _LEAD = 64
 """The states that the search must have found for each one of the next region."""
 _LEAD_IN_SIGHT = 6
 """The states that the search must have found for each one expected of the final region."""
+_STAKE = 0.015
+"""The share of the time of a chain of blocks that may go to a region with no end in sight."""
+_MANY_STEPS = 1e6
+"""Beyond so many, more steps do not change what a region costs relative to the whole."""
 
 
 def whole_or_region(job: Job, search: Search, demand: Callable[[], Demand]) -> Chain | Projection:
@@ -32,6 +40,8 @@ def whole_or_region(job: Job, search: Search, demand: Callable[[], Demand]) -> C
     race = _Race(job, search, demand)
     try:
         if not race.region_wins():
+            if search.has_blocks:
+                search.finish()  # if the whole is refused here, the region is not begun again
             race.region = None
             return search.chain()
     except LimitError:
@@ -72,9 +82,11 @@ class _Race:
             return True
         if not self._finds(WHOLE_PASSAGE_STATES * region.demand.prefers_whole):
             return False
-        while self._finds(_lead(region)):
+        while self._gives_turn(region):
             if region.is_sufficient or region.stuck:
-                return not (search.is_complete and (region.stuck or region.lacks_digits))
+                # Blocks may have counted far more states than those digits are worth.
+                wants_more = region.stuck or (region.lacks_digits and not search.has_blocks)
+                return not (search.is_complete and wants_more)
             try:
                 region.do_round()
             except LimitError, ConvergenceError:
@@ -88,12 +100,30 @@ class _Race:
             self.search.advance(states)
         return self.search.states >= states
 
+    def _gives_turn(self, region: Projection) -> bool:
+        """Let the search go on until it is far enough ahead of the region, and say if it is."""
+        search, over_arcs = self.search, _lead(region, False)
+        if not self._finds(over_arcs):
+            return False
+        while search.has_blocks and search.states < (over_blocks := _lead(region, True)):
+            if search.is_complete:
+                return False
+            if search.work >= over_arcs:  # these blocks are found no faster than states
+                break
+            search.advance(min(over_blocks, 2 * search.states))
+        return True
 
-def _lead(region: Projection) -> float:
+
+def _lead(region: Projection, has_blocks: bool) -> float:
     """Return how many states the whole must be known to have, for the region to go on."""
     if region.stuck or (region.is_sufficient and region.lacks_digits):
         return _LEAD * region.states
     if region.is_sufficient:
         return 0.0
+    blind, in_sight = float(_LEAD), float(_LEAD_IN_SIGHT)
+    if has_blocks:
+        steps = min(region.steps, _MANY_STEPS)
+        dearness = COSTS.region_state.of(steps) / COSTS.block_state.of(steps)
+        blind, in_sight = dearness / _STAKE, max(dearness, in_sight)
     expected = max(region.growth * region.states, region.next_states)
-    return min(_LEAD * region.next_states, _LEAD_IN_SIGHT * expected)
+    return min(blind * region.next_states, in_sight * expected)

@@ -103,6 +103,11 @@ class Search:
         """Whether `states` has been counted by blocks, which take little time and memory."""
         return self._blocks is not None and self._blocks.search.states > self._listed
 
+    @property
+    def work(self) -> float:
+        """The states that could have been listed in the time of the search so far."""
+        return self._listed + (self._blocks.effort / _EFFORT_PER_STATE if self._blocks else 0)
+
     def advance(self, until: float) -> None:
         """Search until so many states are known, or all. It may return earlier."""
         if self._spaces:

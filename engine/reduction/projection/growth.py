@@ -89,6 +89,11 @@ class Projection:
         factor = np.clip(1.1 * self.growth, _LEAST_GROWTH, _MOST_GROWTH) if self._must_grow else 1
         return float(factor * self.region.states)
 
+    @property
+    def steps(self) -> float:
+        """The q t of the last round; 0 before the first."""
+        return self._rounds[-1].rate * self.demand.horizon if self._rounds else 0.0
+
     def finish(self) -> None:
         """Give up the whole chain, and grow the region until it meets the demand."""
         self.is_alone = True
