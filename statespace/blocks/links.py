@@ -13,6 +13,7 @@ import numpy as np
 
 from sojourn.cluster.comm import Comm, offsets_of
 from sojourn.cluster.halo import Halo
+from sojourn.cluster.team import Team
 from sojourn.statespace.arcs import Arcs, ArcsBuilder, Arrays
 from sojourn.statespace.blocks.numbering import Numbering
 from sojourn.statespace.blocks.pool import Pool, united
@@ -20,6 +21,7 @@ from sojourn.statespace.blocks.pool import Pool, united
 RUN = np.dtype([("source", "i4"), ("end", "i4"), ("length", "i8"), ("rate", "f8")])
 """The arcs from the positions source + k in one block to end + k in another, for k < length."""
 RUN_WORDS = RUN.itemsize // 8
+_SHARED_BYTES = 1 << 22
 
 
 class Matrices(NamedTuple):
@@ -37,6 +39,14 @@ class Matrices(NamedTuple):
     def arc_counts(self) -> np.ndarray:
         """The number of arcs in each matrix."""
         return np.diff(offsets_of(self.runs["length"])[self.starts])
+
+    def shared(self, comm: Comm) -> Matrices:
+        """Return the matrices, held once by each node if they are large. Collective."""
+        if self.runs.nbytes < _SHARED_BYTES:
+            return self
+        team = Team.of_node(comm)
+        own = np.array_split(self.runs, team.comm.size)[team.comm.rank]
+        return self._replace(**team.joined({"runs": own}))
 
     def transposed(self) -> Matrices:
         """Return each matrix transposed, under its number."""
@@ -82,10 +92,14 @@ class Links:
         """The number of arcs of each link."""
         return self.matrices.arc_counts[self.graph.delays][self.graph.codes]
 
-    @property
+    @cached_property
     def arrays(self) -> Arrays:
-        """The graph's starts, sources, codes, scales and matrices; then the `Matrices`."""
-        return *self.graph.arrays, self.graph.delays, *self.matrices
+        """The graph's starts, sources, codes, scales and matrices; then the `Matrices`.
+
+        The codes always have 32 bits, so that a kernel is compiled only once.
+        """
+        starts, sources, codes, scales = self.graph.arrays
+        return starts, sources, codes.astype(np.uint32), scales, self.graph.delays, *self.matrices
 
     @property
     def bytes(self) -> int:
@@ -139,4 +153,4 @@ def linked(comm: Comm, sizes: np.ndarray, links: LinkList, matrices: Matrices) -
     order = np.argsort(ends, kind="stable")
     builder.put(0, sources[order], scales[order], numbers[order])
     graph = builder.finish()
-    return Links(graph, graph.halo.extended(sizes), matrices)
+    return Links(graph, graph.halo.extended(sizes), matrices.shared(comm))

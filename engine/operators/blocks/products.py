@@ -18,7 +18,7 @@ def inflow(links: Links, x: np.ndarray | None, loops: bool) -> np.ndarray:
     """Return x R, where None is a vector of ones. Self-loops count only with `loops`."""
     if x is None:
         kinds, starts, sums = sums_by_kind(links, loops)
-        return joined(sums, starts, kinds)
+        return sums if len(sums) == links.halo.owned else joined(sums, starts, kinds)
     x = np.ascontiguousarray(x, None if x.dtype == np.bool_ else np.float64)
     vectors = x, BlockExchange(links).ghosts_of(x)
     origins = links.firsts[:-1].copy()

@@ -4,20 +4,28 @@ A block's part of a mask is a piece. Few pieces are distinct, so a matrix is pru
 all links whose two blocks have the same pieces.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sojourn.cluster.comm import offsets_of
 from sojourn.cluster.memory import MemoryGuard
-from sojourn.core.jit import kernel
+from sojourn.core.jit import inline, kernel
 from sojourn.engine.operators.blocks.masks import packed_with_ghosts
 from sojourn.statespace.arcs import Arrays
 from sojourn.statespace.blocks.links import RUN, RUN_WORDS, LinkList, Links, assembled
-from sojourn.statespace.blocks.numbering import WORD, bits_of, first_words
+from sojourn.statespace.blocks.numbering import first_words
 from sojourn.statespace.blocks.pool import Pool, pool_of_nothing, with_sequences
 from sojourn.statespace.rowset import numbered
 
 _RUN_BYTES = 4 * RUN.itemsize
 """The memory that a run takes while it is sorted and pooled."""
+
+
+class _Bits(NamedTuple):
+    words: np.ndarray
+    ranks: np.ndarray
+    """How many bits are set before each word, and in all."""
 
 
 class _Pieces:
@@ -38,10 +46,11 @@ class _Pieces:
         self._pool, pieces = with_sequences(self._pool, first_words(sizes), words)
         return pieces
 
-    def laid_out(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return where each piece starts among all bits, and the set bits before each bit."""
+    def laid_out(self) -> tuple[np.ndarray, _Bits]:
+        """Return the first word of each piece, and the words of all."""
         starts, words = self._pool.members()
-        return WORD * starts, offsets_of(bits_of(words))
+        words = words.view(np.uint64)
+        return starts, _Bits(words, offsets_of(np.bitwise_count(words)))
 
 
 def pruned(
@@ -58,8 +67,8 @@ def pruned(
     """
     comm, graph, ends, pieces = links.comm, links.graph, links.ends, _Pieces(links)
     kept, leaving, entering = pieces.add(keep), pieces.add(moving), pieces.add(closed, True)
-    starts, ranks = pieces.laid_out()
-    counts = np.diff(ranks[starts])
+    starts, bits = pieces.laid_out()
+    counts = np.diff(bits.ranks[starts])
     sizes = np.minimum(counts[kept], links.sizes)
 
     sides = kept[graph.sources], leaving[graph.sources], kept[ends], entering[ends]
@@ -69,8 +78,9 @@ def pruned(
     kinds, models = numbered(cases[chosen])
     guard = MemoryGuard(comm)
     with comm.together():
-        pool, matrices = _pruned_matrices(links, cases[chosen[models]], ranks, guard)
-    chosen, matrices = chosen[matrices[kinds] > 0], matrices[kinds][matrices[kinds] > 0]
+        pool, matrices = _pruned_matrices(links, cases[chosen[models]], bits, guard)
+    has_arcs = matrices[kinds] > 0
+    chosen, matrices = chosen[has_arcs], matrices[kinds[has_arcs]]
 
     stays = sizes[: graph.rows] > 0
     first = offsets_of(comm.gather_counts(stays.sum()))[comm.rank]
@@ -84,7 +94,7 @@ def pruned(
 
 
 def _pruned_matrices(
-    links: Links, cases: np.ndarray, ranks: np.ndarray, guard: MemoryGuard
+    links: Links, cases: np.ndarray, bits: _Bits, guard: MemoryGuard
 ) -> tuple[Pool, np.ndarray]:
     """Return a pool of matrices, and the member that is left in each case."""
     lengths = np.diff(links.matrices.starts)[cases[:, 0]]
@@ -94,7 +104,7 @@ def _pruned_matrices(
     while True:
         guard.require(_RUN_BYTES * min(room, arcs), "the pruned matrices of the blocks")
         runs = np.empty(min(room, arcs), RUN)
-        if _prune(tuple(links.matrices), cases, ranks, last_runs, starts, runs):
+        if _prune(tuple(links.matrices), cases, bits, last_runs, starts, runs):
             break
         room *= 4
     runs, numbers = runs[: starts[-1]], np.repeat(np.arange(len(cases)), np.diff(starts))
@@ -102,35 +112,44 @@ def _pruned_matrices(
     return with_sequences(pool_of_nothing(), RUN_WORDS * starts, runs.view(np.int64))
 
 
+@inline
+def _new_position(bits: _Bits, kept: int, allowed: int, position: int) -> int:
+    """Count the kept states before one that is in both of these pieces. Otherwise return -1."""
+    word, bit = position >> 6, np.uint64(1) << np.uint64(position & 63)
+    if not bits.words[kept + word] & bits.words[allowed + word] & bit:
+        return -1
+    count = bits.ranks[kept + word] - bits.ranks[kept]
+    before = bits.words[kept + word] & (bit - np.uint64(1))
+    while before:  # which LLVM makes one instruction
+        count, before = count + 1, before & (before - np.uint64(1))
+    return count
+
+
 @kernel
 def _prune(
     matrices: Arrays,
     cases: np.ndarray,
-    ranks: np.ndarray,
+    bits: _Bits,
     last_runs: np.ndarray,
     starts: np.ndarray,
     out: np.ndarray,
 ) -> bool:
     """Write the runs of case c into `out[starts[c]:starts[c + 1]]`. Say if there was room.
 
-    A case is a matrix, whether it loses its diagonal, and the starts of four pieces: the kept and
-    the moving sources, then the kept and the open ends. Bit b of all pieces is set if
-    `ranks[b + 1] > ranks[b]`. An arc lengthens the last run on its new diagonal if it can.
+    A case is a matrix, whether it loses its diagonal, and the first words of four pieces: the
+    kept and the moving sources, then the kept and the open ends. An arc lengthens the last run on
+    its new diagonal if it can.
     """
     run_starts, runs = matrices
     count = 0
     for case in range(len(cases)):
         matrix, drops_diagonal = cases[case, 0], cases[case, 1]
-        sources, moving = ranks[cases[case, 2] :], ranks[cases[case, 3] :]
-        ends, opened = ranks[cases[case, 4] :], ranks[cases[case, 5] :]
         for run in runs[run_starts[matrix] : run_starts[matrix + 1]]:
             for k in range(0 if drops_diagonal and run.source == run.end else run.length):
-                i, j = run.source + k, run.end + k
-                if sources[i + 1] == sources[i] or moving[i + 1] == moving[i]:
+                source = _new_position(bits, cases[case, 2], cases[case, 3], run.source + k)
+                end = _new_position(bits, cases[case, 4], cases[case, 5], run.end + k)
+                if source < 0 or end < 0:
                     continue
-                if ends[j + 1] == ends[j] or opened[j + 1] == opened[j]:
-                    continue
-                source, end = sources[i] - sources[0], ends[j] - ends[0]
                 at = last_runs[end - source]
                 if starts[case] <= at < count:
                     last = out[at]

@@ -18,6 +18,10 @@ from sojourn.statespace.blocks.numbering import WORD, first_words, full_words
 
 SWEEPS = 8
 """The passes over all blocks, up and down, before a queue decides which is next."""
+MOST_EXCHANGES = 100
+"""After so many, paths evidently zigzag between ranks, and each rank searches on its own."""
+_COPIED_STATES = 1 << 25
+"""The most states for which each rank can afford that, at 4 bytes each."""
 _NO_WORD = 1 << 32
 """Above each word of a block."""
 
@@ -65,11 +69,19 @@ def reaching(links: Links, goals: np.ndarray, through: np.ndarray | None = None)
     scratch = np.zeros(widths.max(initial=0), np.uint64), np.empty(halo.owned + 1, np.int64)
     homes = halo.extended(tops[: halo.owned])
     for turn in itertools.count():
+        if turn == MOST_EXCHANGES and comm.size > 1 and links.halo.total <= _COPIED_STATES:
+            return _reaching_alone(links, goals, through)
         sweeps = SWEEPS if turn < SWEEPS else 0
         _search(links.arrays[:5], steps, search, sweeps, *scratch, np.zeros(halo.owned, np.bool_))
         if not comm.any(_hand_over(links, search, homes)):
             break
     return unpacked(found & ~waiting[:owned], sizes)
+
+
+def _reaching_alone(links: Links, goals: np.ndarray, through: np.ndarray | None) -> np.ndarray:
+    gather, halo = links.comm.gather_arrays, links.halo
+    found = reaching(links.gathered(), gather(goals), None if through is None else gather(through))
+    return found[halo.first : halo.first + halo.owned].copy()
 
 
 def _hand_over(links: Links, search: _Search, homes: np.ndarray) -> bool:

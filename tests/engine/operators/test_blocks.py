@@ -13,6 +13,7 @@ from sojourn.engine.operators.blocks.exchange import BlockExchange
 from sojourn.engine.operators.blocks.operator import BlockOperator
 from sojourn.engine.operators.storage import operator_of
 from sojourn.statespace.blocks.links import RUN, LinkList, Matrices, linked
+from sojourn.statespace.generator.generate import generate
 
 pytestmark = pytest.mark.mpi
 
@@ -29,9 +30,9 @@ endmodule
 
 
 @pytest.fixture
-def chain(comm, tmp_path):
+def model(tmp_path):
     (tmp_path / "queues.sm").write_text(QUEUES)
-    return block_chain(comm, load(tmp_path / "queues.sm"), upper=["x", "y"])
+    return load(tmp_path / "queues.sm")
 
 
 def ring(comm, blocks, size, order=None):
@@ -41,6 +42,43 @@ def ring(comm, blocks, size, order=None):
     links = LinkList(*(column[comm.rank :: comm.size] for column in links))
     identity = Matrices(np.array([0, 0, 1]), np.array([(0, 0, size, 1.0)], RUN))
     return BlockOperator(linked(comm, np.full(blocks, size), links, identity))
+
+
+def passage_figures(chain):
+    """Return by rising key the exits, rates and inflows of the states on the way to a target."""
+    operator, (x, y, z) = operator_of(chain).copy(), chain.variables_of(slice(None)).T
+    target, avoided = x + z == 40, (y == 3) & (z % 7 > 0)
+    live = operator.reaching(target, ~avoided) & ~target & ~avoided
+    live = operator.reached(x + y + z == 0, live)
+    exits = operator.exits(live, target)
+    operator.restrict(live, z == 5, loops=False)
+    figures = [
+        chain.keys[live][:, 0],
+        np.bincount(exits.sources, exits.rates, len(live))[live],
+        operator.exit_rates(),
+        operator.forward((1.0 + x * y + z)[live]),
+    ]
+    figures = chain.comm.gather_arrays(np.column_stack(figures))
+    return figures[np.argsort(figures[:, 0])]
+
+
+def test_a_passage_is_pruned_at_every_cut_as_it_is_on_arcs(comm, model):
+    expected = passage_figures(generate(comm, model))
+    assert 1000 < len(expected) < 12 * 12 * 40
+    for upper in ["", "x", "y", "z", "xy", "xz", "yz", "xyz"]:
+        found = passage_figures(block_chain(comm, model, upper))
+        np.testing.assert_allclose(found, expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize("least", [0, 1 << 22])
+def test_large_matrices_are_held_once_by_a_node(comm, monkeypatch, least):
+    monkeypatch.setattr("sojourn.statespace.blocks.links._SHARED_BYTES", least)
+    operator = ring(comm, 2, 5)
+    assert (operator.backward() == 2).all()
+    if comm.rank == 0:
+        operator.links.matrices.runs["rate"] = 7
+    comm.barrier()
+    assert (operator.links.matrices.runs["rate"] == 7) == (comm.rank == 0 or least == 0)
 
 
 def test_an_identity_is_one_run_again_after_pruning(comm):
@@ -70,9 +108,10 @@ def test_billions_of_states_are_counted_but_not_listed(comm, monkeypatch):
 
 @pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize("method", ["random", "metis", "hypergraph", "auto"])
-def test_a_chain_moves_by_whole_blocks(comm, chain, method):
+def test_a_chain_moves_by_whole_blocks(comm, model, method):
     if method == "hypergraph":
         pytest.importorskip("mtkahypar")
+    chain = block_chain(comm, model, upper="xy")
     scatter = operator_of(chain).new_owners("random", 1, Progress())
     before = replace(chain)
     operator_of(chain).migration(scatter).move_chain(chain)

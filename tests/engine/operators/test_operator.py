@@ -104,8 +104,8 @@ def test_exits_are_listed_by_the_owners_of_their_sources(comm, chain):
     assert_close(totals, (origins * (rates @ ends))[own])
 
 
-@given(CHAINS, st.sampled_from([0, 1, 8]))
-def test_reachability_matches_the_transitive_closure(comm, chain, effort):
+@given(CHAINS, st.sampled_from([0, 1, 8]), st.sampled_from([100, 1]))
+def test_reachability_matches_the_transitive_closure(comm, chain, effort, exchanges):
     (operator, _, _, own), random = sample(comm, chain)
     moving, seeds, through = masks(random, operator.states, 3)
     operator = operator.only_from(moving[own])
@@ -115,7 +115,7 @@ def test_reachability_matches_the_transitive_closure(comm, chain, effort):
     highest = (paths * np.arange(len(paths))).max(axis=1)
     with (
         patch.multiple(by_arcs, WORTH_SWEEPING=0, SWEEPS=effort),
-        patch.object(by_blocks, "SWEEPS", effort),
+        patch.multiple(by_blocks, SWEEPS=effort, MOST_EXCHANGES=exchanges),
         patch.object(classes, "MOST_TRIALS", effort),
     ):
         expected = np.where((paths <= paths.T).all(axis=1), highest, TRANSIENT)
