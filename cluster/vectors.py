@@ -24,10 +24,10 @@ class Vector:
         self.ghosts = padded_ghosts[PAD : PAD + len(halo.ghosts)]
 
     @classmethod
-    def zeros(cls, halo: Halo, count: int) -> list[Vector]:
+    def zeros(cls, halo: Halo, count: int, dtype: Any = np.float64) -> list[Vector]:
         """Return `count` vectors. They share their ghosts, so only the last scatter's are valid."""
-        ghosts = _padded_rows(1, len(halo.ghosts))[0]
-        return [cls(halo, row, ghosts) for row in _padded_rows(count, halo.owned)]
+        ghosts = _padded_rows(1, len(halo.ghosts), dtype)[0]
+        return [cls(halo, row, ghosts) for row in _padded_rows(count, halo.owned, dtype)]
 
     def scatter(self) -> None:
         """Refresh the ghosts from their owners. Collective."""
@@ -95,8 +95,8 @@ class Layout:
         return self._exchange.begin_forward(padded[PAD + self.first :], padded[self._ghosts])
 
 
-def _padded_rows(count: int, length: int) -> np.ndarray:
-    return mapped_zeros((count, _row_width((-(-length // LANES) + 2) * LANES)), np.float64)
+def _padded_rows(count: int, length: int, dtype: Any) -> np.ndarray:
+    return mapped_zeros((count, _row_width((-(-length // LANES) + 2) * LANES)), dtype)
 
 
 def _row_width(least: int) -> int:

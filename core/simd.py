@@ -1,5 +1,8 @@
 """Vectors of 8 doubles, and prefetch, for use inside kernels.
 
+An array of singles gives vectors of singles, which `subtract`, `multiply` and `multiply_add` take
+too. As in NumPy, a result is in doubles if an operand is, and a number stands for all lanes.
+
 They are LLVM's generic vector types, which it maps to AVX-512, AVX2 or NEON as the CPU allows.
 Positions count elements from the start of a contiguous array, and are not checked.
 """
@@ -21,17 +24,44 @@ _I32 = ir.IntType(32)
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="lanes")
+    def __init__(self, number: ir.Type) -> None:
+        self.vector = ir.VectorType(number, LANES)
+        super().__init__(name=f"lanes of {number}")
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, kind.vector)
 
 
-_lanes = _Lanes()
+_lanes, _singles = _Lanes(ir.DoubleType()), _Lanes(ir.FloatType())
+
+
+def _kind(*operands: Any) -> _Lanes:
+    """Return the type of the vector that some numbers or vectors make together."""
+    return _singles if all(each in (_singles, types.float32) for each in operands) else _lanes
+
+
+def _converted(builder: Any, value: Any, vector: ir.VectorType) -> Any:
+    """Return a number or a vector as a vector of this type."""
+    if not isinstance(value.type, ir.VectorType):
+        number, value = value, ir.Constant(ir.VectorType(value.type, LANES), None)
+        for lane in range(LANES):
+            value = builder.insert_element(value, number, _I32(lane))
+    if value.type == vector:
+        return value
+    return builder.fpext(value, vector) if vector == _VECTOR else builder.fptrunc(value, vector)
+
+
+def _arithmetic(build: Callable[..., Any], *operands: Any) -> Any:
+    """Return the signature and the code of an operation on operands of either precision."""
+    kind = _kind(*operands)
+
+    def converted(builder: Any, *args: Any) -> Any:
+        return build(builder, *(_converted(builder, arg, kind.vector) for arg in args))
+
+    return kind(*operands), _plain(converted)
 
 
 def _element(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -40,7 +70,7 @@ def _element(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 def _vector_at(*call: Any) -> Any:
-    return call[1].bitcast(_element(*call), _VECTOR.as_pointer())
+    return call[1].bitcast(_element(*call), _kind(call[2].args[0].dtype).vector.as_pointer())
 
 
 def _llvm(builder: Any, name: str, result: Any, *args: Any, **options: Any) -> Any:
@@ -69,13 +99,15 @@ def prefetch(_context: Any, array: Any, position: Any) -> Any:
 
 @intrinsic
 def load(_context: Any, array: Any, position: Any) -> Any:
-    return _lanes(array, position), lambda *call: call[1].load(_vector_at(*call), align=8)
+    signature = _kind(array.dtype)(array, position)
+    return signature, lambda *call: call[1].load(_vector_at(*call), align=4)
 
 
 @intrinsic
 def store(_context: Any, array: Any, position: Any, vector: Any) -> Any:
     def build(*call: Any) -> None:
-        call[1].store(call[3][2], _vector_at(*call), align=8)
+        value = _converted(call[1], call[3][2], _kind(array.dtype).vector)
+        call[1].store(value, _vector_at(*call), align=4)
 
     return types.void(array, position, vector), build
 
@@ -93,12 +125,12 @@ def add(_context: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def subtract(_context: Any, a: Any, b: Any) -> Any:
-    return _lanes(a, b), _plain(lambda builder, a, b: builder.fsub(a, b))
+    return _arithmetic(ir.IRBuilder.fsub, a, b)
 
 
 @intrinsic
 def multiply(_context: Any, a: Any, b: Any) -> Any:
-    return _lanes(a, b), _plain(lambda builder, a, b: builder.fmul(a, b))
+    return _arithmetic(ir.IRBuilder.fmul, a, b)
 
 
 @intrinsic
@@ -109,8 +141,8 @@ def divide(_context: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def multiply_add(_context: Any, a: Any, b: Any, c: Any) -> Any:
     """Return a * b + c."""
-    name = f"llvm.fmuladd.v{LANES}f64"
-    return _lanes(a, b, c), _plain(lambda builder, *args: _llvm(builder, name, _VECTOR, *args))
+    name = f"llvm.fmuladd.v{LANES}f{64 if _kind(a, b, c) is _lanes else 32}"
+    return _arithmetic(lambda builder, *args: _llvm(builder, name, args[0].type, *args), a, b, c)
 
 
 @intrinsic

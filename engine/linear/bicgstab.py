@@ -1,4 +1,8 @@
-"""BiCGSTAB (van der Vorst) on the Gauss-Seidel preconditioned balance equations."""
+"""BiCGSTAB (van der Vorst) on the Gauss-Seidel preconditioned balance equations.
+
+It only proposes corrections, which true residuals then judge. So a round may run in single
+precision, which halves its memory and its traffic, and gains some digits at a time.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,17 +15,22 @@ from sojourn.core import simd
 from sojourn.core.jit import kernel
 from sojourn.core.simd import LANES
 from sojourn.engine.linear.equations import Equations
-from sojourn.engine.operators.sweeps import weights_at
+from sojourn.engine.linear.memory import round_bytes
+from sojourn.engine.operators.diagonal import batches
+from sojourn.engine.operators.sweeps import Sweeps, weights_at
 
 _SHADOW_SLICES = 2039
 """The shadow vector repeats, so it stays in the cache; a prime period matches no model's."""
-_BYTES_PER_STATE = 112
-"""Seven vectors here, three for the proof, and four while the true residual is found."""
 DAMPING = 0.95
 """Undamped sweeps can oscillate for ever on a periodic chain that spans ranks."""
 _LEAST_COSINE = 0.7
 """Sleijpen and van der Vorst's floor, which keeps the method going when drift dominates."""
-_ONES = np.ones(2 * LANES)
+_DEEPEST_SINGLE = 1e-6
+"""The most by which a round in singles shrinks its residual."""
+_SINGLE_RANGE = 1e20
+"""The widest range of scales and exit rates, together, that a round in singles can weigh."""
+_SINGLE_NOISE = 1e-32
+"""Added to a residual in singles, whose largest entry is 1: subnormal numbers can be very slow."""
 
 
 class Bicgstab:
@@ -30,60 +39,81 @@ class Bicgstab:
     name = "bicgstab"
 
     def __init__(self, equations: Equations) -> None:
-        operator = equations.operator
-        self.comm, self.exit_rates = operator.comm, equations.exit_rates
-        guard, transitions = MemoryGuard(self.comm), operator.entries - operator.rows
-        with self.comm.together():
-            guard.require(_BYTES_PER_STATE * operator.rows + 2 * transitions, "the linear solve")
-        self.sweeps = operator.sweeps(self.exit_rates)
+        self._operator, self._diagonal = equations.operator, equations.diagonal
+        self.comm = self._operator.comm
         self._random = np.random.default_rng(self.comm.rank)
-        vectors = Vector.zeros(operator.halo, 6)
-        self._y, self._r, self._p, self._v, self._t, self._weights = vectors
+        self._by_precision: dict[type, Sweeps] = {}
 
     def scaling(self) -> Bicgstab:
         return self
 
-    def _load(self, residual: np.ndarray) -> None:
-        np.divide(residual, self.exit_rates, out=self._r.owned)
-        self.sweeps.solve_lower(self._r, self._r)
-
-    def relax(self, residual: np.ndarray, sweeps: int) -> np.ndarray:
-        self._load(residual)
-        self._y.padded[:] = 0.0
-        for remaining in reversed(range(sweeps)):
-            if remaining:
-                self.sweeps.apply(self._r, self._t, _ONES, _ONES)
-            _relax(self._y.padded, self._r.padded, self._t.padded, DAMPING)
-        return self.correction()
-
-    def correction(self) -> np.ndarray:
-        self.sweeps.solve_upper(self._y, self._t)
-        return self._t.owned
-
-    def iterate(
-        self, residual: np.ndarray, scale: np.ndarray | None, enough: Callable[[float], bool]
-    ) -> None:
-        comm, apply = self.comm, self.sweeps.apply
-        y, r, p, v, t = (x.padded for x in (self._y, self._r, self._p, self._v, self._t))
-        self._load(residual)
-        del residual
+    def load(self, residual: np.ndarray, scale: np.ndarray | None, may_round: bool) -> None:
+        unit, top = self._units(residual, scale) if may_round else (0.0, 1.0)
+        precision = np.float32 if unit else np.float64
+        self._sweeps, self._unit = self._sweeps_in(precision), unit or 1.0
+        self._vectors = Vector.zeros(self._operator.halo, 7, precision)
+        r, weights = self._vectors[1], self._vectors[-1]
         # The sweeps and all rounding are blind to a scaling of the states, so to measure residuals
         # against `scale` takes only weights in the inner products.
-        weights = _ONES
-        if scale is not None:
-            np.divide(self.exit_rates, scale, out=self._weights.owned)
-            weights = self._weights.padded
+        self._weights = np.ones(2 * LANES, precision) if scale is None else weights.padded
+        for part, rates in self._diagonal.in_batches():
+            given = residual[part] / rates
+            r.owned[part] = given * (1 / unit) + _SINGLE_NOISE if unit else given
+            if scale is not None:
+                weights.owned[part] = rates / scale[part] * top
+        self._sweeps.solve_lower(r, r)
+
+    def unload(self) -> None:
+        del self._vectors, self._weights
+
+    def _units(self, residual: np.ndarray, scale: np.ndarray | None) -> tuple[float, float]:
+        """Return the largest residual and scale, or 0 and 1 if singles lack the range."""
+        rates, scale = self._diagonal.high, np.ones(1) if scale is None else scale
+        highest = [residual.max(initial=0), scale.max(initial=0), rates.max(initial=1)]
+        lowest = [residual.min(initial=0), scale.min(initial=np.inf), rates.min(initial=1)]
+        highest, lowest = self.comm.max(np.array([highest, np.negative(lowest)])).tolist()
+        unit = max(highest[0], lowest[0])
+        fits = highest[1] * highest[2] < _SINGLE_RANGE * lowest[1] * lowest[2]
+        return (unit, highest[1]) if fits and unit > 1e-300 else (0.0, 1.0)
+
+    def _sweeps_in(self, precision: type) -> Sweeps:
+        if precision not in self._by_precision:
+            self._by_precision[precision] = self._operator.sweeps(self._diagonal, precision)
+            guard = MemoryGuard(self.comm)
+            with self.comm.together():
+                guard.require(round_bytes(precision) * self._operator.rows, "the linear solve")
+        return self._by_precision[precision]
+
+    def relax(self, sweeps: int) -> None:
+        y, r, _, _, t, scratch, _ = self._vectors
+        ones = np.ones(2 * LANES, y.padded.dtype)
+        for remaining in reversed(range(sweeps)):
+            if remaining:
+                self._sweeps.apply(r, t, scratch, np.ones(LANES), ones)
+            _relax(y.padded, r.padded, t.padded, DAMPING)
+
+    def add_correction(self, x: np.ndarray) -> None:
+        y, _, _, _, t, _, _ = self._vectors
+        self._sweeps.solve_upper(y, t)
+        for part in batches(len(x)):
+            x[part] += t.owned[part] * np.float64(self._unit)
+
+    def iterate(self, enough: Callable[[float], bool]) -> None:
+        comm, apply, weights = self.comm, self._sweeps.apply, self._weights
+        _, residual, direction, first_image, second_image, scratch, _ = self._vectors
+        y, r, p, v, t = (vector.padded for vector in self._vectors[:5])
+        deepest = _DEEPEST_SINGLE if y.dtype == np.float32 else 0.0
         # A random shadow sees every mode; the first residual may share a symmetry of the model.
         shadow = self._random.uniform(-1, 1, _SHADOW_SLICES * LANES)
-        y[:], p[:] = 0.0, r
+        p[:] = r
         first, rho = comm.sum(np.array(_subtract(r, 0.0, r, shadow, weights)))
         while rho != 0 and math.isfinite(rho):
-            pivot = comm.sum(apply(self._p, self._v, shadow, weights))[2]
+            pivot = comm.sum(apply(direction, first_image, scratch, shadow, weights))[2]
             if pivot == 0:
                 return
             alpha = rho / pivot
             s_s, s_shadow = comm.sum(np.array(_subtract(r, alpha, v, shadow, weights)))
-            t_s, t_t, t_shadow = comm.sum(apply(self._r, self._t, shadow, weights))
+            t_s, t_t, t_shadow = comm.sum(apply(residual, second_image, scratch, shadow, weights))
             if not math.isfinite(t_t):
                 return
             omega = beta = 0.0
@@ -95,7 +125,7 @@ class Bicgstab:
                 beta = rho / previous * alpha / omega
             _advance(y, r, p, v, t, alpha, beta, omega)
             left = math.sqrt(max(s_s - 2 * omega * t_s + omega**2 * t_t, 0.0) / first)
-            if enough(left) or omega == 0:
+            if enough(left) or omega == 0 or left < deepest:
                 return
 
 
@@ -105,9 +135,9 @@ def _subtract(
 ) -> tuple[float, float]:
     """Set r -= alpha v. Return its weighted products with itself and with the shadow."""
     square = overlap = simd.splat(0.0)
-    place = 0
+    place, factor = 0, r.dtype.type(-alpha)
     for at in range(PAD, len(r), LANES):
-        s = simd.multiply_add(simd.splat(-alpha), simd.load(v, at), simd.load(r, at))
+        s = simd.multiply_add(factor, simd.load(v, at), simd.load(r, at))
         simd.store(r, at, s)
         s = simd.multiply(s, weights_at(weights, at))
         square = simd.multiply_add(s, s, square)
@@ -128,11 +158,13 @@ def _advance(
     omega: float,
 ) -> None:
     """Set y += alpha p + omega r, then r -= omega t, then p = r + beta (p - omega v)."""
+    number = y.dtype.type
+    a, b, o = number(alpha), number(beta), number(omega)
     for at in range(len(y)):
         s, direction = r[at], p[at]
-        y[at] += alpha * direction + omega * s
-        r[at] = residual = s - omega * t[at]
-        p[at] = residual + beta * (direction - omega * v[at])
+        y[at] += a * direction + o * s
+        r[at] = residual = s - o * t[at]
+        p[at] = residual + b * (direction - o * v[at])
 
 
 @kernel

@@ -9,7 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from sojourn.engine.operators.operator import Diagonal, Operator
+from sojourn.engine.operators.diagonal import Diagonal
+from sojourn.engine.operators.operator import Operator
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +30,8 @@ class Equations:
 
     @property
     def exit_rates(self) -> np.ndarray:
-        """D in doubles."""
-        return self.diagonal.high
+        """D in doubles. It may be made anew each time."""
+        return self.diagonal.by_state()
 
     @cached_property
     def transposed(self) -> Equations:
@@ -45,10 +46,12 @@ class Equations:
 
     def discounted(self, share: float) -> Equations:
         """Return the equations in which each jump loses about this share of the flow."""
-        diagonal = self.diagonal._replace(high=self.exit_rates * (1 + share))
+        diagonal = self.diagonal._replace(high=self.diagonal.high * (1 + share))
         return Equations(self.operator, diagonal, is_singular=False)
 
     def flows(self, x: np.ndarray) -> np.ndarray:
         """Return |x| D. Not collective."""
-        flows = np.abs(x)
-        return np.multiply(flows, self.exit_rates, out=flows)
+        flows = np.empty(len(x))
+        for part, rates in self.diagonal.in_batches():
+            np.multiply(np.abs(x[part]), rates, out=flows[part])
+        return flows

@@ -72,24 +72,29 @@ class Escalating:
         self.name = self._last.name
         self._may_try = operator.comm.min(int(_petsc_is_at_hand())) == 1
 
-    def relax(self, residual: np.ndarray, sweeps: int) -> np.ndarray:
-        return self._built_in.method.relax(residual, sweeps)
-
     def scaling(self) -> Corrector:
         return self._built_in.method
 
-    def correction(self) -> np.ndarray:
-        return self._last.correction()
-
-    def iterate(
-        self, residual: np.ndarray, scale: np.ndarray | None, enough: Callable[[float], bool]
-    ) -> None:
+    def load(self, residual: np.ndarray, scale: np.ndarray | None, may_round: bool) -> None:
         if self._is_outdone():
             challenger = self._multigrid() if self._may_try else None
             self._current = challenger or self._built_in
             self._may_try = False
+        self._last = self._current.method
+        self._last.load(residual, scale, may_round)
+
+    def relax(self, sweeps: int) -> None:
+        self._last.relax(sweeps)
+
+    def add_correction(self, x: np.ndarray) -> None:
+        self._last.add_correction(x)
+
+    def unload(self) -> None:
+        self._last.unload()
+
+    def iterate(self, enough: Callable[[float], bool]) -> None:
         record, before = self._current, self._current.digits
-        self._last, self.name = record.method, record.method.name
+        self.name = record.method.name
 
         def watch(left: float) -> bool:
             record.steps += 1
@@ -98,7 +103,7 @@ class Escalating:
             return enough(left) or self._is_outdone()
 
         try:
-            record.method.iterate(residual, scale, watch)
+            record.method.iterate(watch)
         except InputError:  # PETSc's, which blames the options
             if record is self._built_in:
                 raise

@@ -14,6 +14,7 @@ import numpy as np
 
 from sojourn.core.errors import ConvergenceError
 from sojourn.core.progress import Progress
+from sojourn.engine.linear import memory
 from sojourn.engine.linear.equations import Equations
 
 if TYPE_CHECKING:
@@ -36,16 +37,20 @@ class Corrector(Protocol):
 
     name: str
 
-    def relax(self, residual: np.ndarray, sweeps: int) -> np.ndarray:
-        """Return the correction that damped Gauss-Seidel sweeps make."""
+    def load(self, residual: np.ndarray, scale: np.ndarray | None, may_round: bool) -> None:
+        """Begin a round on a copy of this residual, which with `may_round` may be in singles."""
 
-    def iterate(
-        self, residual: np.ndarray, scale: np.ndarray | None, enough: Callable[[float], bool]
-    ) -> None:
+    def relax(self, sweeps: int) -> None:
+        """Take damped Gauss-Seidel sweeps."""
+
+    def iterate(self, enough: Callable[[float], bool]) -> None:
         """Take steps until `enough(relative size of the remaining residual)`, or a breakdown."""
 
-    def correction(self) -> np.ndarray:
-        """Return the correction so far. It is valid until the iteration goes on."""
+    def add_correction(self, x: np.ndarray) -> None:
+        """Add the correction so far to x."""
+
+    def unload(self) -> None:
+        """End the round, and free its vectors."""
 
     def scaling(self) -> Corrector:
         """Return a method that heeds `scale`. Others reach only 1e-14 of the largest flow."""
@@ -73,7 +78,7 @@ class Goal(NamedTuple):
     size: float
     scale: np.ndarray | None = None
     exempt: np.ndarray = np.zeros(0, np.int64)
-    """States whose residuals are left out of the maximum."""
+    """Rising states whose residuals are left out of the maximum."""
 
 
 @dataclass(eq=False)
@@ -92,6 +97,9 @@ class Iteration:
         self.uncertainty = 0.0
         """What the rounding of that residual may add to a scaled size."""
         self._mean_size = math.inf
+        self._rounding = 0.0
+        """The size that rounding x to doubles leaves of that residual."""
+        self._may_round = self.equations.operator.states >= memory.SINGLE_STATES
         self._kept: tuple[Snapshot, np.ndarray] | None = None
 
     @property
@@ -109,21 +117,39 @@ class Iteration:
     def residual(self, x: np.ndarray, inflow: np.ndarray | None, goal: Goal) -> np.ndarray:
         """Return the true residual, and note its size."""
         operator, diagonal = self.equations.operator, self.equations.diagonal
-        residual, uncertainty = operator.residual(x, diagonal, inflow, goal.scale)
-        sizes = np.abs(residual)
-        if goal.scale is None:
-            whole = np.abs(x) @ self.equations.exit_rates
-            missing, whole = self.comm.sum(np.array([sizes.sum(), whole]))
-            self.size = missing / whole if whole else math.inf
+        if inflow is not None and not self.comm.any(x.any()):
+            residual, uncertainty = inflow, 0.0
         else:
-            with np.errstate(over="ignore"):
-                sizes /= goal.scale
-                squares = self.comm.sum(sizes @ sizes)
-            self._mean_size = math.sqrt(squares / operator.states)
-            sizes[goal.exempt] = 0.0
-            largest = np.array([sizes.max(initial=0.0), uncertainty])
-            self.size, self.uncertainty = self.comm.max(np.nan_to_num(largest, nan=math.inf))
+            residual, uncertainty = operator.residual(x, diagonal, inflow, goal.scale)
+        if goal.scale is None:
+            self._measure_sum(x, residual)
+        else:
+            self._measure_scaled(x, residual, goal.scale, goal.exempt)
+            self.uncertainty = self.comm.max(math.inf if math.isnan(uncertainty) else uncertainty)
         return residual
+
+    def _measure_sum(self, x: np.ndarray, residual: np.ndarray) -> None:
+        sums = np.zeros(2)
+        for part, rates in self.equations.diagonal.in_batches():
+            sums += np.abs(residual[part]).sum(), np.abs(x[part]) @ rates
+        missing, whole = self.comm.sum(sums)
+        self.size = self._mean_size = missing / whole if whole else math.inf
+        self._rounding = FLOOR
+
+    @np.errstate(over="ignore")
+    def _measure_scaled(
+        self, x: np.ndarray, residual: np.ndarray, scale: np.ndarray, exempt: np.ndarray
+    ) -> None:
+        squares, largest = 0.0, np.zeros(2)
+        for part, rates in self.equations.diagonal.in_batches():
+            sizes, flows = np.abs(residual[part]) / scale[part], np.abs(x[part]) * rates
+            squares += sizes @ sizes
+            first, last = np.searchsorted(exempt, [part.start, part.stop])
+            sizes[exempt[first:last] - part.start] = 0.0
+            largest = np.maximum(largest, [sizes.max(), (flows / scale[part]).max()])
+        self._mean_size = math.sqrt(self.comm.sum(squares) / self.equations.operator.states)
+        self.size, flow = self.comm.max(np.where(np.isnan(largest), math.inf, largest))
+        self._rounding = 3 * FLOOR * flow
 
     def improve(
         self,
@@ -140,23 +166,26 @@ class Iteration:
         residual = self.residual(x, inflow, goal)
         last = math.inf if self.allowance.persistent else self.allowance.used + most
         sweeps, idle, ratio = 4, 0, _PEAK_OVER_MEAN
-        while not (self.size <= goal.size or self._is_rounding(x, goal, 30 if idle else 1)):
+        while not (self.size <= goal.size or self.size < (30 if idle else 1) * self._rounding):
             if self.allowance.used >= last or (idle >= _IDLE_ROUNDS and self._has_begun_well()):
                 raise self.failure("stalls", Stalled)
-            before = self.size
+            before, mean_before = self.size, self._mean_size
             if idle:
                 sweeps = min(2 * sweeps, 1024)
-                self.relax(x, residual, sweeps)
+                self.relax(x, residual, goal.scale, sweeps)
                 residual = self.residual(x, inflow, goal)
             size = self.size if goal.scale is None else ratio * self._mean_size
             reduction = max(min(goal.size / size / 2, 0.1), _DEEPEST_ROUND) if size else 0.1
-            self._round(x, residual, goal, reduction, 50 + 4 * sweeps, last)
+            self.method.load(residual, goal.scale, self._may_round)
             del residual
+            left = self._round(x, reduction, 50 + 4 * sweeps, last)
             if adjust is not None:
                 adjust(x)
             residual = self.residual(x, inflow, goal)
             ratio = max(self.size / self._mean_size, 1.0) if self._mean_size else 1.0
             idle = 0 if self.size < before / 2 else idle + 1
+            if idle and not self._mean_size < mean_before * math.sqrt(left):
+                self._may_round = False  # the round has gained far less than it thought
 
     def refined(self, inflow: np.ndarray, allowed: np.ndarray) -> np.ndarray:
         """Return x + d, rounded, where the residual of that sum is within `allowed`."""
@@ -173,26 +202,21 @@ class Iteration:
         """A chain that drifts gains nothing at first, and then all at once: that is no stall."""
         return self.size < 1e-4 and not self.allowance.persistent
 
-    def _is_rounding(self, x: np.ndarray, goal: Goal, leeway: float) -> bool:
-        if goal.scale is None:
-            return self.size < leeway * FLOOR
-        largest = self.comm.max((self.equations.flows(x) / goal.scale).max(initial=0.0))
-        return self.size < 3 * leeway * FLOOR * largest
-
-    def relax(self, x: np.ndarray, residual: np.ndarray, sweeps: int) -> None:
-        """Take Gauss-Seidel sweeps from x, of this residual. They are slow, but cannot diverge."""
-        x += self.method.relax(residual, self._count(sweeps))
-
-    def _round(
-        self,
-        x: np.ndarray,
-        residual: np.ndarray,
-        goal: Goal,
-        reduction: float,
-        idle_steps: int,
-        last: float,
+    def relax(
+        self, x: np.ndarray, residual: np.ndarray, scale: np.ndarray | None, sweeps: int
     ) -> None:
-        """Run the Krylov method until its residual has shrunk by `reduction`, or gets no better."""
+        """Take Gauss-Seidel sweeps from x, of this residual. They are slow, but cannot diverge."""
+        sweeps = self._count(sweeps)
+        self.method.load(residual, scale, self._may_round)
+        self.method.relax(sweeps)
+        self.method.add_correction(x)
+        self.method.unload()
+
+    def _round(self, x: np.ndarray, reduction: float, idle_steps: int, last: float) -> float:
+        """Run the loaded method until its residual has shrunk by `reduction`, or gets no better.
+
+        Return the share of the residual that is left, by the method's own account.
+        """
         allowance = self.allowance
         best, best_at, left = 1.0, allowance.used, 1.0
 
@@ -206,17 +230,20 @@ class Iteration:
             is_lost = not left < _DIVERGED * best or allowance.used > best_at + idle_steps
             return left <= reduction or is_lost or allowance.used >= last
 
-        self.method.iterate(residual, goal.scale, enough)
+        self.method.iterate(enough)
         if left < 1:
-            x += self.method.correction()
+            self.method.add_correction(x)
+        self.method.unload()
+        return left
 
     def _count(self, iterations: int, x: np.ndarray | None = None, left: float = 1.0) -> int:
         """Return how many of these iterations are allowed. A round on x has `left` its residual."""
         allowance = self.allowance
         if self._kept and self._kept[0].checkpoint.due():
             snapshot, kept = self._kept
-            so_far = kept + self.method.correction() if x is kept and left < 1 else kept
-            snapshot.save(so_far, {"iterations": allowance.used})
+            if x is kept and left < 1:
+                self.method.add_correction(kept := kept.copy())
+            snapshot.save(kept, {"iterations": allowance.used})
         if allowance.used >= allowance.limit or not allowance.goes_on(allowance.used):
             self.size *= min(left, 1.0)
             raise self.failure(f"did not converge in {allowance.used:,} iterations")

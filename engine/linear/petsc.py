@@ -172,11 +172,16 @@ class Petsc:
         built_in.name = self.name
         return built_in
 
-    def relax(self, residual: np.ndarray, sweeps: int) -> np.ndarray:
+    def load(self, residual: np.ndarray, scale: np.ndarray | None, may_round: bool) -> None:
+        self._given.array[:] = residual
+
+    def unload(self) -> None:
+        """PETSc keeps its vectors."""
+
+    def relax(self, sweeps: int) -> None:
         kind = self._petsc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP
         kind |= self._petsc.Mat.SORType.ZERO_INITIAL_GUESS
         step, product = self._flow.duplicate(), self._flow.duplicate()
-        self._given.array[:] = residual
         self._flow.zeroEntries()
         for _ in range(sweeps):
             self._matrix.SOR(self._given, step, sortype=kind)
@@ -185,11 +190,8 @@ class Petsc:
             self._given.axpy(-DAMPING, product)
         step.destroy()
         product.destroy()
-        return self.correction()
 
-    def iterate(
-        self, residual: np.ndarray, scale: np.ndarray | None, enough: Callable[[float], bool]
-    ) -> None:
+    def iterate(self, enough: Callable[[float], bool]) -> None:
         reasons, first, steps = self._petsc.KSP.ConvergedReason, math.nan, 0
         failure: BaseException | None = None
 
@@ -205,7 +207,8 @@ class Petsc:
                 stop, failure = True, error
             return reasons.CONVERGED_RTOL if stop else reasons.ITERATING
 
-        self._given.array[:] = self._solvable(residual) if self._equations.is_singular else residual
+        if self._equations.is_singular:
+            self._given.array[:] = self._solvable(self._given.array)
         self._ksp.setConvergenceTest(test)
         with self._options.in_force():
             self._running = True
@@ -240,13 +243,11 @@ class Petsc:
         left.destroy()
         return size / given if given else 0.0
 
-    def correction(self) -> np.ndarray:
-        if not self._running:
-            return self._flow.array_r / self._equations.exit_rates
-        so_far = self._ksp.buildSolution(self._flow.duplicate())
-        correction = so_far.array_r / self._equations.exit_rates
-        so_far.destroy()
-        return correction
+    def add_correction(self, x: np.ndarray) -> None:
+        flow = self._ksp.buildSolution(self._flow.duplicate()) if self._running else self._flow
+        x += flow.array_r / self._equations.exit_rates
+        if self._running:
+            flow.destroy()
 
 
 def _matrix(petsc: Any, equations: Equations) -> Any:

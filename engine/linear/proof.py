@@ -24,7 +24,8 @@ import numpy as np
 from sojourn.core.precision import ROUNDING
 from sojourn.engine.linear.iteration import FLOOR, Goal, Iteration, Stalled
 from sojourn.engine.linear.solution import KEPT_DIGITS, LOOSEST, ByState, Solution, dot, largest
-from sojourn.engine.operators.classes import class_peaks, class_totals
+from sojourn.engine.operators.classes import class_peaks, class_totals, class_values
+from sojourn.engine.operators.diagonal import batches
 
 if TYPE_CHECKING:
     from sojourn.cluster.snapshots import Snapshot
@@ -131,13 +132,13 @@ class _Proof:
         self.comm, self.flows = iteration.comm, iteration.equations.flows
         self._began = iteration.allowance.used
         operator, diagonal = iteration.equations.operator, iteration.equations.diagonal
-        iteration.relax(x, operator.residual(x, diagonal, inflow, None)[0], 4)
+        iteration.relax(x, operator.residual(x, diagonal, inflow, None)[0], None, 4)
         iteration.improve(x, inflow, Goal(max(min(1e-3 * self.tolerance, 1e-9), FLOOR)))
         self._effort = iteration.allowance.used - self._began
         self._pins = np.zeros(0, np.int64)
         if self.classes is not None:
             self._pins = class_peaks(self.comm, self.classes, self.flows(x))
-            x *= np.sign(self._at_pins(x))
+            x *= self._by_class(np.sign(x[self._pins]))
 
     def lower_floor(
         self,
@@ -201,14 +202,14 @@ class _Proof:
     def _goal(self, size: float) -> Goal:
         return Goal(size, self.scale, self._pins)
 
-    def _at_pins(self, values: np.ndarray) -> np.ndarray:
-        """Give each state the value at the pin of its class."""
+    def _by_class(self, at_pins: np.ndarray) -> np.ndarray:
+        """Give each state the value of the pin of its class."""
         assert self.classes is not None
-        pinned = np.zeros(len(values))
-        pinned[self._pins] = values[self._pins]
-        return class_totals(self.comm, self.classes, pinned)
+        return class_values(self.comm, self.classes, self._pins, at_pins)
 
     def _zero_at_pins(self, w: np.ndarray) -> None:
         with np.errstate(all="ignore"):
-            w -= np.nan_to_num(self._at_pins(w) / self._at_pins(self.x)) * self.x
+            factors = self._by_class(np.nan_to_num(w[self._pins] / self.x[self._pins]))
+            for part in batches(len(w)):
+                w[part] -= factors[part] * self.x[part]
         w[self._pins] = 0.0

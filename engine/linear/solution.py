@@ -8,13 +8,12 @@ import numpy as np
 
 from sojourn.cluster.comm import Comm
 from sojourn.core.precision import SUMMING, UNDERFLOW
+from sojourn.engine.operators.diagonal import batches
 
 LOOSEST = 1e-6
 """Where rounding keeps a solution from its tolerance, this much is accepted, and reported."""
 KEPT_DIGITS = 1e-7
 """The relative error that a small value should keep within."""
-_BATCH = 1 << 18
-"""The entries of a product that are summed at once."""
 
 
 class Bounded(NamedTuple):
@@ -107,6 +106,5 @@ def largest(comm: Comm, values: np.ndarray) -> float:
 
 def dot(comm: Comm, weights: np.ndarray, values: np.ndarray) -> float:
     """Return a product over all ranks, summed pairwise, with no long temporary. Collective."""
-    parts = (slice(at, at + _BATCH) for at in range(0, len(values), _BATCH))
-    own = math.fsum(float((weights[part] * values[part]).sum()) for part in parts)
+    own = math.fsum(float((weights[part] * values[part]).sum()) for part in batches(len(values)))
     return math.fsum(comm.gather_objects(own))

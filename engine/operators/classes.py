@@ -15,6 +15,17 @@ def class_totals(comm: Comm, classes: np.ndarray, values: np.ndarray) -> np.ndar
     return _over_classes(comm, classes, values, np.add, 0.0)
 
 
+def class_values(
+    comm: Comm, classes: np.ndarray, states: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """Give each state the value of its class, given the `values` of one of the `states` of each."""
+    if _is_one_class(comm, classes):
+        return np.broadcast_to(comm.sum(float(values.sum())), classes.shape)
+    spread = np.zeros(len(classes))
+    spread[states] = values
+    return _over_classes(comm, classes, spread, np.add, 0.0)
+
+
 def class_peaks(comm: Comm, classes: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return the owned states that have the largest value of their class: one for each class."""
     if _is_one_class(comm, classes):
@@ -31,7 +42,8 @@ def class_least(comm: Comm, classes: np.ndarray, values: np.ndarray) -> np.ndarr
 
 
 def _is_one_class(comm: Comm, classes: np.ndarray) -> bool:
-    return comm.max(int(classes.max(initial=0))) == 0
+    distinct = classes if classes.strides[0] else classes[:1]  # one label may be broadcast
+    return comm.max(int(distinct.max(initial=0))) == 0
 
 
 def _over_classes(

@@ -14,6 +14,7 @@ from sojourn.cluster.comm import Comm
 from sojourn.cluster.halo import Halo
 from sojourn.core.progress import Progress
 from sojourn.engine.costs import COSTS
+from sojourn.engine.operators.diagonal import Diagonal
 from sojourn.statespace.chain import Weights
 
 if TYPE_CHECKING:
@@ -37,14 +38,6 @@ class Exits(NamedTuple):
     sources: np.ndarray
     rates: np.ndarray
     delays: np.ndarray
-
-
-class Diagonal(NamedTuple):
-    """The exit rates D in two doubles: their rounding to one would act as a leak."""
-
-    high: np.ndarray
-    low: np.ndarray
-    """D less `high`. Empty if that is 0 throughout."""
 
 
 class SparseRows(NamedTuple):
@@ -191,8 +184,8 @@ class Operator(Protocol):
         With it comes this rank's largest bound on its error over `scale`, or 0 without one.
         """
 
-    def sweeps(self, exit_rates: np.ndarray) -> Sweeps:
-        """Prepare Gauss-Seidel sweeps for this diagonal. That may add ghosts to `halo`."""
+    def sweeps(self, diagonal: Diagonal, precision: type) -> Sweeps:
+        """Prepare Gauss-Seidel sweeps on singles or doubles. That may add ghosts to `halo`."""
 
     # The graph
 
@@ -315,10 +308,10 @@ class Transpose:
     halo: Halo
 
     def diagonal(self) -> Diagonal:
-        twins = self.halo.owned - self.original.rows
-        high, low = self.original.diagonal()
-        return Diagonal(np.pad(high, (0, twins)), np.pad(low, (0, twins)) if len(low) else low)
+        """Return that of the chain itself. A transpose with twins is only for steps."""
+        return self.original.diagonal()
 
     def exit_rates(self) -> np.ndarray:
-        high, low = self.diagonal()
-        return high + low if len(low) else high
+        exits = self.diagonal()
+        rounded = exits._replace(high=exits.high + exits.low) if len(exits.low) else exits
+        return np.pad(rounded.by_state(), (0, self.halo.owned - self.original.rows))

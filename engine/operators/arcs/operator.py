@@ -13,8 +13,8 @@ from sojourn.core.precision import ROUNDING
 from sojourn.core.progress import Progress
 from sojourn.engine.operators.arcs import reachability, residuals
 from sojourn.engine.operators.arcs.transposition import transposed
+from sojourn.engine.operators.diagonal import Diagonal
 from sojourn.engine.operators.operator import (
-    Diagonal,
     EquallyLikely,
     Exits,
     Lumped,
@@ -74,10 +74,10 @@ class ArcOperator(Operator):
     ) -> tuple[np.ndarray, float]:
         return residuals.residual(self.arcs, diagonal, x, inflow, scale)
 
-    def sweeps(self, exit_rates: np.ndarray) -> Sweeps:
+    def sweeps(self, diagonal: Diagonal, precision: type) -> Sweeps:
         from sojourn.engine.operators.arcs.sweeps import ArcSweeps
 
-        return ArcSweeps(self.arcs, exit_rates)
+        return ArcSweeps(self.arcs, diagonal.high)
 
     def step_matrix(
         self, observables: Iterable[Values] = (), copies: Team | None = None

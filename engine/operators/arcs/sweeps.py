@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.cluster.memory import mapped_zeros
+from sojourn.cluster.memory import MemoryGuard, mapped_zeros
 from sojourn.cluster.vectors import PAD, Vector
 from sojourn.core import simd
 from sojourn.core.jit import inline, kernel
@@ -23,9 +23,12 @@ from sojourn.engine.operators.arcs.segments import (
     slice_count,
 )
 from sojourn.engine.operators.patterns import slice_patterns
-from sojourn.engine.operators.sweeps import weights_at
+from sojourn.engine.operators.sweeps import finish_slice
 from sojourn.statespace.arcs import Arcs, Arrays
 from sojourn.statespace.codebook import Codebook
+
+_BYTES_PER_ARC = 2
+"""What the triangles take as a rule."""
 
 
 class _Triangle(NamedTuple):
@@ -46,6 +49,9 @@ class ArcSweeps:
     """Sweeps on the sliced format of `segments`. `Sweeps` says what each method does."""
 
     def __init__(self, arcs: Arcs, exit_rates: np.ndarray) -> None:
+        guard = MemoryGuard(arcs.comm)
+        with arcs.comm.together():
+            guard.require(_BYTES_PER_ARC * len(arcs.sources), "the linear solve")
         arcs.bridge_gaps()
         book = Codebook(LANES)
         holding_times = slice_patterns(1 / exit_rates, book)
@@ -55,7 +61,6 @@ class ArcSweeps:
             for part in (BELOW, ABOVE)
         )
         self._remote = segments_of(arcs, REMOTE)
-        (self._scratch,) = Vector.zeros(arcs.halo, 1)
 
     def solve_upper(self, v: Vector, t: Vector) -> None:
         _solve(self._upper, v.padded, t.padded, True)
@@ -63,10 +68,12 @@ class ArcSweeps:
     def solve_lower(self, v: Vector, t: Vector) -> None:
         _solve(self._lower, v.padded, t.padded, False)
 
-    def apply(self, v: Vector, out: Vector, other: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def apply(
+        self, v: Vector, out: Vector, scratch: Vector, other: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
         self.solve_upper(v, out)
         out.scatter()
-        vectors = out.padded_ghosts, v.padded, out.padded, self._scratch.padded
+        vectors = out.padded_ghosts, v.padded, out.padded, scratch.padded
         return np.array(_finish(self._lower, self._remote, vectors, other, weights))
 
 
@@ -101,22 +108,13 @@ def _finish(
 ) -> tuple[float, float, float]:
     """Solve (I - L) u = t - v + G t, and replace t by t - u."""
     ghosts, v, t, u = vectors
-    with_v = with_itself = with_other = simd.splat(0.0)
-    place = 0
+    products, place = (simd.splat(0.0), simd.splat(0.0), simd.splat(0.0)), 0
     for piece in range(len(lower.holding_times)):
         top = PAD + piece * LANES
-        given, half = simd.load(v, top), simd.load(t, top)
         inflow = add_slice(remote, lower.rates, piece, ghosts, simd.splat(0.0))
-        _solve_slice(lower, piece, u, simd.subtract(half, given), inflow)
-        result = simd.subtract(half, simd.load(u, top))
-        simd.store(t, top, result)
-        weight = weights_at(weights, top)
-        result = simd.multiply(result, weight)
-        with_v = simd.multiply_add(result, simd.multiply(given, weight), with_v)
-        with_itself = simd.multiply_add(result, result, with_itself)
-        with_other = simd.multiply_add(result, simd.load(other, place), with_other)
-        place = place + LANES if place + LANES < len(other) else 0
-    return simd.total(with_v), simd.total(with_itself), simd.total(with_other)
+        _solve_slice(lower, piece, u, simd.subtract(simd.load(t, top), simd.load(v, top)), inflow)
+        products, place = finish_slice((v, t, u), top, other, place, weights, products)
+    return simd.total(products[0]), simd.total(products[1]), simd.total(products[2])
 
 
 def _near(arcs: Arcs, part: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

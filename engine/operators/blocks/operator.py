@@ -12,14 +12,16 @@ from sojourn.core.precision import ROUNDING
 from sojourn.core.progress import Progress
 from sojourn.engine.costs import COSTS
 from sojourn.engine.operators.arcs.operator import ArcOperator, ArcTranspose
-from sojourn.engine.operators.blocks import listing, products
+from sojourn.engine.operators.blocks import listing, products, residuals
 from sojourn.engine.operators.blocks.classes import closed_classes
 from sojourn.engine.operators.blocks.pruning import pruned
 from sojourn.engine.operators.blocks.reachability import reaching
 from sojourn.engine.operators.blocks.stepping.diagonal import BlockVector, exit_rates_by_block
 from sojourn.engine.operators.blocks.transposition import transposed
+from sojourn.engine.operators.diagonal import Diagonal
 from sojourn.engine.operators.operator import Exits, Operator, SparseRows, Transpose
 from sojourn.engine.operators.owners import new_owners
+from sojourn.engine.operators.sweeps import Sweeps
 from sojourn.partition.block_migration import BlockMigration
 from sojourn.partition.bulk import Bulk
 from sojourn.partition.migration import Migration
@@ -83,6 +85,19 @@ class BlockOperator(Operator):
         return TiledMatrix(
             self, lambda: laid_out(self.links, self.exit_rates_by_block()), observables, copies
         )
+
+    def diagonal(self) -> Diagonal:
+        return residuals.diagonal(self.links, self.leak)
+
+    def residual(
+        self, x: np.ndarray, diagonal: Diagonal, inflow: np.ndarray | None, scale: np.ndarray | None
+    ) -> tuple[np.ndarray, float]:
+        return residuals.residual(self.links, diagonal, x, inflow, scale)
+
+    def sweeps(self, diagonal: Diagonal, precision: type) -> Sweeps:
+        from sojourn.engine.operators.blocks.sweeps import BlockSweeps
+
+        return BlockSweeps(self.links, diagonal, precision)
 
     def reaching(self, goals: np.ndarray, through: np.ndarray | None = None) -> np.ndarray:
         return reaching(self.links, goals, through)

@@ -41,6 +41,15 @@ def largest_degree(links: Links) -> int:
     return links.comm.max(int(counts.max(initial=0)))
 
 
+def kinds_of(links: Links) -> tuple[np.ndarray, np.ndarray]:
+    """Number the owned blocks by their size and their links. Return that, and one of each kind."""
+    graph = links.graph
+    words = 2 * graph.codes.astype(np.int64) + (graph.sources == links.ends)
+    words = np.insert(words, graph.starts[:-1], links.sizes[: graph.rows])
+    _, kinds = with_sequences(new_pool(1), graph.starts + np.arange(graph.rows + 1), words)
+    return kinds, np.unique(kinds, return_index=True)[1]
+
+
 def _with_unit_rates(links: Links) -> Links:
     runs = links.matrices.runs.copy()
     runs["rate"] = 1.0
@@ -53,12 +62,8 @@ def sums_by_kind(links: Links, loops: bool) -> tuple[np.ndarray, np.ndarray, np.
 
     Return each block's kind, where each kind's sums start, and the sums.
     """
-    graph, sizes = links.graph, links.sizes[: links.graph.rows]
-    words = 2 * graph.codes.astype(np.int64) + (graph.sources == links.ends)
-    words = np.insert(words, graph.starts[:-1], sizes)
-    _, kinds = with_sequences(new_pool(1), graph.starts + np.arange(graph.rows + 1), words)
-    _, models = np.unique(kinds, return_index=True)
-    starts = np.append(0, sizes[models].cumsum())
+    kinds, models = kinds_of(links)
+    starts = np.append(0, links.sizes[models].cumsum())
     ones, sums = np.ones(links.sizes.max(initial=0)), np.zeros(starts[-1])
     _add_links(links.arrays, (ones, ones), np.zeros_like(links.sizes), loops, models, starts, sums)
     return kinds, starts, sums

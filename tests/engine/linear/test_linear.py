@@ -149,10 +149,10 @@ def test_the_preconditioned_operator_is_that_of_its_formula(rates):
     v = np.cos(np.arange(len(rates)))
     t = np.linalg.solve(identity - np.triu(local), v)
     expected = np.linalg.solve(identity - np.tril(local), t - scaled @ t)
-    sweeps, mine = operator.sweeps(operator.exit_rates()), owners == comm.rank
-    given, out = Vector.zeros(operator.halo, 2)
+    sweeps, mine = operator.sweeps(operator.diagonal(), np.float64), owners == comm.rank
+    given, out, scratch = Vector.zeros(operator.halo, 3)
     given.owned[:] = v[mine]
-    products = comm.sum(sweeps.apply(given, out, np.ones(8), np.ones(16)))
+    products = comm.sum(sweeps.apply(given, out, scratch, np.ones(8), np.ones(16)))
     np.testing.assert_allclose(comm.gather_arrays(out.owned), expected, rtol=0, atol=1e-9)
     np.testing.assert_allclose(products, expected @ np.array([v, expected, v**0]).T, 1e-9, 1e-9)
 
@@ -161,4 +161,4 @@ def test_a_solve_that_would_not_fit_is_refused(comm, monkeypatch):
     equations = Equations.of(operator_of(generate(comm, prism(QUEUE.format(50000, 50000, 0.5)))))
     monkeypatch.setenv("SOJOURN_MEMORY", "1M")
     with pytest.raises(sojourn.LimitError, match="not enough memory: the linear solve"):
-        Bicgstab(equations)
+        Bicgstab(equations).load(np.ones(equations.operator.rows), None, may_round=False)
