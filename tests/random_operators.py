@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from arc_lists import as_arcs, tangle
 from block_chains import link_entries
+from hypothesis import strategies as st
 
 from sojourn.engine.operators.arcs.operator import ArcOperator
 from sojourn.engine.operators.blocks.operator import BlockOperator
 from sojourn.engine.operators.operator import Operator
 from sojourn.statespace.blocks.links import RUN, LinkList, Matrices, linked
+
+FORMS = st.sampled_from(["arcs", "short blocks", "long blocks"])
 
 
 class Sample(NamedTuple):

@@ -28,6 +28,8 @@ _DEEPEST_ROUND = 1e-14
 """The most by which one round tries to shrink the residual."""
 _PEAK_OVER_MEAN = 30.0
 """A first guess at the largest scaled residual over their root mean square."""
+_LEEWAY = 30
+"""A residual that gets no smaller counts as rounding, up to so many times the usual."""
 _IDLE_ROUNDS = 3
 """An iteration has stalled after this many rounds in a row that do not halve the residual."""
 
@@ -165,8 +167,8 @@ class Iteration:
         """
         residual = self.residual(x, inflow, goal)
         last = math.inf if self.allowance.persistent else self.allowance.used + most
-        sweeps, idle, ratio = 4, 0, _PEAK_OVER_MEAN
-        while not (self.size <= goal.size or self.size < (30 if idle else 1) * self._rounding):
+        sweeps, idle, ratio, least_mean = 4, 0, _PEAK_OVER_MEAN, self._mean_size
+        while not (self.size <= goal.size or self.size < (_LEEWAY if idle else 1) * self._rounding):
             if self.allowance.used >= last or (idle >= _IDLE_ROUNDS and self._has_begun_well()):
                 raise self.failure("stalls", Stalled)
             before, mean_before = self.size, self._mean_size
@@ -183,9 +185,12 @@ class Iteration:
                 adjust(x)
             residual = self.residual(x, inflow, goal)
             ratio = max(self.size / self._mean_size, 1.0) if self._mean_size else 1.0
-            idle = 0 if self.size < before / 2 else idle + 1
-            if idle and not self._mean_size < mean_before * math.sqrt(left):
-                self._may_round = False  # the round has gained far less than it thought
+            idle = 0 if self.size < before / 2 or self._mean_size < least_mean / 2 else idle + 1
+            least_mean = min(least_mean, self._mean_size)
+            # Singles must gain something, and half of the digits that they believe they have.
+            has_gained = self._mean_size < mean_before * min(math.sqrt(left), 0.5)
+            if not (has_gained or self.size <= max(goal.size, _LEEWAY * self._rounding)):
+                self._may_round = False
 
     def refined(self, inflow: np.ndarray, allowed: np.ndarray) -> np.ndarray:
         """Return x + d, rounded, where the residual of that sum is within `allowed`."""

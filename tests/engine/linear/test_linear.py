@@ -16,6 +16,7 @@ from dense import (
 )
 from hypothesis import given
 from hypothesis import strategies as st
+from random_operators import FORMS, random_operator
 from scipy.linalg import expm
 
 import sojourn
@@ -23,6 +24,7 @@ from sojourn.cluster.vectors import Vector
 from sojourn.engine.linear.bicgstab import Bicgstab
 from sojourn.engine.linear.equations import Equations
 from sojourn.engine.operators.storage import operator_of
+from sojourn.statespace.chain import Weights
 from sojourn.statespace.generator.generate import generate
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::sojourn.SojournWarning")]
@@ -138,23 +140,28 @@ def test_sources_that_the_chain_leaves_for_good_are_refused():
         sojourn.passage(from_arcs((0, 1, 1), (1, 1, 2)), source="x<2", target="x=2")
 
 
-@given(rate_matrices(irreducible=True))
-def test_the_preconditioned_operator_is_that_of_its_formula(rates):
-    comm = sojourn.cluster.comm.world()
-    operator = operator_of(generate(comm, from_rates(rates)))
-    moves = rates - np.diag(np.diag(rates))
-    scaled, identity = moves.T / moves.sum(axis=1)[:, None], np.eye(len(rates))
-    owners = operator.halo.owners(np.arange(len(rates)))
-    local = scaled * (owners[:, None] == owners)
-    v = np.cos(np.arange(len(rates)))
-    t = np.linalg.solve(identity - np.triu(local), v)
-    expected = np.linalg.solve(identity - np.tril(local), t - scaled @ t)
-    sweeps, mine = operator.sweeps(operator.diagonal(), np.float64), owners == comm.rank
-    given, out, scratch = Vector.zeros(operator.halo, 3)
-    given.owned[:] = v[mine]
-    products = comm.sum(sweeps.apply(given, out, scratch, np.ones(8), np.ones(16)))
-    np.testing.assert_allclose(comm.gather_arrays(out.owned), expected, rtol=0, atol=1e-9)
-    np.testing.assert_allclose(products, expected @ np.array([v, expected, v**0]).T, 1e-9, 1e-9)
+@given(st.integers(0, 2**32), FORMS, st.sampled_from([np.float64, np.float32]))
+def test_the_preconditioned_operator_is_that_of_its_formula(comm, seed, form, precision):
+    operator, _, moves, own = random_operator(comm, form, np.random.default_rng(seed))
+    states = np.arange(len(moves))
+    leak, identity = 1.0 + states % 3, np.eye(len(moves))
+    operator = operator.with_leak(Weights.of(leak[own]))
+    scaled, owners = moves.T / (moves.sum(axis=1) + leak)[:, None], operator.halo.owners(states)
+    local, v = scaled * (owners[:, None] == owners), np.cos(states)
+    upper, lower = (np.linalg.inv(identity - part(local)) for part in (np.triu, np.tril))
+    expected = lower @ (identity - scaled) @ upper @ v
+    error = 1e3 * np.finfo(precision).eps * (lower @ (identity + scaled) @ upper).sum(axis=1).max()
+
+    sweeps = operator.sweeps(operator.diagonal(), precision)
+    given, out, scratch = Vector.zeros(operator.halo, 3, precision)
+    given.owned[:] = v[own]
+    products = comm.sum(sweeps.apply(given, out, scratch, np.ones(8), np.ones(16, precision)))
+    found = comm.gather_arrays(out.owned)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=error)
+    factors = np.array([v.astype(precision), found, v**0]).T
+    np.testing.assert_allclose(products, found @ factors, rtol=1e-12, atol=1e-9)
+    sweeps.solve_lower(given, given)
+    np.testing.assert_allclose(comm.gather_arrays(given.owned), lower @ v, rtol=0, atol=error)
 
 
 def test_a_solve_that_would_not_fit_is_refused(comm, monkeypatch):
