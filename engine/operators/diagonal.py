@@ -29,6 +29,12 @@ class Diagonal(NamedTuple):
     starts: np.ndarray = np.zeros(1, np.int64)
     """Piece k is `starts[k]:starts[k + 1]`."""
 
+    def spread(self) -> Diagonal:
+        """Return the same diagonal with an entry for each state."""
+        has_low = len(self.low) > 0
+        low = self._replace(high=self.low).by_state() if has_low else self.low
+        return Diagonal(self.by_state(), low)
+
     def by_state(self) -> np.ndarray:
         """Return D in doubles, which must not be changed."""
         return self.high if self.pieces is None else joined(self.high, self.starts, self.pieces)

@@ -182,3 +182,6 @@ class ArcOperator(Operator):
 @dataclass(frozen=True, eq=False)
 class ArcTranspose(Transpose, ArcOperator):
     original: Operator = field(kw_only=True)
+
+    def diagonal(self) -> Diagonal:
+        return self.original.diagonal().spread()  # the original may be of blocks
