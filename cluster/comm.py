@@ -123,6 +123,14 @@ class Comm:
         """Give every rank the root's small Python object."""
         return self.gather_objects(item if self.rank == root else None)[root]  # type: ignore[return-value]
 
+    def on_root[T](self, work: Callable[[], T]) -> T:
+        """Let rank 0 do some work alone, and give every rank its result or its error."""
+        found: Any = None
+        with self.together():
+            if self.rank == 0:
+                found = work()
+        return self.broadcast(found)
+
     def gather_counts(self, count: int) -> np.ndarray:
         """Give every rank one integer from each rank."""
         counts = np.full(self.size, count, np.int64)

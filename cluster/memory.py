@@ -15,7 +15,7 @@ import numpy as np
 
 from sojourn.cluster.comm import Comm
 from sojourn.cluster.control_groups import control_group_rooms
-from sojourn.core.errors import InputError, LimitError
+from sojourn.core.errors import InputError, OutOfMemory
 from sojourn.core.files import system_text
 
 _UNITS = {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40}
@@ -28,6 +28,7 @@ class MemoryGuard:
     """This rank's share of what its node had free when the guard was made. Collective."""
 
     _portion = 1.0
+    _allowance: int | None = None
 
     @classmethod
     @contextmanager
@@ -39,12 +40,22 @@ class MemoryGuard:
         finally:
             cls._portion = before
 
+    @classmethod
+    @contextmanager
+    def allowing(cls, allowance: int) -> Iterator[None]:
+        """Give the guards that are made meanwhile this share, whatever is free."""
+        before, cls._allowance = cls._allowance, allowance
+        try:
+            yield
+        finally:
+            cls._allowance = before
+
     def __init__(self, comm: Comm) -> None:
         # Ranks in containers of their own each have a limit to themselves.
         by_rank = comm.node.gather_objects(_rooms())
         members = Counter(pool for rooms in by_rank for pool in rooms)
         least = min(room // members[pool] for rooms in by_rank for pool, room in rooms.items())
-        self.share = int(least * self._portion)
+        self.share = self._allowance or int(least * self._portion)
         limit = resource.getrlimit(resource.RLIMIT_AS)[0]
         if limit != resource.RLIM_INFINITY:
             import psutil
@@ -52,11 +63,11 @@ class MemoryGuard:
             self.share = min(self.share, limit - psutil.Process().memory_info().vms)
 
     def require(self, needed: float, purpose: str) -> None:
-        """Raise `LimitError` if `purpose` needs more bytes than the share. Not collective."""
+        """Raise `OutOfMemory` if `purpose` needs more bytes than the share. Not collective."""
         if needed > self.share:
-            raise LimitError(
-                f"not enough memory: {purpose} needs {format_bytes(needed)} on one rank, which has "
-                f"{format_bytes(self.share)}",
+            more, less = format_apart(needed, self.share)
+            raise OutOfMemory(
+                f"not enough memory: {purpose} needs {more} on one rank, which has {less}",
                 "use more nodes or a smaller model",
             )
 
@@ -69,16 +80,21 @@ def available_bytes() -> int:
 def _rooms() -> dict[int | None, int]:
     """Return the free bytes of the node, under None, and of each control group with a limit."""
     if text := os.environ.get("SOJOURN_MEMORY"):
-        match = re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*([kmgt]?)i?b?\s*", text.lower())
-        if match is None:
-            raise InputError(f"SOJOURN_MEMORY is '{text}'; give a size such as 800M or 16G")
-        return {None: int(float(match[1]) * _UNITS[match[2]])}
+        return {None: read_bytes(text, "SOJOURN_MEMORY")}
     free = _entry_bytes("/proc/meminfo", "MemAvailable")  # quicker than importing psutil
     if not free:
         import psutil
 
         free = psutil.virtual_memory().available
     return dict([(None, free), *control_group_rooms().items()])
+
+
+def read_bytes(text: str, name: str, plain_unit: str = "") -> int:
+    """Read a size such as 16G, which was given as `name`. A plain number counts `plain_unit`."""
+    match = re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*([kmgt]?)i?b?\s*", text.lower())
+    if match is None:
+        raise InputError(f"{name} is '{text}'; give a size such as 800M or 16G")
+    return int(float(match[1]) * _UNITS[match[2] or plain_unit])
 
 
 def _entry_bytes(path: str, name: str) -> int:
@@ -101,9 +117,20 @@ def release_free_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def format_bytes(count: float) -> str:
-    """Write a number of bytes for a message, in GB or MB."""
-    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
+def format_bytes(count: float, more_digits: int = 0) -> str:
+    """Write a number of bytes for a message, in decimal units."""
+    if count >= 1e16:
+        return f"{count / 1e12:.{1 + more_digits}e} TB"
+    for unit, size, digits in (("TB", 1e12, 1), ("GB", 1e9, 1), ("MB", 1e6, 0), ("kB", 1e3, 0)):
+        if round(1000 * count / size, more_digits) >= 1000:  # so that 999.7 MB reads 1.0 GB
+            return f"{count / size:,.{digits + more_digits}f} {unit}"
+    return f"{count:.{more_digits}f} bytes"
+
+
+def format_apart(needed: float, free: float) -> tuple[str, str]:
+    """Write two numbers of bytes with as many digits as it takes to tell them apart."""
+    pairs = [(format_bytes(needed, more), format_bytes(free, more)) for more in range(16)]
+    return next((pair for pair in pairs if pair[0] != pair[1]), pairs[0])
 
 
 def mapped_zeros(shape: int | tuple[int, ...], dtype: Any) -> np.ndarray:

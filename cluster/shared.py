@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from sojourn.cluster.comm import Comm, mpi, offsets_of, pieces, wait
-from sojourn.cluster.memory import format_bytes
+from sojourn.cluster.memory import format_apart, format_bytes
 from sojourn.cluster.team import Team
 from sojourn.core.errors import SojournError
 from sojourn.core.progress import Progress
@@ -104,9 +104,10 @@ def shared_arrays(
 
 def _why_copied(total: int, room: float) -> str:
     if 0 < room < total:
+        more, less = format_apart(total, room)
         return (
-            f"{_BACKING} has room for {format_bytes(room)} and the matrix needs "
-            f"{format_bytes(total)}, so every rank keeps its own copy; enlarge {_BACKING} "
+            f"{_BACKING} has room for {less} and the matrix needs "
+            f"{more}, so every rank keeps its own copy; enlarge {_BACKING} "
             "(in Docker: --shm-size) to share one"
         )
     return (

@@ -67,6 +67,10 @@ class TooManyStates(LimitError):
     """A chain has more than `max_states`."""
 
 
+class OutOfMemory(LimitError):
+    """Some work needs more memory than there is."""
+
+
 class ConvergenceError(SojournError):
     """A solver could not vouch for its result."""
 

@@ -1,5 +1,7 @@
 """What the engine works with while it answers a question, and what it notes on the way."""
 
+import time
+from collections.abc import Hashable
 from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -61,6 +63,24 @@ class Record:
         vars(self).update(vars(other))
 
 
+@dataclass(frozen=True)
+class DryRun:
+    """The time that a dry run has for counting states, and what it has counted."""
+
+    seconds: float = 16.0
+    began: float = field(default_factory=time.monotonic)
+    counts: dict[Hashable, Any] = field(default_factory=dict)
+    """By the structure of a model, its census."""
+
+    @property
+    def share_left(self) -> float:
+        return max(1 - (time.monotonic() - self.began) / self.seconds, 0.0)
+
+    def after(self, share: float) -> float:
+        """Return the instant by which this share of the time that is left will have passed."""
+        return time.monotonic() + share * self.share_left * self.seconds
+
+
 @dataclass(frozen=True, eq=False)
 class Job:
     """The ranks, and the options that hold for every stage of one attempt at a question."""
@@ -82,6 +102,8 @@ class Job:
     """One of `STORAGE`: the form in which a generated chain keeps its transitions."""
     state_spaces: StateSpaces | None = None
     """What a sweep keeps from one point to the next."""
+    dry_run: DryRun | None = None
+    """With one, the job ends in a forecast where its work would begin."""
 
     @property
     def checkpoint(self) -> Checkpoint | None:

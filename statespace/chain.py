@@ -150,3 +150,5 @@ class ReadyModel(Model):
     load: Callable[[Comm, Progress], Chain]
     """Collective. Gives a new, whole chain each time, striped over the ranks."""
     states: int = 0
+    transitions: int = 0
+    """About so many; a header need not tell."""

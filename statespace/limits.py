@@ -1,7 +1,9 @@
 """The limits on model text, all well above real use, and on the size of a chain."""
 
 from sojourn.cluster.comm import Comm
-from sojourn.core.errors import LimitError, Place, TooManyStates
+from sojourn.cluster.memory import MemoryGuard
+from sojourn.core.errors import LimitError, OutOfMemory, Place, TooManyStates
+from sojourn.statespace.sizes import ChainSize, Work, bytes_for
 
 FILE_BYTES = 16 << 20
 """The size of a model file."""
@@ -44,13 +46,25 @@ def check_states(states: int, max_states: int | None) -> None:
         )
 
 
-def check_chain_size(comm: Comm, states: int, arcs: int, words: int, arc_bytes: int = 8) -> None:
-    """Refuse a chain of known size before it is read. Collective."""
-    from sojourn.cluster.memory import MemoryGuard
+def check_share(guard: MemoryGuard, states: int, words: int, arcs: int) -> None:
+    """Refuse the listed states of one rank as soon as it is clear that they cannot be solved."""
+    _check_stripe(states)
+    needed = bytes_for(ChainSize(states, arcs, words), Work.LISTING, Work.STEPS)
+    if needed > guard.share:
+        guard.require(needed, f"a chain that has grown past {states:,} states a rank")
 
+
+def check_chain_size(
+    comm: Comm, states: int, arcs: int, words: int, work: Work = Work.BUILDING
+) -> None:
+    """Refuse a chain of known size before the `work` that gives it its arcs. Collective."""
     guard = MemoryGuard(comm)
     with comm.together():
-        needed = (states * (36 + 8 * words) + arcs * arc_bytes) / comm.size
+        needed = bytes_for(ChainSize(states, arcs, words), work) / comm.size
         guard.require(needed, f"a chain of {states:,} states and {arcs:,} arcs")
-        if states > STRIPE_STATES * comm.size:
-            raise LimitError(f"one rank cannot hold over {STRIPE_STATES:,} states; use more ranks")
+        _check_stripe(states / comm.size)
+
+
+def _check_stripe(states: float) -> None:
+    if states > STRIPE_STATES:
+        raise OutOfMemory(f"one rank cannot hold over {STRIPE_STATES:,} states", "use more ranks")

@@ -22,6 +22,7 @@ from sojourn.statespace.expressions import (
     variable,
 )
 from sojourn.statespace.properties import Property
+from sojourn.statespace.sizes import ChainSize
 
 if TYPE_CHECKING:
     from sojourn.cluster.comm import Comm
@@ -218,6 +219,9 @@ class StoredChain(Protocol):
 
     def holds(self, model: Model) -> bool:
         """Whether this is the model's chain."""
+
+    def size(self) -> ChainSize:
+        """Return the size of the chain, without loading it."""
 
     def load(self, comm: Comm, model: Model, max_states: int | None, progress: Progress) -> Any:
         """Return the `Chain`, striped over the ranks. Collective."""

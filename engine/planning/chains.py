@@ -5,11 +5,14 @@ for a bounded time only a region of it, if that proves cheaper.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from sojourn.cluster.background import expect_kernels
 from sojourn.engine.job import Job
 from sojourn.engine.operators.storage import operator_of
+from sojourn.engine.planning.admission import Admission
+from sojourn.engine.planning.forecast import ONLY_BUILT, Use, given_size
 from sojourn.engine.planning.forms import CHAIN, CUT, Form, form_for, saving_on, warn_of_arcs
 from sojourn.statespace.chain import Chain, ReadyModel
 from sojourn.statespace.expressions import Expr
@@ -36,6 +39,7 @@ class Need(NamedTuple):
     """For a bounded time from the initial state, makes what a region would have to meet."""
     lists_chain: bool = False
     """Whether every state or transition will be listed, so that blocks would save nothing."""
+    use: Use = ONLY_BUILT
 
 
 class Planned(NamedTuple):
@@ -56,7 +60,8 @@ def planned_chain(job: Job, model: Model, need: Need) -> Planned:
     """Reduce a model, and find its whole chain or a region that meets the demand."""
     planned = whole_or_seed(job, model, need)
     if not isinstance(planned.found, Chain):
-        planned.found.finish()
+        with Admission(job, planned.reduction.model, need.stop, need.use).explaining(True):
+            planned.found.finish()
     return planned
 
 
@@ -74,12 +79,18 @@ def whole_or_seed(job: Job, model: Model, need: Need) -> Planned:
     return Planned(job, reduction, found)
 
 
-def chain_of(job: Job, model: Model, stop: Expr | None = None, lists_chain: bool = False) -> Chain:
+def chain_of(
+    job: Job,
+    model: Model,
+    stop: Expr | None = None,
+    lists_chain: bool = False,
+    use: Use = ONLY_BUILT,
+) -> Chain:
     """Load or generate the chain of a model as it is, for a `Need` of these parts.
 
     Work on it that saves vectors needs the job that `saving_on` gives.
     """
-    chain = _found(job, model, Need(stop=stop, lists_chain=lists_chain))
+    chain = _found(job, model, Need(stop=stop, lists_chain=lists_chain, use=use))
     assert isinstance(chain, Chain)
     note_chain(job, chain)
     return chain
@@ -118,6 +129,11 @@ def is_generated_ctmc(model: Model) -> bool:
     return model.is_markov and not (is_ready or model.has_choices)
 
 
+def _may_be_region(model: Model) -> bool:
+    """A region could not tell whether it has eliminated a watched state."""
+    return is_generated_ctmc(model) and not model.watched
+
+
 def note_chain(job: Job, chain: Chain) -> None:
     """Make this the chain that the job reports on, and whose vectors it saves.
 
@@ -143,6 +159,14 @@ def _found(job: Job, model: Model, need: Need) -> Chain | Projection:
     form = form_for(job, model, need.lists_chain)
     if form.obstacle:
         warn_of_arcs(job, form.obstacle)
+    if job.dry_run:
+        from sojourn.engine.planning.dry_run import end_with_chain
+
+        demand = need.demand if _may_be_region(model) else None
+        end_with_chain(replace(job, storage=form.storage), model, need.stop, need.use, demand)
+    if size := given_size(model):
+        check_states(size.states, job.max_states)
+        Admission(job, model, None, need.use).require(size)
     if stored is not None and stored.holds(model):
         job.record.stored_chain = stored.name
         with progress.stage("load"):
@@ -182,7 +206,6 @@ def _checkpointed(job: Job, model: Model, need: Need, form: Form) -> Chain | Pro
 
 def _built(job: Job, model: Model, need: Need, form: Form) -> Chain | Projection:
     if isinstance(model, ReadyModel):
-        check_states(model.states, job.max_states)
         with job.progress.stage("load"):
             return model.load(job.comm, job.progress)
     from sojourn.engine.planning.race import whole_or_region
@@ -190,11 +213,13 @@ def _built(job: Job, model: Model, need: Need, form: Form) -> Chain | Projection
 
     kept = job.checkpoint, job.state_spaces, form.storage, form.cut
     search = Search(job.comm, model, need.stop, job.max_states, job.progress, *kept)
-    # A region could not tell whether it has eliminated a watched state.
-    if need.demand is None or model.watched or not is_generated_ctmc(model):
-        return search.chain()
-    if form.storage == "blocks":
-        if not search.code.endless_variables(job.comm):
+    admission = Admission(replace(job, storage=form.storage), model, need.stop, need.use)
+    search.review = admission.review
+    with admission.explaining():
+        if not (need.demand and _may_be_region(model)):
             return search.chain()
-        warn_of_arcs(job, "the chain is infinite")
-    return whole_or_region(job, search, need.demand)
+        if form.storage == "blocks":
+            if not search.code.endless_variables(job.comm):
+                return search.chain()
+            warn_of_arcs(job, "the chain is infinite")
+        return whole_or_region(job, search, need.demand)

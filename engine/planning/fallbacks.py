@@ -9,10 +9,12 @@ from sojourn.engine.planning.planner import Plan, Question, answered
 from sojourn.statespace.networks.coverage import Feature, features, is_exponential_timing
 from sojourn.statespace.networks.network import Network, Timing
 from sojourn.statespace.networks.traffic import Unstable
+from sojourn.statespace.sizes import ChainSize, Work, bytes_for
 
 _MOST_STATES = 4_000_000
 """Without `max_states`, a timing whose chain has more states is simulated."""
-_BYTES_PER_STATE = 84
+_FEWEST_ARCS = 6
+"""For each state of a network's chain that is large."""
 _WORST_FIT = 4.0
 """The coarseness of a fit that is about as far off as a simulation's band is wide."""
 _REASON = "why-simulated"
@@ -96,7 +98,8 @@ def _beyond_memory(job: Job, network: Network, question: Question) -> str | None
         states = fewest_states(network, _timing(question))
     except LimitError as error:
         return error.cause
+    size = ChainSize(states, _FEWEST_ARCS * states)
     memory = job.comm.sum(MemoryGuard(job.comm).share)
-    if states > _MOST_STATES and states * _BYTES_PER_STATE > memory:
+    if states > _MOST_STATES and bytes_for(size, Work.STEPS) > memory:
         return f"it has at least {states:.2g} states, which is more than the memory holds"
     return None

@@ -22,6 +22,7 @@ from sojourn.engine.planning.chains import (
     is_generated_ctmc,
     planned_chain,
 )
+from sojourn.engine.planning.forecast import ONLY_BUILT, Use
 from sojourn.engine.planning.placement import repartition_for_solve
 from sojourn.engine.quantities import Passage, Transient
 from sojourn.engine.reduction.drift import Hopeless, hopeless_states
@@ -42,6 +43,7 @@ def passage_chain(
     job: Job,
     model: Model,
     passage: Passage,
+    use: Use = ONLY_BUILT,
     demand: Callable[[], Demand] | None = None,
     also_reads: Sequence[Expr] = (),
 ) -> Planned:
@@ -50,12 +52,15 @@ def passage_chain(
     if passage.source is not None:
         is_probed = model.settings.weights == "probe"
         watched = [passage.ends] if is_probed else [passage.source, passage.ends]
-        need = Need(reads, kept_for_weights(model, passage))
+        need = Need(reads, kept_for_weights(model, passage), use=use._replace(may_solve=True))
         planned = _keeping_first_moves(job, watching(model, watched), passage, need)
         check_source(job, planned.chain, passage.source)
         repartition_for_solve(job, planned.chain)
         return planned
-    ending, need = ending_model(model, passage), Need(reads, stop=passage.ends, demand=demand)
+    ending, need = (
+        ending_model(model, passage),
+        Need(reads, stop=passage.ends, demand=demand, use=use),
+    )
     if ending.kept_vanishing is None:
         return _keeping_first_moves(job, ending, passage, need)
     need = need._replace(reads=None)

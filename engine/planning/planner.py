@@ -10,12 +10,13 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, NoReturn, Protocol
 
 from sojourn.core.errors import ConvergenceError, InputError, LimitError
 from sojourn.distributions.laws.fitting import Focus
 from sojourn.engine.job import FINEST_TOLERANCE, Job, Record
 from sojourn.engine.planning.fit_errors import Coarser, FitError, reach_of
+from sojourn.engine.planning.forecast import Foreseen
 from sojourn.engine.planning.shortfalls import CutTooCoarse, Figure, cut_shortfall
 from sojourn.statespace.model import Model
 from sojourn.statespace.networks import fitting
@@ -263,6 +264,8 @@ def _with_fine_fit[Answer](
     """Answer with the first fit that meets the goal, or else with the last affordable one."""
     limit, warned, scope = job.max_states, job.progress.warnings, question.scope
     plan = plan._replace(most_states=plan.most_states and (limit or _FITTED_STATES))
+    if job.dry_run:
+        _foresee_fit(job, network, question, plan)
     figures: list[Figure] = []
     attempts: list[_Attempt[Answer]] = []
     before, own = len(warned), []
@@ -299,6 +302,23 @@ def _with_fine_fit[Answer](
     for warning in (*own, f"{fitted}, which costs an estimated {error.text}", *error.warnings):
         job.progress.warn(warning)
     return kept._replace(answer=answer)
+
+
+def _foresee_fit(job: Job, network: Network, question: Question, plan: Plan) -> NoReturn:
+    """End a dry run with the coarsest fit that can settle an answer, or the finest affordable."""
+    scope, ends = question.scope, []
+    for order in (2, fitting.FIRST_TRUSTED_ORDER):  # no answer is given before the third fit
+        focus, cut = job.comm.broadcast(reach_of(order, [], scope.times, scope.moments))
+        try:
+            _attempted(job, network, question, plan._replace(fit=order, focus=focus, cut=cut))
+        except Foreseen as end:
+            ends.append(end)
+        except LimitError:
+            if not ends:
+                raise
+        most = job.max_states or _FITTED_STATES
+        job, plan = replace(job, max_states=most), plan._replace(most_states=most)
+    raise ends[-1]
 
 
 def _judged[Answer](

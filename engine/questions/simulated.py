@@ -8,6 +8,7 @@ from sojourn.distributions.distribution import Distribution
 from sojourn.engine.job import Job
 from sojourn.engine.operators.storage import changeable_operator, operator_of
 from sojourn.engine.planning.chains import chain_of
+from sojourn.engine.planning.forecast import Use, end_if_dry
 from sojourn.engine.planning.forms import saving_on
 from sojourn.engine.planning.passage_chains import check_source, passage_chain
 from sojourn.engine.quantities import Passage, Sampling, Transient, Wanted
@@ -39,6 +40,7 @@ def simulated_passage(
         job, chain = on_the_way(job, passage_chain(job, model, passage).chain, passage)
         return simulate_chain_passage(job, chain, sampling, patience)
     starts = _starts(job, model, passage.source, passage.weights)
+    end_if_dry(job, "simulation")
     return simulate_passage(job, ending_model(model, passage), passage, starts, sampling, patience)
 
 
@@ -48,6 +50,7 @@ def simulated_transient(
     """Return means, variances and the means' half-widths, by measure and time. Collective."""
     if model.activities:
         starts = _starts(job, model, question.source, question.weights)
+        end_if_dry(job, "simulation")
         ranges = [value_range(measure, model.variables) for measure in question.measures.values()]
         found = simulate_transient(job, model, question, starts, sampling, ranges)
     else:
@@ -83,7 +86,7 @@ def _starts(job: Job, model: Model, source: Expr | None, weights: str | None) ->
     if pinned is not None:
         count = int(job.comm.rank == 0)
         return np.reshape(pinned, (1, -1))[:count], np.ones(count)
-    chain = chain_of(job, watching(model, [source]))
+    chain = chain_of(job, watching(model, [source]), use=Use(may_solve=True))
     check_source(job, chain, source)
     start = start_of(saving_on(job, chain), chain, source, weights).weights
     return chain.variables_of(start.indices), start.values

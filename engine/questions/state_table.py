@@ -9,18 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sojourn.cluster.comm import Comm
-from sojourn.cluster.memory import MemoryGuard, format_bytes
+from sojourn.cluster.memory import MemoryGuard, format_apart
 from sojourn.core.errors import LimitError
 from sojourn.core.precision import ROUNDING
 from sojourn.engine.job import Job
 from sojourn.engine.linear.solution import Solution
 from sojourn.engine.planning.chains import Need, Planned, planned_chain
+from sojourn.engine.planning.forecast import Use
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.expressions import Expr, Kind
 from sojourn.statespace.model import Model
+from sojourn.statespace.sizes import table_bytes
 
-_HELD_BYTES, _WRITTEN_BYTES = 40, 96
-"""For a number of the table: on every rank, and on the one that writes it out."""
+_BY_MEASURES = "the states that matter as `measures`, in place of `by_state`"
 
 Columns = Mapping[str, Expr]
 """What tells the rows of a table apart. States that agree in all share a row."""
@@ -36,19 +37,20 @@ class StateTable(NamedTuple):
     """By row, for all times."""
 
 
-def whole_chain(job: Job, model: Model, columns: Columns, times: int = 1) -> Planned:
+def whole_chain(job: Job, model: Model, columns: Columns, use: Use, times: int = 1) -> Planned:
     """Plan the chain, and see that its table will fit."""
-    planned = planned_chain(job, model, Need(lists_chain=True))
+    use = use._replace(table=len(columns) + times + 1, instead=[_BY_MEASURES])
+    planned = planned_chain(job, model, Need(lists_chain=True, use=use))
     chain, comm = planned.chain, job.comm
-    numbers = chain.states * (len(columns) + times + 1)
-    needed = numbers * (_HELD_BYTES + _WRITTEN_BYTES / comm.node.size)
+    needed = table_bytes(use.table * chain.states, comm.node.size) / comm.node.size
     share = MemoryGuard(comm).share
     with comm.together():
         if needed > share:
             at, fewer = (f" at {times:,} times", "fewer `times`, or ") if times > 1 else ("", "")
+            more, less = format_apart(needed, share)
             raise LimitError(
-                f"not enough memory: `by_state` needs {format_bytes(needed)} on each rank for "
-                f"{chain.states:,} states{at}, and there is {format_bytes(share)}; ask for "
+                f"not enough memory: `by_state` needs {more} on each rank for "
+                f"{chain.states:,} states{at}, and there is {less}; ask for "
                 f"{fewer}the states that matter as `measures`"
             )
     return planned

@@ -16,6 +16,7 @@ from sojourn.engine.linear.longrun import LongRun, long_run, shares_of
 from sojourn.engine.linear.solution import Solution, dot
 from sojourn.engine.operators.storage import operator_of
 from sojourn.engine.planning.chains import Need, planned_chain
+from sojourn.engine.planning.forecast import Use, vectors_of
 from sojourn.engine.planning.placement import repartition_for_solve
 from sojourn.engine.planning.planner import Plan, Scope
 from sojourn.engine.quantities import OverTime
@@ -56,12 +57,14 @@ class SteadyQuestion(MeasuresQuestion):
             raise InputError(NOTHING_TO_MEASURE)
         job.claim_checkpoint()
         if self.columns:
-            planned = whole_chain(job, model, columns := self.columns(model))
+            planned = whole_chain(job, model, columns := self.columns(model), Use(solves=True))
             answer, shares = long_run_measures(planned.job, planned.chain, measures)
             return answer._replace(table=long_run_table(planned.chain, columns, shares))
         reads = [m.expression for m in measures if isinstance(m, StateMeasure)]
         reads += [m.rate for m in measures if isinstance(m, Reward)]
-        planned = planned_chain(job, model, Need(reads if len(reads) == len(measures) else None))
+        use = Use(solves=True, vectors=vectors_of(reads))
+        need = Need(reads if len(reads) == len(measures) else None, use=use)
+        planned = planned_chain(job, model, need)
         return long_run_measures(planned.job, planned.chain, measures)[0]
 
     def _read(self, model: Model) -> Iterator[Measure]:

@@ -18,6 +18,7 @@ from sojourn.engine.job import Job
 from sojourn.engine.linear.longrun import LongRun, long_run, shares_of
 from sojourn.engine.linear.solution import dot
 from sojourn.engine.operators.storage import operator_of
+from sojourn.statespace.generator.discovery import check_count
 from sojourn.statespace.generator.generate import Search
 from sojourn.statespace.model import Model, Role
 from sojourn.statespace.networks.chain.cuts import (
@@ -52,6 +53,8 @@ _TAGGED_STATES = 4
 """The states with a tagged job for each state without, at the least."""
 _USUAL_TAGGED_STATES = 20
 """The usual number of states with a tagged job for each state without, if none are counted."""
+_DRY_RUN_STATES = 100_000
+"""The most states that a dry run solves to see the tails; fewer as its time runs out."""
 _MOST_DOUBLINGS = 6
 """A queue that still fills its cut after so many larger ones is taken to be unstable."""
 
@@ -255,6 +258,8 @@ class _Sizing:
             return {}
         with self._within(self.most_untagged):
             untagged = network.without_tag()
+            if job.dry_run and not self._is_quick(untagged):
+                return guessed_lengths(self.question.network)
             chain = Search(comm, untagged, None, self.most_untagged, storage=job.storage).chain()
         lengths = {key: chain.values(network.stations.cut_length(key), "a queue") for key in cuts}
         rates = [chain.values(rate, "an arrival") for rate in (refused, tagged) if can_refuse]
@@ -278,9 +283,27 @@ class _Sizing:
             return 0
         model = chain.model()
         with self._within(self.most):
+            if job.dry_run:
+                return self._dry_count(model, self.most)
             return Search(
                 job.comm, model, None, self.most, job.progress, storage=job.storage
             ).finish()
+
+    def _is_quick(self, model: Model) -> bool:
+        """Whether a dry run can afford to solve a model. Otherwise it guesses the queues' tails."""
+        assert self.job.dry_run is not None
+        states = self._dry_count(model, self.most_untagged)
+        return self.job.comm.broadcast(states <= _DRY_RUN_STATES * self.job.dry_run.share_left)
+
+    def _dry_count(self, model: Model, most: int) -> int:
+        from sojourn.statespace.generator.census import census
+
+        job = self.job
+        assert job.dry_run is not None
+        deadline = job.dry_run.after(0.1)
+        found = job.comm.on_root(lambda: census(model, None, "auto", most, deadline, job.progress))
+        check_count(found.size.states, most)
+        return found.size.states
 
     @contextmanager
     def _within(self, states: int) -> Iterator[None]:

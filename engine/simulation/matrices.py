@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sojourn.cluster.comm import Comm, offsets_of
-from sojourn.cluster.memory import MemoryGuard, format_bytes
+from sojourn.cluster.memory import MemoryGuard, format_apart
 from sojourn.core.errors import LimitError
 from sojourn.engine.linear.absorbing import AbsorbingChain
 from sojourn.engine.operators.operator import Operator
@@ -58,9 +58,10 @@ def _require_room(moves: Operator, other_arcs: int, measures: int) -> None:
     needed += (_BYTES_PER_STATE + 8 * measures) * moves.states
     share = comm.min(MemoryGuard(comm).share)
     if needed > share or moves.states > np.iinfo(np.int32).max - 2:
+        more, less = format_apart(needed, share)
         raise LimitError(
-            f"to simulate a matrix, each rank needs all of it: {format_bytes(needed)}, of "
-            f"{format_bytes(share)} free. Simulate the model's own file, or use `method='auto'`"
+            f"to simulate a matrix, each rank needs all of it: {more}, of "
+            f"{less} free. Simulate the model's own file, or use `method='auto'`"
         )
 
 

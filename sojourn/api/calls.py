@@ -9,13 +9,15 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypedDict
 
 from sojourn.api.arguments import one_of, seconds_between_saves, whole_number
+from sojourn.api.dry_runs import DryRunEnded
 from sojourn.api.subjects import Constants, Path, Subject, loaded, provenance
 from sojourn.cluster.comm import Comm, as_comm
 from sojourn.cluster.memory import MemoryGuard, peak_bytes
 from sojourn.core.errors import InputError, SojournWarning
 from sojourn.core.progress import Progress, lost_shortcuts
-from sojourn.engine.job import DEFAULT_TOLERANCE, FINEST_TOLERANCE, LUMPING, STORAGE, Job
+from sojourn.engine.job import DEFAULT_TOLERANCE, FINEST_TOLERANCE, LUMPING, STORAGE, DryRun, Job
 from sojourn.engine.options import SOLVERS, LinearOptions
+from sojourn.engine.planning.forecast import Foreseen
 from sojourn.partition import METHODS as PARTITIONS
 from sojourn.results.base import Result
 from sojourn.statespace.model import Model, Settings
@@ -150,10 +152,12 @@ def checked_call(
     checkpoint_interval: float = 600.0,
     progress: Progress | None = None,
     state_spaces: StateSpaces | None = None,
+    dry: DryRun | None = None,
 ) -> Iterator[Call]:
     """Read the subject, and check the `Options` against what its file asks for. Collective.
 
-    `state_spaces` are those that a sweep has found at its earlier points.
+    `state_spaces` are those that a sweep has found at its earlier points. A `dry` call ends by
+    raising `DryRunEnded`.
     """
     ranks, heard = as_comm(comm), progress or Progress()
     one_of(partition, PARTITIONS, "`partition`")
@@ -186,6 +190,7 @@ def checked_call(
         linear,
         storage=storage,
         state_spaces=state_spaces,
+        dry_run=dry,
     )
     if linear_solver == "petsc":
         from sojourn.engine.linear.petsc import check_options
@@ -193,7 +198,14 @@ def checked_call(
         check_options(petsc_options)
     checkpoint_interval = seconds_between_saves(checkpoint_interval)
     with ExitStack() as cleanup:
-        yield Call(subject, job, checkpoint, checkpoint_interval, progress is not None, cleanup)
+        call = Call(subject, job, checkpoint, checkpoint_interval, progress is not None, cleanup)
+        try:
+            yield call
+        except Foreseen as end:
+            from sojourn.results.dry_run import DryRunResult
+
+            job.record.adopt(end.record)
+            raise DryRunEnded(call.finish(DryRunResult(end.forecast))) from None
 
 
 def _tolerance(given: float | None, from_file: float | None, progress: Progress) -> float:

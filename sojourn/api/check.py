@@ -12,6 +12,7 @@ import numpy as np
 
 from sojourn.api.arguments import one_of
 from sojourn.api.calls import Options, checked_call
+from sojourn.api.dry_runs import may_run_dry
 from sojourn.api.subjects import Constants, Path, Subject, loaded
 from sojourn.api.sweepable import sweepable
 from sojourn.api.variation import Batching, Vary
@@ -26,6 +27,7 @@ from sojourn.core.errors import (
 )
 from sojourn.engine.job import Job
 from sojourn.engine.options import EVOLUTIONS
+from sojourn.engine.planning.forecast import Foreseen, end_if_dry
 from sojourn.engine.planning.planner import Scope, model_of
 from sojourn.engine.questions.checking.checker import Checker, Verdict
 from sojourn.results.base import plain
@@ -148,6 +150,8 @@ def _at_points(
             label = partial(_label, documents, asked, [points[at] for at in members])
             job = call.job_for("check", method, label)
             job.claim_checkpoint()
+            if job.dry_run:
+                _foresee(job, lowered[0], asked[0])
             answers = _answered(job, lowered[0], asked)
             entries = [entry for found in answers for entry in found.properties if "value" in entry]
             is_estimate = any(entry["error_is_estimate"] for entry in entries)
@@ -159,6 +163,7 @@ def _at_points(
 
 
 @sweepable(Batching(_beside_the_chain, _at_points, _read))
+@may_run_dry
 def check(
     model: Subject,
     property_file: Path | Texts | None = None,
@@ -167,6 +172,7 @@ def check(
     names: Texts = (),
     method: str = "auto",
     vary: Vary | None = None,
+    dry_run: bool = False,
     **options: Unpack[Options],
 ) -> CheckResult:
     """Find the value of each property, with PRISM's meaning and a bound on its error. Collective.
@@ -181,6 +187,7 @@ def check(
         names: Check only these of the file's properties: by name, or by number from 1.
         method: For time bounds: "auto", "uniformization", "polynomial" or "rational".
         vary: Constants to sweep, as in `passage`. A time bound takes one pass.
+        dry_run: Only check the question, and say how many states and how much memory it takes.
         **options: `constants`, which may be the properties' too, and the others of `Options`.
     """
     asked: Any = {"property_file": property_file, "properties": properties, "names": names}
@@ -254,6 +261,29 @@ def _answered(job: Job, model: Model, asked: list[list[Property]]) -> list[Check
         raise failures[0]  # the model's fault, not a property's
     checker.note_largest_chain()
     return results
+
+
+def _foresee(job: Job, model: Model, asked: list[Property]) -> None:
+    """End a dry run with the largest chain that a property needs. Faulty ones are warned of."""
+    checker = Checker(job, model, [given.formula for given in asked if given.formula is not None])
+    ends, faults = [], []
+    for given in asked:
+        try:
+            if given.formula is None:
+                raise InputError(given.refusal)
+            checker.verdict(given.formula)
+        except Foreseen as end:
+            ends.append(end)
+        except (InputError, LimitError) as error:
+            faults.append((given, error))
+    if len(faults) == len(asked):
+        raise faults[0][1]
+    for given, error in faults:
+        job.progress.warn(f"'{given.name or given.text}' would be refused: {error}")
+    if not ends:
+        end_if_dry(job, job.method)
+    largest = max(ends, key=lambda end: (end.forecast.bytes_needed, end.forecast.states))
+    raise Foreseen(largest.forecast._replace(is_partly_refused=bool(faults)), largest.record)
 
 
 def _entry(verdict: Verdict) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from typing import Unpack
 
 from sojourn.api.calls import Options, checked_call
+from sojourn.api.dry_runs import may_run_dry
 from sojourn.api.subjects import Path, Subject
 from sojourn.engine.operators.storage import operator_of
 from sojourn.engine.planning.chains import chain_of
@@ -11,14 +12,16 @@ from sojourn.results.files import HDF5, checked_kind
 from sojourn.results.measures import ExploreResult
 
 
+@may_run_dry
 def explore(
-    model: Subject, *, output: Path | None = None, **options: Unpack[Options]
+    model: Subject, *, output: Path | None = None, dry_run: bool = False, **options: Unpack[Options]
 ) -> ExploreResult:
     """Generate the whole chain, and count its states, transitions and deadlocks. Collective.
 
     Args:
         model: A path, or what `load`, `network`, `from_generator` or `ModelBuilder` gave.
         output: An HDF5 file to store the chain in. Every question takes that file as its model.
+        dry_run: Only check the question, and say how many states and how much memory it takes.
         **options: `constants`, `comm`, `tolerance` and the others of `Options`.
     """
     with checked_call(model, **options) as call:

@@ -8,6 +8,7 @@ from typing import Any, Unpack
 from sojourn.api import arguments
 from sojourn.api.arguments import timing_of, whole_number
 from sojourn.api.calls import Call, Options, checked_call
+from sojourn.api.dry_runs import may_run_dry
 from sojourn.api.subjects import Subject, as_network
 from sojourn.api.sweepable import sweepable
 from sojourn.api.variation import Vary
@@ -26,6 +27,7 @@ from sojourn.statespace.networks.network import Network
 
 
 @sweepable()
+@may_run_dry
 def passage(
     model: Subject,
     *,
@@ -50,6 +52,7 @@ def passage(
     group_size: int | None = None,
     tree: str | Mapping[str, str] | None = None,
     vary: Vary | None = None,
+    dry_run: bool = False,
     **options: Unpack[Options],
 ) -> PassageResult:
     """Find the distribution of the time from the `source` states to a `target`. Collective.
@@ -84,6 +87,7 @@ def passage(
         tree: For Bayesian expansion: "chow-liu", "entropy", "child-entropy", or edges: "a>b,a>c".
         vary: Constants to sweep, as "N=2,4,8", "mu=1:2:0.1", a list of such texts, or a dictionary
             of values by name. The result is then a `Sweep`; see docs/sweeps.md.
+        dry_run: Only check the question, and say how many states and how much memory it takes.
         **options: `constants`, `comm`, `tolerance` and the others of `Options`.
     """
     timing = timing_of(cycle, response, interdeparture, waiting, between, end_to_end, job_class)

@@ -14,6 +14,7 @@ from sojourn.distributions.distribution import Distribution
 from sojourn.distributions.table import Tabulation
 from sojourn.engine.job import Job
 from sojourn.engine.planning import fallbacks
+from sojourn.engine.planning.forecast import end_if_dry
 from sojourn.engine.planning.planner import Subject, answered
 from sojourn.engine.quantities import OverTime
 from sojourn.engine.questions.measures import Measured
@@ -46,15 +47,20 @@ def by_closed_form(job: Job, subject: Subject, question: PassageQuestion) -> Tab
 
     with job.progress.stage("solve"):
         found = exact_passage(*_timed_network(job, subject, question))
+        end_if_dry(job, "exact")
         found.mean()  # cheap here, so the summary can show it
     return question.tabulated(job, found)
 
 
 def by_bayesian_expansion(job: Job, subject: Subject, question: PassageQuestion) -> Tabulation:
-    from sojourn.solvers.bayesian_expansion.passage import be_passage
+    from sojourn.solvers.bayesian_expansion.passage import be_passage, check_question
 
     tree: dict[str, Any] = {} if question.tree is None else {"tree": question.tree}
-    found = be_passage(*_timed_network(job, subject, question), progress=job.progress, **tree)
+    network, timing = _timed_network(job, subject, question)
+    if job.dry_run:
+        check_question(network, timing, **tree)
+    end_if_dry(job, job.method)
+    found = be_passage(network, timing, progress=job.progress, **tree)
     return question.tabulated(job, found)
 
 
@@ -71,7 +77,7 @@ def by_chebyshev_bound(job: Job, subject: Subject, question: PassageQuestion) ->
 
 
 def by_quasi_product_form(job: Job, subject: Subject, question: TransientQuestion) -> Measured:
-    from sojourn.solvers.quasi_product_form.transient import qpf_transient
+    from sojourn.solvers.quasi_product_form.transient import checked_dag, qpf_transient
     from sojourn.statespace.networks.conditions import parse_condition
 
     method = f"`method='{job.method}'`"
@@ -82,6 +88,9 @@ def by_quasi_product_form(job: Job, subject: Subject, question: TransientQuestio
         name: parse_condition(network.names, (), str(text), "`measures`")
         for name, text in question.measures.items()
     }
+    if job.dry_run:
+        checked_dag(network, question.dag, question.dimension)
+    end_if_dry(job, job.method)
     found = qpf_transient(
         network, times, dag=question.dag, dimension=question.dimension, progress=job.progress
     )
@@ -105,7 +114,9 @@ def _from_moments(
     count = max(needed, question.wanted.moments)
     if question.is_whole_timing:
         with suppress(NotApplicable), job.progress.stage("moments"):
-            return bound(*network_moments(*_timed_network(job, subject, question), count))
+            moments = network_moments(*_timed_network(job, subject, question), count)
+            end_if_dry(job, job.method)
+            return bound(*moments)
     atom, later = raw_moments(job, subject, question, count)
     return atom.added_to(bound(later))
 

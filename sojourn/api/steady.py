@@ -5,6 +5,7 @@ from typing import Any, Unpack
 
 from sojourn.api.arguments import named_measures
 from sojourn.api.calls import Options, checked_call
+from sojourn.api.dry_runs import may_run_dry
 from sojourn.api.measures import columns_by_state, measures_label
 from sojourn.api.subjects import Subject
 from sojourn.api.sweepable import sweepable
@@ -15,12 +16,14 @@ from sojourn.results.measures import SteadyResult
 
 
 @sweepable()
+@may_run_dry
 def steady(
     model: Subject,
     measures: Any = (),
     *,
     by_state: bool = False,
     vary: Vary | None = None,
+    dry_run: bool = False,
     **options: Unpack[Options],
 ) -> SteadyResult:
     """Find the long-run mean and variance of expressions, from the initial state on. Collective.
@@ -34,6 +37,7 @@ def steady(
             with no measures does so anyway.
         vary: Constants to sweep, as "N=2,4,8", "mu=1:2:0.1", a list of such texts, or a dictionary
             of values by name. The result is then a `Sweep`; see docs/sweeps.md.
+        dry_run: Only check the question, and say how many states and how much memory it takes.
         **options: `constants`, `comm`, `tolerance` and the others of `Options`.
     """
     texts = named_measures(measures)

@@ -16,6 +16,7 @@ from sojourn.cluster.farm import Poll, run_farm
 from sojourn.cluster.memory import MemoryGuard
 from sojourn.core.errors import ConvergenceError, InputError, LimitError
 from sojourn.core.progress import Progress, Relay
+from sojourn.engine.job import DryRun
 from sojourn.results.base import Result
 from sojourn.results.runs import Run, label_of, run_of
 from sojourn.results.sweep import Sweep
@@ -23,6 +24,8 @@ from sojourn.statespace.generator.reuse import StateSpaces, TooLargeToFarm
 
 FARMED_STATES = 500_000
 """The most that a rank takes on in the farm, where every rank of a node holds another chain."""
+_DRY_POINTS = 12
+"""The most points of a grid that all get a dry run."""
 
 Batch = list[int]
 """The numbers of the points that one call answers."""
@@ -35,7 +38,7 @@ def sweep(
     keywords: Mapping[str, Any],
     batching: Batching | None,
     has_chain: bool,
-) -> Sweep:
+) -> Result:
     """Call `question` with these `keywords` at each point. Collective."""
     if keywords.get("by_state"):
         raise InputError(
@@ -44,6 +47,8 @@ def sweep(
         )
     variation = read_variation(vary)
     study = Study(model, keywords, variation.points, batching.read if batching else None)
+    if study.keywords.pop("dry_run", False):
+        return _largest(question, study, variation)
     with study.checkpointed(command=question.__name__):
         runs = _Sweeper(question, study, variation, batching, has_chain).run()
     if all(run.error for run in runs):
@@ -52,6 +57,31 @@ def sweep(
         assert first is not None
         raise first if same else type(first)(f"{where}{first}")
     return study.finish(Sweep(runs), "sweep", runs)
+
+
+def _largest(question: Callable[..., Any], study: Study, variation: Variation) -> Result:
+    """Return the dry run that needs most memory. Of a large grid, only the corners get one."""
+    points, whole, results, errors = variation.points, DryRun(), [], []
+    if len(points) > _DRY_POINTS:
+        ends = {name: sorted({min(each), max(each)}) for name, each in variation.values.items()}
+        points = Variation(ends).points
+    for at, point in enumerate(points):
+        own = DryRun(max(whole.seconds * whole.share_left / (len(points) - at), 1e-3))
+        keywords = study.keywords_at(point) | {
+            "comm": study.comm,
+            "progress": Relay(study.progress),
+        }
+        try:
+            results.append(question(study.subject, dry_run=own, **keywords))
+            results[-1].point = point
+        except (InputError, LimitError, ConvergenceError) as error:
+            errors.append((point, study.reworded(error)))
+    if not results:
+        raise errors[0][1]
+    largest = max(results, key=lambda result: (result.bytes_needed, result.states))
+    largest.warnings += [f"no answer at {label_of(point)}: {error}" for point, error in errors]
+    largest.status = max([largest.status, *(error.status for _, error in errors)])
+    return study.finish(largest, "count", [])
 
 
 class _Sweeper:

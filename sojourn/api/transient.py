@@ -4,6 +4,7 @@ from typing import Any, Unpack
 
 from sojourn.api import arguments
 from sojourn.api.calls import Options, checked_call
+from sojourn.api.dry_runs import may_run_dry
 from sojourn.api.measures import columns_by_state, measures_label
 from sojourn.api.subjects import Subject
 from sojourn.api.sweepable import sweepable
@@ -15,6 +16,7 @@ from sojourn.statespace.model import Model, Question
 
 
 @sweepable()
+@may_run_dry
 def transient(
     model: Subject,
     measures: Any = (),
@@ -29,6 +31,7 @@ def transient(
     dag: Any = "auto",
     dimension: int | None = None,
     vary: Vary | None = None,
+    dry_run: bool = False,
     **options: Unpack[Options],
 ) -> TransientResult:
     """Find the mean and variance of expressions over time. Collective.
@@ -49,6 +52,7 @@ def transient(
         dimension: For the quasi product form: the most stations in one marginal.
         vary: Constants to sweep, as "N=2,4,8", "mu=1:2:0.1", a list of such texts, or a dictionary
             of values by name. The result is then a `Sweep`; see docs/sweeps.md.
+        dry_run: Only check the question, and say how many states and how much memory it takes.
         **options: `constants`, `comm`, `tolerance` and the others of `Options`.
     """
     texts, chosen = arguments.named_measures(measures), arguments.method("transient", method)

@@ -28,22 +28,20 @@ def answer(function: str, /, **given: Any) -> int:
     axes = {"log": True} if given.pop("log", False) else {}
     if axes and not plot:
         raise InputError("--log sets the axes of a plot; give --plot FILE too")
-    given["constants"] = _read_constants(given["constants"])
-    given["vary"] = given.get("vary") or None
-    if given["vary"] and function != "size":
-        given["vary"] = replace(read_variation(given["vary"]), reaches_tails=bool(axes))
-    elif plot and function in _DRAWN_ONLY_IN_SWEEPS:
+    if plot and not given.get("vary") and function in _DRAWN_ONLY_IN_SWEEPS:
         raise InputError(f"--plot: {function} has nothing to draw without --vary")
+    ranks, keywords = given.pop("ranks"), keywords_of(function, given, bool(axes))
     comm = world()
     with comm.together():
         if comm.rank == 0:
             _check_destinations(path, output, plot)
-    launch_ranks(given.pop("ranks"))
+    launch_ranks(ranks)
     progress = shown_progress(comm.rank, verbose)
     if function == "explore" and output and output.lower().endswith(HDF5):
-        given["output"], output = output, None
-    given = {name: value for name, value in given.items() if value is not None}
-    result = getattr(sojourn, function)(path, progress=progress, **given)
+        keywords["output"], output = output, None
+    if given.get("dry_run"):  # it must not take the place of an answer
+        plot, output = None, output if output and output.lower().endswith(".json") else None
+    result = getattr(sojourn, function)(path, progress=progress, **keywords)
     with comm.together():
         if comm.rank == 0:
             for text in result.warnings:
@@ -59,6 +57,15 @@ def answer(function: str, /, **given: Any) -> int:
             if plot:
                 result.plot(plot, **axes)
     return result.status
+
+
+def keywords_of(function: str, given: dict[str, Any], is_log: bool = False) -> dict[str, Any]:
+    """Turn the options of a question into the keywords of its function."""
+    keywords = given | {"constants": _read_constants(given["constants"])}
+    keywords["vary"] = given.get("vary") or None
+    if keywords["vary"] and function != "size":
+        keywords["vary"] = replace(read_variation(given["vary"]), reaches_tails=is_log)
+    return {name: value for name, value in keywords.items() if value is not None}
 
 
 def launch_ranks(ranks: int | None) -> None:

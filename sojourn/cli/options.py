@@ -125,6 +125,7 @@ GOAL = [
 GROUP_SIZE = running(
     "--group-size", "COUNT", "For euler and laguerre: ranks to a matrix.", type=int
 )
+DRY_RUN = running("--dry-run", None, "Only check the question; give its states, memory and method.")
 RANKS = running("-n --ranks", "COUNT", "Launch this many MPI ranks.", type=int)
 MAX_STATES = running("--max-states", "COUNT", "Give up on a chain of more states.", type=int)
 PARTITION = running(

@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 from sojourn.cli import options as o
+from sojourn.cli.proposals import proposed_options
 from sojourn.cluster.comm import world
 from sojourn.core.errors import InputError, suggestion
 from sojourn.core.files import atomic_path
@@ -33,6 +34,8 @@ _FOR_SBATCH = [
 _OWN = [
     o.batch("--log", "FILE", "The job's output; slurm-%j.out by default."),
     o.batch("--sbatch", "'--NAME=VALUE'", "Any other; may be repeated.", multiple=True),
+    o.batch("--node-memory", "SIZE", "What a node has, to plan by; else --mem, or sinfo's figure."),
+    o.batch("--no-dry-run", None, "Do not check the question, or propose memory and nodes."),
     o.running("--setup", "LINE", "Shell to run first, such as 'module load mpi'.", multiple=True),
     o.running("--launcher", "WORDS", "Start ranks so, such as 'srun --mpi=pmix'; else by mpiexec."),
     o.running("--signal-ahead", "SECONDS", "Time to save in; up to 300 by default.", type=int),
@@ -49,6 +52,8 @@ def slurm(
     command: tuple[str, ...],
     log: str | None,
     sbatch: tuple[str, ...],
+    node_memory: str | None,
+    no_dry_run: bool,
     setup: tuple[str, ...],
     launcher: str | None,
     signal_ahead: int | None,
@@ -59,7 +64,8 @@ def slurm(
 ) -> None:
     """Write a SLURM script that resumes after its time limit.
 
-    COMMAND is a command of Sojourn, or a program such as `python study.py`.
+    COMMAND is a command of Sojourn, or a program such as `python study.py`. A question gets a
+    dry run first, from which the memory and the nodes are proposed unless they are given.
     """
     from sojourn.cluster import slurm as batch
 
@@ -77,16 +83,18 @@ def slurm(
                 f"the command has -n {ranks}, but the job {job['ntasks']} ranks; give one"
             )
         job["ntasks"] = ranks
-    elif not (job["ntasks"] or job["nodes"] or job["ntasks_per_node"]):
+    if output and os.path.realpath(output) == os.path.realpath((given or {}).get("model", "")):
+        raise InputError(f"{output} is the model itself; write the script elsewhere")
+    if given and "dry_run" in given and not no_dry_run:
+        job |= proposed_options(name, given, job, sbatch, node_memory)
+    if not (job["ntasks"] or job["nodes"] or job["ntasks_per_node"]):
         job["ntasks"] = 1
     line, resumable = _shell_line(name, arguments, given, launcher)
     job |= {"job_name": job["job_name"] or f"sojourn-{os.path.basename(name)}", "output": log}
-    options = [f"--{key.replace('_', '-')}={value}" for key, value in sorted(job.items()) if value]
+    options = [_for_sbatch(key, value) for key, value in sorted(job.items()) if value]
     resumption = batch.Resumption(warning, max_requeues) if resumable else None
     script = batch.batch_script([*options, *sbatch], os.getcwd(), [*setup], line, resumption)
     if output:
-        if os.path.realpath(output) == os.path.realpath((given or {}).get("model", "")):
-            raise InputError(f"{output} is the model itself; write the script elsewhere")
         with atomic_path(output) as scratch:
             scratch.write_bytes(os.fsencode(script))
     if submit:
@@ -95,6 +103,10 @@ def slurm(
         print(answer)
     elif not output:
         print(script, end="")
+
+
+def _for_sbatch(key: str, value: Any) -> str:
+    return f"--{key.replace('_', '-')}" + f"={value}" * (value is not True)
 
 
 def _parameters(name: str, arguments: list[str]) -> dict[str, Any] | None:

@@ -58,9 +58,7 @@ def be_passage(
     `average` takes the mean over all processes in place of the timed station's. `max_work` limits
     states times multiplications.
     """
-    require_exponential(network, timing, "Bayesian expansion")
-    require_closed_product_form(network)
-    network.index(timing.station)
+    check_question(network, timing, tree)
     stepping = Stepping(step, euler, average, step_tolerance, max_work)
     progress = progress or Progress()
     with progress.stage("tree"):
@@ -113,6 +111,17 @@ def be_passage(
         },
         warnings=warnings,
     )
+
+
+def check_question(
+    network: Network, timing: Timing, tree: str | Mapping[str, str] = "chow-liu"
+) -> None:
+    """Refuse what Bayesian expansion does not cover, and a faulty tree."""
+    require_exponential(network, timing, "Bayesian expansion")
+    require_closed_product_form(network)
+    network.index(timing.station)
+    if not (isinstance(tree, str) and tree in WEIGHTINGS):
+        users_tree(network, tree)
 
 
 def _choose_tree(

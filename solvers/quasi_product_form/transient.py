@@ -44,15 +44,10 @@ def qpf_transient(
     "auto" it is 2 by default. `tolerance` is the integrator's, not the approximation's, and
     `max_steps` limits its steps. `progress` is told how far the run has come.
     """
-    require(network, "the quasi product form")
-    if network.is_closed:
-        routed = not network.has_only_demands
-        advice = _OTHER_METHODS if routed else "'sojourn means' gives its equilibrium"
-        raise NotApplicable(f"the quasi product form is for open networks; {advice}")
+    chosen, progress = checked_dag(network, dag, dimension), progress or Progress()
     grid = _checked_times(times)
     if not 0 < tolerance < 1:
         raise InputError(f"the tolerance must lie between 0 and 1, not {tolerance!r}")
-    chosen, progress = _dag(network, dag, dimension), progress or Progress()
     distinct, places = np.unique(grid, return_inverse=True)
     run = _Integration(network, chosen, distinct, max(tolerance, _FINEST_TOLERANCE), max_steps)
     with progress.stage("solve"):
@@ -76,6 +71,16 @@ def qpf_transient(
         "steps": run.steps,
     }
     return QpfTransient(network, chosen, grid, joints, run.turned_away, warnings, details)
+
+
+def checked_dag(network: Network, dag: DagSpec, dimension: int | None) -> Dag:
+    """Return the graph that was asked for, unless the method does not cover the network."""
+    require(network, "the quasi product form")
+    if network.is_closed:
+        routed = not network.has_only_demands
+        advice = _OTHER_METHODS if routed else "'sojourn means' gives its equilibrium"
+        raise NotApplicable(f"the quasi product form is for open networks; {advice}")
+    return _dag(network, dag, dimension)
 
 
 def _checked_times(times: ArrayLike) -> np.ndarray:

@@ -64,6 +64,11 @@ class BlockGenerator:
         """That of all searches so far."""
         return self._spent + self.search.effort
 
+    @property
+    def has_large_blocks(self) -> bool:
+        """Whether the blocks so far are large enough to pay."""
+        return self.search.states >= _SMALLEST_BLOCKS * self.search.blocks
+
     def do_round(self) -> None:
         """Search on, and perhaps begin again at a better cut."""
         self.search.do_round()
@@ -78,7 +83,7 @@ class BlockGenerator:
         stripe = slice(*cuts[self.comm.rank : self.comm.rank + 2].tolist())
         most_bytes = math.inf if is_forced else _MOST_BYTES * len(blocks)
         try:
-            if not is_forced and len(blocks) < _SMALLEST_BLOCKS * len(blocks.sets):
+            if not is_forced and not self.has_large_blocks:
                 raise Unsuited("its blocks are too small")
             with self._progress.stage("build"):
                 return self._linked(blocks, stripe, most_bytes)

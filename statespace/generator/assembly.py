@@ -13,12 +13,12 @@ from sojourn.statespace.chain import Chain, Weights
 from sojourn.statespace.compiler.convention import DROPPED
 from sojourn.statespace.compiler.native import NativeModel
 from sojourn.statespace.expressions import FALSE, Expr, Kind, apply, combine, convert, variable
-from sojourn.statespace.generator.discovery import check_count, check_size
+from sojourn.statespace.generator.discovery import check_count
 from sojourn.statespace.generator.expander import Expander
 from sojourn.statespace.generator.linking import link
 from sojourn.statespace.keys import search, sort_order, sorted_keys
 from sojourn.statespace.layout import Layout, Overflow, compact_layout, key_batches
-from sojourn.statespace.limits import check_chain_size
+from sojourn.statespace.limits import check_chain_size, check_share
 from sojourn.statespace.model import Model
 
 _ALLOWED_IMBALANCE = 0.005
@@ -191,7 +191,7 @@ def _starts(
         for values, weights in model.starts(comm.rank, comm.size):
             count += len(values)
             check_count(count, max_states)
-            check_size(guard, count, layout.words, count)
+            check_share(guard, count, layout.words, count)
             yield layout.pack(values), weights
 
 

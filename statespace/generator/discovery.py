@@ -11,7 +11,7 @@ import numpy as np
 
 from sojourn.cluster.comm import Comm
 from sojourn.cluster.memory import MemoryGuard
-from sojourn.core.errors import LimitError, SojournError, TooManyStates
+from sojourn.core.errors import SojournError, TooManyStates
 from sojourn.core.jit import kernel
 from sojourn.core.progress import Progress
 from sojourn.statespace.generator.expander import Batch, Expander, expand_states
@@ -19,7 +19,7 @@ from sojourn.statespace.generator.resume import SavedSearch
 from sojourn.statespace.generator.vanishing import Closure
 from sojourn.statespace.keys import copy_row, hash_row, owner_of, slot_of
 from sojourn.statespace.layout import Overflow
-from sojourn.statespace.limits import STRIPE_STATES
+from sojourn.statespace.limits import check_share
 from sojourn.statespace.rowset import (
     EMPTY,
     KeySet,
@@ -34,8 +34,6 @@ _THIN_FRONTIER = 96
 _RUN_AHEAD_STATES = 4096
 _REPEATING_ARCS = 1 << 14
 """Most of so many arcs lead to a state that was met just before, and need not go to its owner."""
-# What a chain takes at the peak of uniformization, measured; see docs/clusters.md.
-_BYTES_PER_STATE, _BYTES_PER_ARC = 36, 6
 
 
 def discover(
@@ -66,7 +64,7 @@ def discover(
             known.reserve(expected)  # in the same round on all ranks, so that none waits for it
             if len(arrived) and len(new := known.add(arrived)):
                 queue.append(new)
-            check_size(guard, known.count, words, arcs)
+            check_share(guard, known.count, words, arcs)
             if len(seeds):
                 found, seeds = seeds[:_SEED_BATCH], seeds[_SEED_BATCH:]
             elif queue:
@@ -112,16 +110,6 @@ def check_count(states: int, max_states: int | None) -> None:
             f"the model has more than {max_states:,} states",
             "raise `max_states`, or make the model smaller",
         )
-
-
-def check_size(guard: MemoryGuard, states: int, words: int, arcs: int) -> None:
-    """Refuse a rank's share as soon as it is clear that it cannot be solved."""
-    if states > STRIPE_STATES:
-        raise LimitError(f"one rank cannot hold over {STRIPE_STATES:,} states; use more ranks")
-    solving = states * (_BYTES_PER_STATE + 8 * words) + _BYTES_PER_ARC * arcs
-    needed = max(solving, 40 * words * states)  # the second is the hash table as it grows
-    if needed > guard.share:
-        guard.require(needed, f"a chain that has grown past {states:,} states a rank")
 
 
 def raise_first(comm: Comm, failure: Exception | None) -> None:

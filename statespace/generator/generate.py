@@ -1,7 +1,7 @@
 """From a model to its distributed chain: find the states, sort them into stripes, link them."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -71,6 +71,8 @@ class Search:
         """The states of an earlier model of this structure, while they seem to serve."""
         if spaces and self._space:
             spaces.keep(self._structure, self._space)
+        self.review: Callable[[Search], None] = lambda _: None
+        """Is called whenever `finish` has doubled the states and at its end, and may refuse."""
         self._begin()
 
     def _begin(self) -> None:
@@ -107,6 +109,12 @@ class Search:
     def work(self) -> float:
         """The states that could have been listed in the time of the search so far."""
         return self._listed + (self._blocks.effort / _EFFORT_PER_STATE if self._blocks else 0)
+
+    @property
+    def storage(self) -> str:
+        """The form that the chain is likely to get, as far as the search has come."""
+        pays = self._blocks and (self._storage == "blocks" or self._blocks.has_large_blocks)
+        return "blocks" if pays and self.has_blocks else "arcs"
 
     def advance(self, until: float) -> None:
         """Search until so many states are known, or all. It may return earlier."""
@@ -183,7 +191,9 @@ class Search:
                 "`moments` or `by_state`. If the chain is finite after all, set `max_states`"
             )
         while not self.is_complete:
-            self.advance(math.inf)
+            self.review(self)
+            self.advance(2 * self.states + 1)
+        self.review(self)
         return self.states
 
     def chain(self) -> Chain:

@@ -18,11 +18,11 @@ from sojourn.statespace.generator.assembly import Compiled, assemble, compiled
 from sojourn.statespace.generator.discovery import (
     by_owner,
     check_count,
-    check_size,
     raise_first,
     run_ahead,
 )
 from sojourn.statespace.layout import Overflow
+from sojourn.statespace.limits import check_share
 from sojourn.statespace.rowset import KeySet, include_all, new_row_set
 
 if TYPE_CHECKING:
@@ -177,7 +177,7 @@ class Region:
             for _, batch in self.code.expander.batches(states):
                 parts.append((batch.keys.copy(), batch.rates.copy(), batch.degrees.copy()))
                 self._arcs += len(batch.keys)
-            check_size(self._guard, 2 * int(self._members.size[0]), states.shape[1], self._arcs)
+            check_share(self._guard, 2 * int(self._members.size[0]), states.shape[1], self._arcs)
         except (SojournError, Overflow, MemoryError) as error:
             failure = error
         if self.comm.any(failure is not None):

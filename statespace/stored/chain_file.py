@@ -10,7 +10,8 @@ from sojourn.core.progress import Progress
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.languages.text import opened
 from sojourn.statespace.model import Model, Source
-from sojourn.statespace.stored.contents import KIND, chain_contents, read_chain
+from sojourn.statespace.sizes import ChainSize
+from sojourn.statespace.stored.contents import KIND, chain_contents, read_chain, work_of_reading
 from sojourn.statespace.stored.dynamics import dynamics_digest
 
 
@@ -55,6 +56,11 @@ class ChainFile:
         if not model.depends_on_question:
             return True
         return model.starts is None and self.dynamics == dynamics_digest(model)
+
+    def size(self) -> ChainSize:
+        with CheckedFile(self.path, KIND) as file:
+            words = file.read("keys", slice(0, 1)).shape[1]
+            return ChainSize(file.rows("keys"), file.rows("sources"), words, work_of_reading(file))
 
     def load(self, comm: Comm, model: Model, max_states: int | None, progress: Progress) -> Chain:
         """Collective."""

@@ -16,6 +16,7 @@ from sojourn.statespace.keys import search, sort_order
 from sojourn.statespace.layout import Layout
 from sojourn.statespace.limits import check_chain_size, check_states
 from sojourn.statespace.model import Model
+from sojourn.statespace.sizes import Work
 
 KIND = "chain"
 MOST_CODES = 1 << 16
@@ -99,7 +100,7 @@ def read_chain(
         layout, states = _layout(file, model), file.rows("keys")
         delays = _delay_table(file, model, layout)
     check_states(states, max_states)
-    check_chain_size(comm, states, file.rows("sources"), layout.words, 8 if "codes" in file else 48)
+    check_chain_size(comm, states, file.rows("sources"), layout.words, work_of_reading(file))
     with comm.together():
         first = _first_state(file, comm)
     cuts = np.maximum.accumulate(np.append(comm.gather_counts(first), states))
@@ -113,6 +114,11 @@ def read_chain(
     initial, facts = Weights(starts - first, weights), file.facts
     stop, warnings = None if facts["whole"] else stop, tuple(facts["warnings"])
     return Chain(model, layout, keys, arcs, initial, facts["deadlocks"], delays, stop, warnings)
+
+
+def work_of_reading(file: CheckedFile) -> Work:
+    """Arcs without codes have their rates sorted into a table, as those of a text have."""
+    return Work.BUILDING if "codes" in file else Work.PARSING
 
 
 def _layout(file: CheckedFile, model: Model) -> Layout:

@@ -37,6 +37,9 @@ AWKWARD = [
 def written(capsys, monkeypatch, tmp_path):
     """Run `sojourn slurm` in a scratch folder, and return its status, output and errors."""
     monkeypatch.chdir(tmp_path)
+    (sinfo := tmp_path / "sinfo").write_text('#!/bin/sh\nprintf "$PARTITIONS"\n')
+    sinfo.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
     return lambda *words: (run_in_process(["slurm", *words]), *capsys.readouterr())
 
 
@@ -84,12 +87,63 @@ def test_each_task_of_an_array_has_its_own_checkpoint(written, own):
         (["--sbatch", "-C fast", "--", *EXPLORE], "--OPTION=VALUE"),
         (["--launcher", "'srun", "--", *EXPLORE], "quotation"),
         (["--output", TREE, "--", *EXPLORE], "is the model itself"),
+        (["--", "steady", TREE, "--const", "N=6", "--measure", "n11"], "did you mean 'n1'"),
+        (["--node-memory", "plenty", "--", *EXPLORE], "--node-memory is 'plenty'"),
     ],
 )
 def test_slips_are_found_before_the_queue(written, words, cause):
     status, script, message = written(*words)
     assert (status, script) == (2, "")
     assert cause in message
+
+
+@pytest.fixture
+def proposed(written, monkeypatch):
+    """Return the directives and the messages for a job whose chain takes 100 GB."""
+    monkeypatch.setattr("sojourn.engine.planning.forecast.bytes_for", lambda *_: 100e9)
+
+    def directives(*words):
+        status, script, message = written(*words, "--", *EXPLORE)
+        assert status == 0
+        return dict(re.findall(r"#SBATCH --([\w-]+)=?(.*)", script)), message
+
+    return directives
+
+
+@pytest.mark.parametrize(
+    ("words", "nodes", "mem", "warning"),
+    [
+        (["--node-memory", "200G"], None, "119401M", None),
+        (["--node-memory", "64G"], "2", "59796M", None),
+        (["--node-memory", "64G", "-n", "8"], "2-8", "60368M", None),
+        (["--node-memory", "64G", "-N", "4"], "4", "29994M", None),
+        (["--node-memory", "64G", "-N", "1"], "1", "65536M", "100.2 GB on its node"),
+        (["--mem", "32G"], "4", "32G", None),
+        (["--sbatch=--mem=32G", "--sbatch=--nodes=2"], "2", "32G", "each of its 2 nodes"),
+        (["--node-memory", "64G", "--mem-per-cpu", "4G", "-n", "40"], "2-40", None, None),
+        (["--no-dry-run"], None, None, None),
+    ],
+)
+def test_what_is_not_given_of_memory_and_nodes_is_proposed(proposed, words, nodes, mem, warning):
+    found, message = proposed(*words)
+    assert (found.get("nodes"), found.get("mem")) == (nodes, mem)
+    assert warning in message if warning else "warning" not in message
+
+
+def test_a_nodes_memory_is_that_of_its_partition_or_else_of_this_machine(proposed, monkeypatch):
+    monkeypatch.setenv("SOJOURN_MEMORY", "16G")
+    assert proposed()[0]["nodes"] == "8"
+    monkeypatch.setenv("PARTITIONS", r"fat 500000\nthin* 64000\nthin* 32000\nunscheduled 1\n")
+    assert proposed()[0]["nodes"] == "4"
+    assert "nodes" not in proposed("-p", "fat")[0]
+    assert "mem" not in proposed("-p", "unscheduled")[0]
+
+
+def test_a_question_that_meets_a_limit_here_still_gets_its_script(written):
+    status, script, message = written("--", *EXPLORE, "--max-states", "10")
+    assert status == 0
+    assert "--max-states 10" in script
+    assert "no memory is proposed" in message
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import numpy as np
 
 from sojourn.cluster.comm import Comm
 from sojourn.cluster.halo import Halo
-from sojourn.cluster.memory import MemoryGuard, format_bytes
+from sojourn.cluster.memory import MemoryGuard, format_apart
 from sojourn.cluster.shared import shared_arrays, shared_room
 from sojourn.core.errors import InputError, LimitError
 from sojourn.core.progress import Progress
@@ -51,9 +51,10 @@ def choose_group_size(moves: ArcOperator, wanted: int | None) -> int:
         if not comm.any(needed > free or max(counts[0], counts[2]) / size >= _MOST_ROWS):
             return size
     advice = "use more nodes" if size == comm.size else "raise `group_size`, or leave it out"
+    more, less = format_apart(comm.max(needed), comm.min(free))
     raise LimitError(
         f"not enough memory: with a group size of {size}, the Laplace solver needs "
-        f"{format_bytes(comm.max(needed))} on a node, and one has {format_bytes(comm.min(free))}; "
+        f"{more} on a node, and one has {less}; "
         f"{advice}"
     )
 

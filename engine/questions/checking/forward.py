@@ -20,6 +20,7 @@ from sojourn.engine.linear.longrun import LongRun, long_run, shares_of
 from sojourn.engine.linear.solution import dot
 from sojourn.engine.linear.start import Start
 from sojourn.engine.operators.storage import changeable_operator, operator_of
+from sojourn.engine.planning.forecast import Use
 from sojourn.engine.planning.passage_chains import hopeless_for, passage_chain
 from sojourn.engine.quantities import OverTime, Passage, Transient, Wanted
 from sojourn.engine.questions.checking.backward import from_first_time
@@ -87,6 +88,13 @@ def horizon_of(query: Query) -> float:
     return math.inf
 
 
+def use_of(queries: Sequence[Query]) -> Use:
+    """Return what is done with a chain that these queries share."""
+    ends = [query.last for query in queries if isinstance(query, Until | Instant | Accumulated)]
+    solves = math.inf in ends or any(isinstance(query, Average | Earned) for query in queries)
+    return Use(max(filter(math.isfinite, ends), default=None), solves)
+
+
 def needs_only_part(query: Query) -> bool:
     """Whether a query without nested ones can do with a part of the chain, from the start."""
     return bool(horizon_of(query) < math.inf or as_passage(query) or isinstance(query, Earned))
@@ -133,7 +141,9 @@ def in_model(job: Job, model: Model, query: Query, times: np.ndarray) -> list[Va
         )
     if isinstance(query, Earned):
         passage = Passage(query.goal, start_counts=True)
-        job, _, chain = passage_chain(job, model, passage, also_reads=[query.value])
+        job, _, chain = passage_chain(
+            job, model, passage, Use(solves=True), also_reads=[query.value]
+        )
         assert isinstance(chain, Chain)
         refuse_vanishing_ends(job, chain, query)
         given = [1.0 * chain.values(query.value, _NAME), chain.where(query.goal, _NAME)]

@@ -85,10 +85,11 @@ class QueryGroup:
     """
 
     def __init__(self, job: Job, model: Model, asked: Sequence[Query]) -> None:
-        self.job, self.model, self._need = job, model, Need(reads_of(asked))
+        self.job, self.model = job, model
         self.record = job.record
         """The record of the work on the group's last chain."""
         self._queries = list(all_queries(*map(leaf, asked)))
+        self._need = Need(reads_of(asked), use=forward.use_of(self._queries))
         self._times = defaultdict[Query, set[float]](set)
         for family, time in map(family_of, self._queries):
             self._times[family].add(time)

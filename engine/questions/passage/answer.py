@@ -15,6 +15,8 @@ from sojourn.distributions.distribution import Distribution, FurtherError
 from sojourn.engine.job import Job
 from sojourn.engine.linear.absorbing import AbsorbingChain
 from sojourn.engine.operators.storage import operator_of
+from sojourn.engine.planning.chains import is_generated_ctmc
+from sojourn.engine.planning.forecast import BY_SIMULATION, BY_TIME_BOUND, Use
 from sojourn.engine.planning.methods import is_curve_cheap, series_for
 from sojourn.engine.planning.passage_chains import hopeless_for, passage_chain
 from sojourn.engine.planning.placement import place_passage, sharing_steps
@@ -54,7 +56,7 @@ def passage_in_model(job: Job, model: Model, passage: Passage, wanted: Wanted) -
     def moments_of_whole(count: int) -> list[float]:
         return solve_whole(Wanted(np.zeros(1), moments=count)).moments
 
-    planned = passage_chain(job, model, passage, demand)
+    planned = passage_chain(job, model, passage, _use(model, passage, wanted), demand)
     if not isinstance(planned.found, Chain):
         from sojourn.engine.questions.passage.projected import ProjectedPassage
 
@@ -184,6 +186,15 @@ def _add_escape(found: Distribution, hopeless: Hopeless) -> None:
     found.arrival_probability_error = found.arrival_probability_error or 0.0
     found.arrival_probability_error += hopeless.chance / found.arrival_probability
     found.loss_probability_error = (found.loss_probability_error or 0.0) + hopeless.chance
+
+
+def _use(model: Model, passage: Passage, wanted: Wanted) -> Use:
+    last = math.inf if wanted.times is None else float(wanted.times.max())
+    is_bounded = last < math.inf and not wanted.moments
+    may_bound = not is_bounded and passage.source is None and is_generated_ctmc(model)
+    instead = [BY_TIME_BOUND] * may_bound + [BY_SIMULATION] * bool(model.activities)
+    may_solve = last == math.inf or passage.avoid is not None  # for the mean, or the limit
+    return Use(last if wanted.has_curve else None, wanted.moments > 0, may_solve, instead=instead)
 
 
 def _demand(passage: Passage, wanted: Wanted) -> Demand:

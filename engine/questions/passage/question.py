@@ -14,6 +14,7 @@ from sojourn.distributions.table import Tabulation, tabulated
 from sojourn.engine.job import Job
 from sojourn.engine.linear.absorption import moments_of
 from sojourn.engine.planning.fit_errors import Coarser, FitError, neighbours
+from sojourn.engine.planning.forecast import Use, end_if_dry
 from sojourn.engine.planning.methods import series_for
 from sojourn.engine.planning.passage_chains import passage_chain
 from sojourn.engine.planning.planner import Plan, Scope, Subject, model_of
@@ -118,12 +119,15 @@ def by_simulation(job: Job, subject: Subject, question: PassageQuestion) -> Tabu
 
 def by_event_simulation(job: Job, network: Network, question: PassageQuestion) -> Tabulation:
     """Time jobs in a discrete-event simulation of a network, which needs no model."""
-    from sojourn.engine.simulation.networks.timing import simulated_timing
+    from sojourn.engine.simulation.networks.timing import checked_blueprint, simulated_timing
 
     assert question.timing is not None
     if question.avoid is not None:
         raise NotApplicable("a simulation of this timing takes no `avoid`; use the engine")
     job.claim_checkpoint()
+    if job.dry_run:
+        checked_blueprint(network, question.timing, question.sampling.samples)
+    end_if_dry(job, "simulation")
     found = simulated_timing(job, network, question.timing, question.wanted, question.sampling)
     return question.tabulated(job, found)
 
@@ -135,7 +139,7 @@ def raw_moments(
     job, model = model_of(job, subject, question.scope)
     passage = question.read(model)
     job.claim_checkpoint()
-    planned = passage_chain(job, model, passage)
+    planned = passage_chain(job, model, passage, Use(solves=True))
     job, chain = on_the_way(planned.job, planned.chain, passage)
     return chain.atom, [*map(float, moments_of(job, chain, count))] if chain.atom.rest else [
         0.0

@@ -17,6 +17,7 @@ from sojourn.engine.operators.lumping.choice import products_to_reach
 from sojourn.engine.operators.operator import Operator
 from sojourn.engine.operators.storage import changeable_operator
 from sojourn.engine.planning.chains import Need, note_chain, planned_chain
+from sojourn.engine.planning.forecast import BY_SIMULATION, Use, vectors_of
 from sojourn.engine.planning.methods import series_for
 from sojourn.engine.planning.passage_chains import hopeless_for, kept_for_weights
 from sojourn.engine.planning.placement import placed, repartition_for_steps, sharing_steps
@@ -73,12 +74,21 @@ def solved_in_model(
     if series_for(job, model) is None:
         expect_kernels(job.comm.rank, "step")
         demand = partial(demand_of, model, transient) if transient.source is None else None
-    planned = planned_chain(
-        job, model, Need(reads, kept_for_weights(model, transient), None, demand)
-    )
+    kept, use = kept_for_weights(model, transient), use_of(model, transient)
+    planned = planned_chain(job, model, Need(reads, kept, demand=demand, use=use))
     if isinstance(planned.found, Chain):
         return solve(planned.job, planned.found, transient)
     return _on_region(planned.found, solve)
+
+
+def use_of(model: Model, transient: Transient) -> Use:
+    """Return what a transient does with its chain."""
+    return Use(
+        float(transient.times.max()),
+        may_solve=transient.source is not None,
+        vectors=vectors_of(transient.measures.values()),
+        instead=[BY_SIMULATION] * bool(model.activities),
+    )
 
 
 def demand_of(model: Model, transient: Transient) -> TransientDemand:

@@ -25,7 +25,12 @@ from sojourn.engine.questions.state_table import (
     owned_states,
     whole_chain,
 )
-from sojourn.engine.questions.transient.answer import limit_of, measures_on_chain, vector_budget
+from sojourn.engine.questions.transient.answer import (
+    limit_of,
+    measures_on_chain,
+    use_of,
+    vector_budget,
+)
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.expressions import apply, combine, variable
 from sojourn.statespace.model import Model
@@ -38,7 +43,7 @@ def table_over_time(
     job: Job, model: Model, columns: Columns, transient: Transient
 ) -> tuple[OverTime, StateTable]:
     """Find the probability of every state, and from those the transient's measures."""
-    planned = whole_chain(job, model, columns, len(transient.times))
+    planned = whole_chain(job, model, columns, use_of(model, transient), len(transient.times))
     job, chain = planned.job, planned.chain
     if not model.is_semi_markov:
         repartition_for_steps(job, chain, transient.times.max())

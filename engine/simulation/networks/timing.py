@@ -56,9 +56,7 @@ def simulated_timing(
     """
     samples, orders = sampling.samples, max(wanted.moments, 2)
     with job.progress.stage("simulate"):
-        _check(network, timing, samples)
-        blueprint = Blueprint(network, timing, timed_classes(network, timing))
-        check_loads(network)
+        blueprint = checked_blueprint(network, timing, samples)
         prospects, services = Prospects(blueprint, samples), LongServices(blueprint)
         size = _replications(prospects.jobs, samples)
         most = (max_steps or max(_STEPS_PER_SAMPLE * samples, _LEAST_CAP)) / size
@@ -78,6 +76,14 @@ def simulated_timing(
         found = _distribution(window, services, sampling.seed)
     found.warnings[:0] = _warnings(found, why, samples)
     return found
+
+
+def checked_blueprint(network: Network, timing: Timing, samples: int) -> Blueprint:
+    """Return the tables of a simulation, unless it is clear that it cannot be run."""
+    _check(network, timing, samples)
+    blueprint = Blueprint(network, timing, timed_classes(network, timing))
+    check_loads(network)
+    return blueprint
 
 
 def _check(network: Network, timing: Timing, samples: int) -> None:

@@ -15,10 +15,9 @@ from sojourn.statespace.languages.explicit.scanning import Body, Parse
 from sojourn.statespace.layout import Layout
 from sojourn.statespace.limits import check_chain_size
 from sojourn.statespace.model import Model
+from sojourn.statespace.sizes import Work
 
 _BATCH = 1 << 16
-_BYTES_PER_ARC = 56
-"""At the peak, while the arcs are sorted."""
 
 
 class Loader:
@@ -30,7 +29,7 @@ class Loader:
         """Check that there is room for so many arcs, and for `words` beside a state's number."""
         self.model, self.comm, self.progress = model, comm, progress
         self.states = model.variables[0].high - model.variables[0].low + 1
-        check_chain_size(comm, self.states, arcs, 1 + words, _BYTES_PER_ARC)
+        check_chain_size(comm, self.states, arcs, 1 + words, Work.PARSING)
         self._cuts = [self.states * rank // comm.size for rank in range(comm.size + 1)]
         self.own = range(*self._cuts[comm.rank : comm.rank + 2])
         self.variables: dict[str, np.ndarray] = {}

@@ -27,6 +27,7 @@ def ready_model(
     load: Callable[[Model, Comm, Progress], Chain],
     *,
     states: int,
+    transitions: int,
     first: int,
     digests: Sequence[str],
     variables: Mapping[str, Kind] = {},
@@ -55,7 +56,9 @@ def ready_model(
         description["rewards"] = list(rewards)
     source = Source("explicit", name, json.dumps(description), several_starts=has_several_starts)
     model = read_description(source)
-    return ReadyModel(**vars(model), load=partial(load, model), states=states)
+    return ReadyModel(
+        **vars(model), load=partial(load, model), states=states, transitions=transitions
+    )
 
 
 def read_description(source: Source) -> Model:

@@ -40,6 +40,7 @@ def read_drn(name: str) -> Model:
         name,
         partial(_load, outline),
         states=outline.states,
+        transitions=outline.body.file.lines,
         first=0,
         digests=[outline.body.file.digest],
         variables=outline.variables,

@@ -52,6 +52,7 @@ class _Listing:
             self.tra.file.name,
             self.load,
             states=self.states,
+            transitions=min(self.arcs, self.tra.file.lines),
             first=0,
             digests=[file.digest for file in files if file],
             variables=self.variables,

@@ -56,7 +56,8 @@ def read_market(name: str) -> Model:
     if entries > file.lines:
         raise _miscounted(header, entries, f"only {file.lines:,} lines")
     matrix = _Matrix(body, states, entries, is_dense, is_symmetric)
-    return ready_model(name, partial(_load, matrix), states=states, first=1, digests=[file.digest])
+    load, arcs = partial(_load, matrix), 0 if is_dense else entries * (1 + is_symmetric)
+    return ready_model(name, load, states=states, transitions=arcs, first=1, digests=[file.digest])
 
 
 def _miscounted(header: Place, entries: int, found: str) -> InputError:

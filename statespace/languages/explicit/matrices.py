@@ -149,6 +149,7 @@ def matrix_model(
         name,
         load,
         states=states,
+        transitions=rates.nnz,
         first=first,
         digests=[*map(digest_of, arrays)],
         variables={key: kind_of(values) for key, values in columns.items()},
