@@ -74,6 +74,9 @@ def whole_or_seed(job: Job, model: Model, need: Need) -> Planned:
     job = saving_for(job, reduction)
     found = _found(job, reduction.model, need)
     if isinstance(found, Chain):
+        if found.model.copies != reduction.model.copies:  # blocks may do without a pair of copies
+            reduction = reduction._replace(model=found.model)
+            job.record.reduction = reduction.summary or None
         note_chain(job, found)
         job = saving_on(job, found)
     return Planned(job, reduction, found)

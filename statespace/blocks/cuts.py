@@ -10,6 +10,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,16 +30,29 @@ _SET_COST = 1.0
 """For each member of each distinct set."""
 _GUESSES = 12
 """The most first guesses whose events are looked at."""
+_TRIFLE = 100_000
+"""A cost that takes less time than looking for a lower one."""
+_WORTH_MOVING = 0.8
+"""What must be left of the cost, for a variable to change sides."""
 _MOST_SPLITS = 1500
 """Variables stop changing sides once so many activities have been split."""
 _MOST_ORDERED = 500
 """The most variables that are ordered by their neighbours."""
 
 
+class Ranking(NamedTuple):
+    """Estimates, in entries of a matrix."""
+
+    costs: dict[Cut, float]
+    """Of some cuts, the most promising first."""
+    arcs: float
+    """Of the whole chain."""
+
+
 def ranked_cuts(
     code: Compiled, footprints: Sequence[Footprint], sample: np.ndarray, also: Cut | None = None
-) -> dict[Cut, float]:
-    """Return some cuts with their costs, the most promising first. `also` is among them."""
+) -> Ranking:
+    """Judge the cuts that seem best, and `also` another."""
     judge = _Judge(code, footprints, sample)
     bounds = dict(itertools.chain(*map(judge.ends_of, _orders(judge.names, footprints))))
     for cut in sorted(bounds, key=bounds.__getitem__)[:_GUESSES]:
@@ -47,14 +61,14 @@ def ranked_cuts(
     if also is not None:
         judge.cost(also)
     best, start = min(judge.costs, key=judge.cost), None
-    while best != start:
+    while best != start and judge.cost(best) > _TRIFLE:
         start = best
         for name in judge.names:
-            if len(judge.events) < _MOST_SPLITS and judge.cost(
-                best ^ {name}, judge.cost(best)
-            ) < 0.9 * judge.cost(best):
+            to_beat = _WORTH_MOVING * judge.cost(best)
+            if len(judge.events) < _MOST_SPLITS and judge.cost(best ^ {name}, to_beat) < to_beat:
                 best ^= {name}
-    return {cut: judge.cost(cut) for cut in [best, *sorted(judge.costs, key=judge.cost)]}
+    cuts = best, *sorted(judge.costs, key=judge.cost)
+    return Ranking({cut: judge.cost(cut) for cut in cuts}, judge.arcs)
 
 
 def _orders(names: list[str], footprints: Sequence[Footprint]) -> Iterator[list[str]]:
@@ -80,6 +94,7 @@ class _Judge:
         self._of_parts: dict[Expr, np.ndarray] = {}
         self._enabled = {f: self._values(enabled(f.activity)) != 0 for f in footprints}
         self._degree = max(sum(mask.mean() for mask in self._enabled.values()), 1.0)
+        self.arcs = self._degree * distinct_estimate(self._of_all)
         self.events: dict[tuple[Footprint, Cut], Event] = {}
         self.costs: dict[Cut, float] = {}
 
@@ -112,7 +127,7 @@ class _Judge:
             degrees = np.sum(masks, axis=0)
             if len(used := np.flatnonzero(degrees)):
                 seen = lower + self._hash_of(map(self._part, needed))
-                cost += degrees[used].mean() * distinct_estimate(seen[used])
+                cost += degrees[used].mean() * distinct_estimate(seen[used], used)
         return self.costs.setdefault(cut, cost)
 
     def _bound(self, upper: np.ndarray) -> float:

@@ -1,10 +1,10 @@
 """From a compiled model to its chain of blocks: choose a cut, search, and link.
 
-The first cut rests on random walks. Whenever a search has grown costly, the states that it has
-found are asked for a better one.
+The cut rests on random walks. Whenever a search has grown costly, longer ones look for a better.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,18 +20,24 @@ from sojourn.statespace.blocks.linking import link
 from sojourn.statespace.blocks.search import BlockSearch
 from sojourn.statespace.blocks.walks import walked_states
 from sojourn.statespace.chain import Chain, Weights
-from sojourn.statespace.generator.assembly import Compiled, assemble, dropped_rates
+from sojourn.statespace.generator.assembly import Compiled, assemble, compiled, dropped_rates
+from sojourn.statespace.generator.discovery import searching_together
 from sojourn.statespace.keys import sort_order
 from sojourn.statespace.limits import check_chain_size
 
-_WALK_STEPS = 512
+_WALK_STEPS, _MOST_WALK_STEPS = 512, 32_768
+"""Of the first walks, and of the longest."""
 _SAMPLE = 8192
 """The states by which cuts are judged."""
 _FIRST_REVIEW = 3_000_000
 """The effort after which a search is first asked for a better cut."""
 _REVIEW_SPACING = 4
-_WORTH_CHANGING = 3.0
+_WORTH_CHANGING = 2.0
 """How many times cheaper another cut must seem."""
+_HOPELESS = 0.7
+"""From this cost for each arc on, a cut is not expected to pay."""
+_EFFORT_PER_ENTRY, _EFFORT_PER_STATE = 12, 2
+"""What a search may spend for each expected entry of a matrix, and for each state that it finds."""
 _BLOCK_COST = 16
 """The work of a block beside its states, in states."""
 _SMALLEST_BLOCKS = 16
@@ -48,21 +54,22 @@ class BlockGenerator:
         self, comm: Comm, code: Compiled, progress: Progress, cut: Cut | None = None
     ) -> None:
         """The `cut` is chosen here, unless it is given."""
-        self.comm, self.code, self._progress = comm, code, progress
-        self._footprints = footprints_of(code.model)
-        seeds = comm.gather_arrays(code.seeds)
+        self.comm, self._progress, self._may_change = comm, progress, cut is None
+        self.code = _without_wide_pair(comm, code)
+        self.unfolding = 1 if self.code is code else 2
+        """The most states here for each one of the model that was given."""
+        self._footprints = footprints_of(self.code.model)
+        seeds = comm.gather_arrays(self.code.seeds)
         self._seeds, self._tried, self._spent = seeds[sort_order(seeds)], set[Cut](), 0
-        self._may_change = cut is None
-        if cut is None:
-            with comm.together():
-                self._walked = walked_states(code.expander, self._seeds, _WALK_STEPS, _SAMPLE)
-            cut = next(iter(self._ranked(self._walked)))
-        self._begin(cut)
+        self._walk_steps, self._expected_effort, self._is_promising = _WALK_STEPS, math.inf, True
+        self._begin(self._chosen(None) if cut is None else cut)
 
-    @property
-    def effort(self) -> int:
-        """That of all searches so far."""
-        return self._spent + self.search.effort
+    def pays(self, listed: int) -> bool:
+        """Whether to go on, now that so many states have been found by listing them."""
+        allowed = _EFFORT_PER_STATE * self.search.states + listed / 2
+        if self._is_promising:
+            allowed += self._expected_effort + _EFFORT_PER_STATE * listed
+        return self._spent + self.search.effort < allowed
 
     @property
     def has_large_blocks(self) -> bool:
@@ -72,8 +79,16 @@ class BlockGenerator:
     def do_round(self) -> None:
         """Search on, and perhaps begin again at a better cut."""
         self.search.do_round()
-        if self._may_change and self.search.effort >= self._next_review:
-            self._review()
+        if (
+            self._may_change
+            and not self.search.is_complete
+            and self.search.effort >= self._next_review
+        ):
+            self._next_review = _REVIEW_SPACING * self.search.effort
+            self._walk_steps = min(_REVIEW_SPACING * self._walk_steps, _MOST_WALK_STEPS)
+            if (cut := self._chosen(self.search.code.upper)) not in self._tried:
+                self._spent += self.search.effort
+                self._begin(cut)
 
     def chain(self, is_forced: bool = True) -> Chain:
         """Link the blocks of a complete search. Unless that `is_forced`, poor ones give arcs."""
@@ -113,11 +128,20 @@ class BlockGenerator:
         chain.seen_vanishing = code.expander.seen_vanishing(comm)
         return chain
 
-    def _ranked(self, sample: np.ndarray, also: Cut | None = None) -> dict[Cut, float]:
-        """Unlike nodes might round to different cuts, so one rank chooses for all."""
-        with self.comm.together():
-            costs = {} if self.comm.rank else ranked_cuts(self.code, self._footprints, sample, also)
-        return self.comm.broadcast(costs)
+    def _chosen(self, present: Cut | None) -> Cut:
+        """Return the best cut by new walks; or the `present` one, if that is not far worse."""
+        ranking = None
+        with searching_together(self.comm):
+            if self.comm.rank == 0:  # unlike nodes might round to different cuts
+                sample = walked_states(self.code.expander, self._seeds, self._walk_steps, _SAMPLE)
+                ranking = ranked_cuts(self.code, self._footprints, sample, present)
+        costs, arcs = self.comm.broadcast(ranking)
+        cut = next((cut for cut in costs if cut not in self._tried), present)
+        if present is not None and costs[present] < _WORTH_CHANGING * costs[cut]:
+            cut = present
+        self._is_promising = costs[cut] < _HOPELESS * arcs
+        self._expected_effort = _FIRST_REVIEW + _EFFORT_PER_ENTRY * costs[cut]
+        return cut
 
     def _begin(self, cut: Cut) -> None:
         model = self.code.model
@@ -129,14 +153,16 @@ class BlockGenerator:
             self.comm, EventCode(self.code.expander, events, cut), self._seeds
         )
 
-    def _review(self) -> None:
-        found, present = self.search.found(), self.search.code.upper
-        sample = found[np.random.default_rng(0).integers(len(found), size=_SAMPLE)]
-        if not self.search.is_complete:
-            sample = np.concatenate([sample, self._walked])
-        costs = self._ranked(sample, present)
-        best = next((cut for cut in costs if cut not in self._tried), present)
-        self._next_review = _REVIEW_SPACING * self.search.effort
-        if _WORTH_CHANGING * costs[best] < costs[present]:
-            self._spent += self.search.effort
-            self._begin(best)
+
+def _without_wide_pair(comm: Comm, code: Compiled) -> Compiled:
+    """Give up sorting two copies that hold most of the key.
+
+    That saves at most half of the states, and would leave no cut that an event does not cross.
+    """
+    model, fields = code.model, code.layout.fields
+    if [len(group) for group in model.copies] != [2]:
+        return code
+    paired = sum(fields[name].bits for copy in model.copies[0] for name in copy)
+    if 2 * paired <= sum(field.bits for field in fields.values()):
+        return code
+    return compiled(comm, replace(model, copies=()), code.overflows, code.asked_stop, None)

@@ -8,7 +8,6 @@ import numpy as np
 
 from sojourn.cluster.comm import Comm, offsets_of
 from sojourn.cluster.memory import MemoryGuard
-from sojourn.core.errors import SojournError
 from sojourn.core.jit import kernel
 from sojourn.statespace.blocks.firing import EventCode, Unsuited
 from sojourn.statespace.blocks.keys import BlockKeys
@@ -25,9 +24,8 @@ from sojourn.statespace.blocks.visits import (
     visit_blocks,
 )
 from sojourn.statespace.compiler.convention import FULL
-from sojourn.statespace.generator.discovery import raise_first
+from sojourn.statespace.generator.discovery import searching_together
 from sojourn.statespace.keys import sort_order
-from sojourn.statespace.layout import Overflow
 from sojourn.statespace.rowset import numbered
 
 WIDE_FRONTIER = 4096
@@ -71,13 +69,9 @@ class BlockSearch:
 
     def do_round(self) -> None:
         """Visit some blocks, and count what has been found."""
-        sharers, failure = self._sharers, None
-        try:
+        sharers = self._sharers
+        with searching_together(self.comm):
             self._visit(_NOTHING, _NOTHING, int(self._log[EFFORT]) + ROUND_EFFORT + self.blocks)
-        except (SojournError, Overflow, MemoryError) as error:
-            failure = error
-        if self.comm.any(failure is not None):
-            raise_first(self.comm, failure)
         if sharers.size > 1:
             self._send_to_owners()
         sets, own = self._reached(), self._owned()

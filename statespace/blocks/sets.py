@@ -23,11 +23,14 @@ class Marks(NamedTuple):
 
     chunks: np.ndarray
     summary: np.ndarray
+    span: np.ndarray
+    """The first and the last word of `summary` that may not be 0."""
 
 
 def new_marks(values: int) -> Marks:
     """Return no marks, with room for so many values."""
-    return Marks(np.zeros((values >> 5) + 1, np.int64), np.zeros((values >> 10) + 1, np.int64))
+    chunks, summary = (np.zeros((values >> shift) + 1, np.int64) for shift in (5, 10))
+    return Marks(chunks, summary, np.array([len(summary), -1]))
 
 
 @inline
@@ -35,6 +38,7 @@ def mark_chunk(marks: Marks, chunk: int, bits: int) -> None:
     """Mark values of one chunk. `bits` is not 0."""
     marks.chunks[np.uint64(chunk)] |= bits
     marks.summary[np.uint64(chunk >> 5)] |= 1 << (chunk & 31)
+    marks.span[0], marks.span[1] = min(marks.span[0], chunk >> 5), max(marks.span[1], chunk >> 5)
 
 
 @inline
@@ -53,8 +57,9 @@ def unmark(marks: Marks, value: int) -> None:
 @inline
 def first_marked(marks: Marks) -> int:
     """Return the lowest marked value, or -1."""
-    for high in range(len(marks.summary)):
+    for high in range(marks.span[0], marks.span[1] + 1):
         if marks.summary[high]:
+            marks.span[0] = high
             chunk = high << 5 | lowest_bit(marks.summary[high])
             return chunk << 5 | lowest_bit(marks.chunks[chunk])
     return -1
@@ -70,7 +75,7 @@ def mark_set(marks: Marks, words: np.ndarray) -> None:
 def take(marks: Marks, sets: Pool, draft: np.ndarray) -> int:
     """Return the set of the marked values, and clear the marks."""
     length = size = 0
-    for high in range(len(marks.summary)):
+    for high in range(marks.span[0], marks.span[1] + 1):
         while marks.summary[high]:
             used = marks.summary[high]
             chunk, marks.summary[high] = high << 5 | lowest_bit(used), used & (used - 1)
@@ -80,6 +85,7 @@ def take(marks: Marks, sets: Pool, draft: np.ndarray) -> int:
                 length += 1
             while bits:  # which LLVM makes one instruction
                 size, bits = size + 1, bits & (bits - 1)
+    marks.span[0], marks.span[1] = len(marks.summary), -1
     number = intern(sets, draft[:length])
     if number != EMPTY:
         sets.notes[number] = size

@@ -10,6 +10,7 @@ from sojourn.statespace.generator.expander import Batch, Expander
 from sojourn.statespace.keys import copy_row, mixed, slot_of
 
 _WALKERS = 64
+"""A power of 2. They take turns in the sample."""
 _SLOTS = 1 << 16
 """The counters of visits, each for the values of variables that hash to it."""
 
@@ -31,14 +32,29 @@ def walked_states(expander: Expander, seeds: np.ndarray, steps: int, count: int)
     return np.concatenate(sample[1:] or sample)
 
 
-def distinct_estimate(hashes: np.ndarray) -> float:
-    """Estimate how many values there are, given a sample (Chao's lower bound)."""
-    ordered = np.sort(hashes)
-    counts = np.diff(
-        np.flatnonzero(ordered[1:] != ordered[:-1]), prepend=-1, append=len(hashes) - 1
-    )
-    once, twice = np.count_nonzero(counts == 1), np.count_nonzero(counts == 2)
-    return float(np.count_nonzero(counts) + once * (once - 1) / (2 * twice + 2))
+def distinct_estimate(hashes: np.ndarray, walkers: np.ndarray | None = None) -> float:
+    """Estimate how many values there are, given their hashes in a sample (Chao's lower bound).
+
+    A walker that meets a value again tells nothing new. `walkers` are the places in the sample, if
+    this is only a part of one.
+    """
+    own = np.uint64(_WALKERS - 1)
+    walkers = np.arange(len(hashes)) if walkers is None else walkers
+    return _chao(np.sort(hashes & ~own | walkers.view(np.uint64) & own))
+
+
+@kernel
+def _chao(visits: np.ndarray) -> float:
+    """Return d + f1 (f1 - 1) / (2 f2 + 2), if d values were met, and f_k of them by k walkers."""
+    distinct = once = twice = walkers = 0
+    for at in range(len(visits)):
+        is_last = at + 1 == len(visits)
+        change = np.uint64(_WALKERS) if is_last else visits[at] ^ visits[at + 1]
+        walkers += change != 0
+        if change >= _WALKERS:
+            distinct, once, twice = distinct + 1, once + (walkers == 1), twice + (walkers == 2)
+            walkers = 0
+    return distinct + once * (once - 1) / (2 * twice + 2)
 
 
 @kernel

@@ -5,7 +5,8 @@ No arc is kept here: making them again later is cheaper than storing, moving and
 
 import itertools
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -117,6 +118,18 @@ def raise_first(comm: Comm, failure: Exception | None) -> None:
     overflows = [o for o in comm.gather_objects(failure) if isinstance(o, Overflow)]
     comm.raise_together(None if isinstance(failure, Overflow) else failure)
     raise overflows[0]
+
+
+@contextmanager
+def searching_together(comm: Comm) -> Iterator[None]:
+    """Like `comm.together`, for local work that may also meet an `Overflow`. Collective."""
+    failure = None
+    try:
+        yield
+    except (SojournError, Overflow, MemoryError) as error:
+        failure = error
+    if comm.any(failure is not None):
+        raise_first(comm, failure)
 
 
 def _take(queue: deque[np.ndarray], enough: int) -> np.ndarray:

@@ -28,8 +28,6 @@ BLOCK_STATES = math.inf
 """Once this many are found, blocks are tried. Choosing a cut takes as long as listing them."""
 _STATES_PER_COMMAND = 1_000
 """What each command adds to that, as it has to be compiled again."""
-_FREE_EFFORT, _EFFORT_PER_STATE = 2_000_000, 4
-"""What a search for blocks may spend: at the outset, and for each state that it has found."""
 _TURN_SPACING = 4
 """By this factor the listed states grow before a search for blocks is taken up again."""
 
@@ -142,7 +140,8 @@ class Search:
                 self._listed = next(self._discovery)
         except StopIteration as end:
             self._keys.append(end.value)
-            self._listed, self.is_complete, self._blocks = comm.sum(len(end.value)), True, None
+            self.states = self._listed = comm.sum(len(end.value))
+            self.is_complete, self._blocks = True, None
         self.states = max(self.states, self._listed)
 
     def _advance_by_blocks(self, until: float) -> None:
@@ -152,14 +151,13 @@ class Search:
         try:
             blocks = self._blocks = self._blocks or self._new_blocks()
             while not self.is_complete and self.states < until:
-                allowed = _FREE_EFFORT + _EFFORT_PER_STATE * blocks.search.states + self._listed
-                if self._storage == "auto" and blocks.effort > allowed:
+                if self._storage == "auto" and not blocks.pays(self._listed):
                     self._turn_of_blocks = _TURN_SPACING * max(self._listed, BLOCK_STATES)
                     return
                 blocks.do_round()
                 self.states = max(self.states, blocks.search.states)
                 self.is_complete = blocks.search.is_complete
-                check_count(self.states, self._max_states)
+                check_count(self.states // blocks.unfolding, self._max_states)
                 self._progress.advance(self.states, None, "states")
         except Unsuited as unsuited:
             unsuited.tell(self._progress, self._storage == "blocks")
