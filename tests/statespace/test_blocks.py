@@ -130,15 +130,9 @@ def test_two_negative_factors_are_left_to_arcs():
 
 
 def test_a_state_with_more_arcs_than_the_first_buffer_holds():
-    flips = "".join(
-        f"module m{i} b{i} : bool; [go] true -> (b{i}'=false) + (b{i}'=true); endmodule\n"
-        for i in range(16)
-    )
-    model = prism(
-        f"module gate open : bool init true; [go] open -> (open'=false); endmodule {flips}".replace(
-            "-> (b", "-> 1 : (b"
-        ).replace("+ (b", "+ 1 : (b")
-    )
+    flip = "module m# b# : bool; [go] !b# -> 1 : (b#'=false) + 1 : (b#'=true); endmodule\n"
+    gate = "module gate open : bool init true; [go] open -> (open'=false); endmodule\n"
+    model = prism(gate + "".join(flip.replace("#", str(i)) for i in range(16)))
     for cut in (["open"], [f"b{i}" for i in range(16)]):
         assert block_chain(world(), model, cut).states == 2**16 + 1
 
