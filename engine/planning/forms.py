@@ -7,6 +7,8 @@ holds only the cut. The cut decides the order of the states, so each has a subfo
 import hashlib
 from typing import NamedTuple
 
+import numpy as np
+
 from sojourn.engine.job import Job
 from sojourn.engine.options import SERIES
 from sojourn.statespace.chain import Chain, ReadyModel
@@ -62,7 +64,8 @@ def warn_of_arcs(job: Job, cause: str) -> None:
 
 def saving_on(job: Job, chain: Chain) -> Job:
     """Return the job that saves vectors apart from those whose states come in another order."""
-    if chain.cut is None or job.checkpoint is None:
+    if isinstance(chain.keys, np.ndarray) or job.checkpoint is None:
         return job
-    digest = hashlib.sha256(repr(sorted(chain.cut)).encode()).hexdigest()
+    order = sorted(chain.keys.upper), chain.keys.tail.tolist()
+    digest = hashlib.sha256(repr(order).encode()).hexdigest()
     return job.within(f"blocks-{digest[:12]}")

@@ -51,12 +51,13 @@ class Event(NamedTuple):
     outcomes: frozenset[str] = frozenset()
     """The upper variables that the lower half sets."""
     has_sequel: bool = False
-    """Whether immediate commands may follow. The event then has only one half."""
+    """Whether immediate commands may follow: the lower half if there is one, or else the upper."""
 
     @property
     def is_local(self) -> bool:
         """Whether it never leaves its block."""
-        return not (self.outcomes or (self.upper and (self.has_sequel or written_by(self.upper))))
+        moves_on = self.has_sequel and self.lower is None
+        return not (self.outcomes or moves_on or (self.upper and written_by(self.upper)))
 
 
 def moving_event(model: Model, stop: Expr | None, upper: frozenset[str]) -> Event:
@@ -81,25 +82,25 @@ def event_of(model: Model, footprint: Footprint, upper: frozenset[str]) -> Event
     activity, has_sequel = footprint.activity, bool(footprint.sequel)
     if footprint.variables <= upper:
         return Event(activity, None, has_sequel=has_sequel)
-    # Sorting and immediate commands read new values, and a fault depends on the order of tests.
-    if has_sequel or footprint.copies & upper or footprint.guard_may_fault:
-        return _in_lower_half(model, footprint, upper)
-    above, below, unsplit = [], [], []
+    above, below, settable = [], [], upper - footprint.entangled
     for part in activity.parts if isinstance(activity, Together) else [activity]:
-        if isinstance(part, Command):
-            halves = _halves(part, upper, splits_rate=not model.drops_negative_rates)
+        if footprint.guard_may_fault:  # whether it does depends on the order of its tests
+            below.append(part)
+        elif isinstance(part, Command):
+            halves = _halves(part, upper, settable, splits_rate=not model.drops_negative_rates)
             above.append(halves[0])
             below.append(halves[1])
-        elif variables_in(*_expressions(part)) | written_by(part) <= upper:
+        elif variables_in(*_expressions(part)) <= upper and written_by(part) <= settable:
             above.append(part)
         else:
             below.append(part)
-            unsplit.append(part)
-    lower = _joined(below)
-    kept = _variables(model, written_by(Choice(tuple(unsplit))) & upper)
-    outcomes = frozenset(written_by(lower) & upper if lower else ())
-    needed = signature([*_expressions(*below), *kept], upper)
-    return Event(_joined(above), lower, tuple(needed), outcomes)
+    choices = (part for part in below if not isinstance(part, Command))
+    # Whether these change is open, so their old values may show in the outcome.
+    unsettled = upper & footprint.copies.union(*map(written_by, (*choices, *footprint.sequel)))
+    outcomes = unsettled.union(*map(written_by, below)) & upper
+    later = signature([*_expressions(*footprint.sequel), *footprint.watched], upper - outcomes)
+    needed = *signature(_expressions(*below), upper), *later, *_variables(model, unsettled)
+    return Event(_joined(above), _joined(below), tuple(dict.fromkeys(needed)), outcomes, has_sequel)
 
 
 def merged(events: Iterable[Event]) -> list[Event]:
@@ -116,14 +117,10 @@ def merged(events: Iterable[Event]) -> list[Event]:
     ]
 
 
-def _in_lower_half(model: Model, footprint: Footprint, upper: frozenset[str]) -> Event:
-    outcomes = footprint.written & upper
-    read = [*_expressions(*footprint.commands), *footprint.watched]
-    needed = (*signature(read, upper - outcomes), *_variables(model, outcomes))
-    return Event(None, footprint.activity, needed, outcomes, bool(footprint.sequel))
-
-
-def _halves(command: Command, upper: frozenset[str], splits_rate: bool) -> tuple[Command, Command]:
+def _halves(
+    command: Command, upper: frozenset[str], settable: frozenset[str], splits_rate: bool
+) -> tuple[Command, Command]:
+    """The upper half may read the `upper` variables, and set the `settable` ones."""
     tests = conjuncts(convert(command.guard, Kind.BOOL))
     written = written_by(command)
     changes = [(name, new) for name, new in command.updates if name in written]
@@ -131,7 +128,7 @@ def _halves(command: Command, upper: frozenset[str], splits_rate: bool) -> tuple
 
     def half(is_upper: bool, rate: Expr) -> Command:
         guard = combine("and", (t for t in tests if (_reads(t) <= upper) == is_upper), True)
-        updates = (u for u in changes if ({u[0], *_reads(u[1])} <= upper) == is_upper)
+        updates = (u for u in changes if (u[0] in settable and _reads(u[1]) <= upper) == is_upper)
         return replace(command, guard=guard, rate=rate, updates=tuple(updates))
 
     return half(True, rates[0]), half(False, rates[1])

@@ -109,7 +109,9 @@ class EventCode:
             self.enlarge()
         self._halves = Halves(
             np.array([[address[half] for half in pair] for pair in halves]),
-            np.array([[event.has_sequel and bool(half) for half in event[:2]] for event in events]),
+            np.array(
+                [[e.has_sequel and not e.lower, e.has_sequel and bool(e.lower)] for e in events]
+            ),
             np.array([event.is_local for event in events]),
             np.array([layout.mask_of(event.outcomes) for event in events]),
             layout.mask_of(upper),

@@ -55,6 +55,8 @@ class Footprint:
     """The conditions that are tested in the vanishing states on the way."""
     copies: frozenset[str]
     """The variables that sorting may change."""
+    entangled: frozenset[str]
+    """Those, and with a sequel all that any immediate command or watched condition touches."""
 
     @cached_property
     def commands(self) -> tuple[Command, ...]:
@@ -65,13 +67,8 @@ class Footprint:
         return may_fault(enabled(self.activity))
 
     @cached_property
-    def written(self) -> frozenset[str]:
-        return self.copies.union(*map(written_by, self.commands))
-
-    @cached_property
     def variables(self) -> frozenset[str]:
-        expressions = (expr for command in self.commands for expr in command.expressions)
-        return self.written.union(variables_in(*expressions, *self.watched))
+        return self.copies | _variables_of(Choice(self.commands)) | variables_in(*self.watched)
 
 
 def footprints_of(model: Model) -> list[Footprint]:
@@ -79,13 +76,23 @@ def footprints_of(model: Model) -> list[Footprint]:
     triggers = _Triggers(model)
     watched = tuple(filter(None, (model.kept_vanishing, *model.watched)))
     groups = [frozenset(itertools.chain(*group)) for group in model.copies]
+    immediate = Choice(tuple(command for command in model.commands if command.immediate))
+    instant = _variables_of(immediate) | variables_in(*watched)
     found = []
     for activity in (way for ranked in _ranked(model) for way in _ways(ranked)):
         sequel = triggers.sequel(commands_of(activity))
         written = written_by(Choice((activity, *sequel)))
         copies = frozenset().union(*(group for group in groups if group & written))
-        found.append(Footprint(activity, sequel, watched if sequel else (), copies))
+        if sequel:
+            found.append(Footprint(activity, sequel, watched, copies, copies | instant))
+        else:
+            found.append(Footprint(activity, (), (), copies, copies))
     return found
+
+
+def _variables_of(activity: Activity) -> set[str]:
+    expressions = (expr for command in commands_of(activity) for expr in command.expressions)
+    return written_by(activity) | variables_in(*expressions)
 
 
 def _ranked(model: Model) -> Iterator[Activity]:

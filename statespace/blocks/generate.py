@@ -17,6 +17,7 @@ from sojourn.statespace.blocks.firing import EventCode, Unsuited
 from sojourn.statespace.blocks.footprints import footprints_of
 from sojourn.statespace.blocks.keys import BlockKeys
 from sojourn.statespace.blocks.linking import link
+from sojourn.statespace.blocks.ordering import best_tail
 from sojourn.statespace.blocks.search import BlockSearch
 from sojourn.statespace.blocks.walks import walked_states
 from sojourn.statespace.chain import Chain, Weights
@@ -29,14 +30,16 @@ _WALK_STEPS, _MOST_WALK_STEPS = 512, 32_768
 """Of the first walks, and of the longest."""
 _SAMPLE = 8192
 """The states by which cuts are judged."""
-_FIRST_REVIEW = 3_000_000
+_FIRST_REVIEW = 6_000_000
 """The effort after which a search is first asked for a better cut."""
 _REVIEW_SPACING = 4
+_EFFORT_PER_STEP = 4000
+"""The effort of a search for which its review may take a step of the walks."""
 _WORTH_CHANGING = 2.0
 """How many times cheaper another cut must seem."""
 _HOPELESS = 0.7
 """From this cost for each arc on, a cut is not expected to pay."""
-_EFFORT_PER_ENTRY, _EFFORT_PER_STATE = 12, 2
+_ALLOWED_PER_ENTRY, _ALLOWED_PER_STATE = 12, 2
 """What a search may spend for each expected entry of a matrix, and for each state that it finds."""
 _BLOCK_COST = 16
 """The work of a block beside its states, in states."""
@@ -64,12 +67,17 @@ class BlockGenerator:
         self._walk_steps, self._expected_effort, self._is_promising = _WALK_STEPS, math.inf, True
         self._begin(self._chosen(None) if cut is None else cut)
 
+    @property
+    def effort(self) -> int:
+        """That of all searches so far."""
+        return self._spent + self.search.effort
+
     def pays(self, listed: int) -> bool:
         """Whether to go on, now that so many states have been found by listing them."""
-        allowed = _EFFORT_PER_STATE * self.search.states + listed / 2
+        allowed = _ALLOWED_PER_STATE * self.search.states + listed / 2
         if self._is_promising:
-            allowed += self._expected_effort + _EFFORT_PER_STATE * listed
-        return self._spent + self.search.effort < allowed
+            allowed += self._expected_effort + _ALLOWED_PER_STATE * listed
+        return self.effort < allowed
 
     @property
     def has_large_blocks(self) -> bool:
@@ -85,14 +93,16 @@ class BlockGenerator:
             and self.search.effort >= self._next_review
         ):
             self._next_review = _REVIEW_SPACING * self.search.effort
-            self._walk_steps = min(_REVIEW_SPACING * self._walk_steps, _MOST_WALK_STEPS)
+            self._walk_steps = min(self.search.effort // _EFFORT_PER_STEP, _MOST_WALK_STEPS)
             if (cut := self._chosen(self.search.code.upper)) not in self._tried:
                 self._spent += self.search.effort
                 self._begin(cut)
 
     def chain(self, is_forced: bool = True) -> Chain:
         """Link the blocks of a complete search. Unless that `is_forced`, poor ones give arcs."""
-        blocks = self.search.found()
+        with self._progress.stage("build"):
+            blocks = self.search.found()
+            blocks = blocks.with_tail(best_tail(self.comm, blocks, self.code.expander))
         work = blocks.firsts + _BLOCK_COST * np.arange(len(blocks.firsts))
         cuts = np.searchsorted(work, work[-1] * np.arange(self.comm.size + 1) / self.comm.size)
         stripe = slice(*cuts[self.comm.rank : self.comm.rank + 2].tolist())
@@ -140,7 +150,7 @@ class BlockGenerator:
         if present is not None and costs[present] < _WORTH_CHANGING * costs[cut]:
             cut = present
         self._is_promising = costs[cut] < _HOPELESS * arcs
-        self._expected_effort = _FIRST_REVIEW + _EFFORT_PER_ENTRY * costs[cut]
+        self._expected_effort = _FIRST_REVIEW + _ALLOWED_PER_ENTRY * costs[cut]
         return cut
 
     def _begin(self, cut: Cut) -> None:

@@ -24,7 +24,7 @@ from sojourn.statespace.blocks.firing import (
     fire,
     fire_lower,
 )
-from sojourn.statespace.blocks.keys import BlockKeys
+from sojourn.statespace.blocks.keys import BlockKeys, sorting_rows
 from sojourn.statespace.blocks.links import RUN_WORDS, LinkList, Links, assembled
 from sojourn.statespace.blocks.pool import (
     NO_ROOM,
@@ -61,6 +61,11 @@ class _Work(NamedTuple):
     """The upper keys of all blocks. A block's note is its set."""
     set_starts: np.ndarray
     lowers: np.ndarray
+    tail: np.ndarray
+    sorted_lowers: np.ndarray
+    """The `sorting_rows` of `lowers`."""
+    sought: np.ndarray
+    """Room for one such row."""
     lists: Pool
     """Outcomes, and answers that are more than one number."""
     memo: Pool
@@ -94,10 +99,12 @@ def _links_from(
     uppers, _ = with_rows(new_pool(), blocks.uppers)
     uppers.notes[: uppers.count], status = blocks.sets, uppers.status
     pools = [pool_of_nothing(status=status) for _ in range(3)]
+    rows = sorting_rows(blocks.lowers, blocks.tail)
+    sets = blocks.set_starts, blocks.lowers, blocks.tail, rows, rows[:1].copy()
     batches, deadlocks, block, room = [], 0, stripe.start, BATCH_LINKS
     while block < stripe.stop or not batches:
         links = LinkList(*(np.empty(room, kind) for kind in (int, int, float, int)))
-        given = *code.arguments(int(blocks.sizes.max())), uppers, blocks.set_starts, blocks.lowers
+        given = *code.arguments(int(blocks.sizes.max())), uppers, *sets
         work = _Work(*given, *pools, np.zeros(_DIAGONALS, int), links, np.zeros(2, int))  # type: ignore[call-arg]
         block = _link_blocks(work, block, stripe.stop)
         if status[0] < 0:  # only FULL, as the search has fired each event in each state
@@ -206,10 +213,13 @@ def _fire_from(work: _Work, event: int, own: int, positions: int) -> int:
 def _matrix(work: _Work, place: int, moving: int, ends: int) -> int:
     """Return the matrix of the fired arcs with one outcome, into the set `ends`."""
     fired, runs, positions = work.fired, work.scratch.draft, member(work.lists, moving)
-    keys = work.lowers[work.set_starts[ends] : work.set_starts[ends + 1]]
+    keys, tail = work.sorted_lowers[work.set_starts[ends] : work.set_starts[ends + 1]], work.tail
     arc, end, length = fired.heads[place], 0, 0
     while arc >= 0:
-        source, end = positions[fired.sources[arc]], gallop(keys, end, fired.ends, arc)
+        for word in range(len(tail)):
+            work.sought[0, word] = fired.ends[arc, word] & ~tail[word]
+            work.sought[0, len(tail) + word] = fired.ends[arc, word] & tail[word]
+        source, end = positions[fired.sources[arc]], gallop(keys, end, work.sought, np.int64(0))
         corner, rate = end << 32 | source, np.float64(fired.rates[arc]).view(np.int64)
         diagonal = (end - source) & (_DIAGONALS - 1)
         run = work.last_runs[diagonal]

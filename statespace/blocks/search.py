@@ -84,7 +84,7 @@ class BlockSearch:
             self._sharers = self.comm
 
     def found(self) -> BlockKeys:
-        """Give every rank all blocks so far, by rising upper key."""
+        """Give every rank all blocks so far, by rising upper key. Their sets are not sorted yet."""
         if self._sharers.size > 1:
             own = np.flatnonzero(self._owned())
             self._send([own] * self.comm.size)
@@ -94,14 +94,8 @@ class BlockSearch:
         order = order[self._reached()[order] != EMPTY]
         sets, firsts = numbered(self._reached()[order, None])
         starts, members = self._members(self._reached()[order[firsts]])
-        by_key = sort_order(lowers)
-        ranks = np.empty_like(by_key)
-        ranks[by_key] = np.arange(len(by_key))
-        # With the set in front, one sort orders the members of each.
-        members = ranks[members] | np.repeat(np.arange(len(firsts)) << 32, np.diff(starts))
-        members.sort()
-        keys = lowers[by_key[members & 0xFFFFFFFF]]
-        return BlockKeys(self.code.upper, uppers[order], sets.astype(np.int64), starts, keys)
+        found = uppers[order], sets.astype(np.int64), starts, lowers[members]
+        return BlockKeys(self.code.upper, *found, np.zeros(words, np.int64))
 
     def _reached(self) -> np.ndarray:
         return self._tables.uppers.notes[: self._tables.uppers.count].clip(EMPTY)

@@ -28,6 +28,8 @@ BLOCK_STATES = math.inf
 """Once this many are found, blocks are tried. Choosing a cut takes as long as listing them."""
 _STATES_PER_COMMAND = 1_000
 """What each command adds to that, as it has to be compiled again."""
+_EFFORT_PER_STATE = 4
+"""The effort of a search for blocks that takes as long as listing a state."""
 _TURN_SPACING = 4
 """By this factor the listed states grow before a search for blocks is taken up again."""
 

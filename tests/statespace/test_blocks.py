@@ -16,7 +16,7 @@ from random_models import random_condition, random_model
 
 from sojourn.cluster.comm import world
 from sojourn.core.errors import InputError
-from sojourn.statespace.blocks import firing, linking, pool, search
+from sojourn.statespace.blocks import firing, linking, ordering, pool, search
 from sojourn.statespace.blocks.firing import Unsuited
 from sojourn.statespace.blocks.signatures import signature
 from sojourn.statespace.compiler.native import NativeModel
@@ -42,6 +42,7 @@ def tiny_thresholds():
         ]:
             patch.setattr(module, name, 2)
         patch.setattr(search, "ROUND_EFFORT", 100)
+        patch.setattr(ordering, "BLOCKS_PER_TRIAL", 1)
         yield
 
 
@@ -121,6 +122,15 @@ def test_every_cut_of_a_model_with_counted_copies():
     arcs = generate(world(), model)
     for cut in cuts_of(model):
         assert_same_chain(block_chain(world(), model, cut), arcs)
+
+
+def test_a_long_queue_counts_fastest_whatever_the_order_of_the_file():
+    text = "module m stage : [0..9]; queue : [0..99]; on : bool; [] stage<9 -> (stage'=stage+1);"
+    text += "[] true -> (on'=!on); [] queue<99 -> (queue'=queue+1); endmodule"
+    model = prism(text)
+    chain = block_chain(world(), model, ["stage"])
+    assert len(chain.arcs.matrices.runs) == 5
+    assert_same_chain(chain, generate(world(), model))
 
 
 def test_two_negative_factors_are_left_to_arcs():
