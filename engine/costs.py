@@ -43,6 +43,8 @@ class CostModel(NamedTuple):
     """One iteration with PETSc's multigrid; by states and transitions."""
     lumping_round: Cost = Cost(2e-4, 1.6e-9)
     """One round of refining a partition; by states and transitions."""
+    block_lumping_round: Cost = Cost(3e-4, 5e-10)
+    """The same for a chain of blocks, of which a third need no work."""
     region_state: Cost = Cost(2.5e-6, 4e-9)
     """One state of a region, over all its rounds and the answer; by steps."""
     block_state: Cost = Cost(2e-8, 1.5e-9)

@@ -186,7 +186,7 @@ class ArcsBuilder:
         positions, indices = map(np.concatenate, zip(*self._foreign, strict=True))
         ghosts, which = np.unique(indices, return_inverse=True)
         self._sources[positions] = owned + which
-        _sort_rows(self.starts, self._sources, self._codes)
+        sort_rows(self.starts, self._sources, self._codes)
         table = labels[:, 0].copy().view(np.float64), labels[:, 1].astype(np.int32)
         return Arcs(Halo(self.comm, owned, ghosts), self.starts, self._sources, self._codes, *table)
 
@@ -266,7 +266,7 @@ def _rename_ghosts(sources: np.ndarray, owned: int, names: np.ndarray) -> None:
 
 
 @kernel
-def _sort_rows(starts: np.ndarray, sources: np.ndarray, codes: np.ndarray) -> None:
+def sort_rows(starts: np.ndarray, sources: np.ndarray, codes: np.ndarray) -> None:
     """Shell-sort each row: simple insertion for the short ones, which are nearly all."""
     for row in range(len(starts) - 1):
         first, end = starts[row], starts[row + 1]

@@ -88,22 +88,40 @@ def include_all(members: RowSet, keys: np.ndarray) -> np.ndarray:
     return numbers
 
 
-def numbered(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number distinct rows by first sight. Return each row's number, and each number's row."""
-    members, numbers = new_row_set(*rows.shape), np.empty(len(rows), np.int32)
-    firsts = np.empty(len(rows), np.int64)
-    _number(members, np.ascontiguousarray(rows), numbers, firsts)
-    return numbers, firsts[: members.size[0]].copy()
+def numbered(rows: np.ndarray, expected: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Number distinct rows by first sight. Return each row's number, and each number's row.
+
+    If few are `expected` to be distinct, the table starts small enough for the cache.
+    """
+    rows, numbers = np.ascontiguousarray(rows), np.empty(len(rows), np.int32)
+    room = len(rows) if expected is None else 2 * expected
+    firsts, done = np.zeros(0, np.int64), 0
+    while done < len(rows):
+        members = new_row_set(min(room, len(rows)) + 1, rows.shape[1])
+        known, firsts = firsts, np.empty(len(members.rows), np.int64)
+        _number(members, rows[known], 0, np.empty(len(known), np.int32), firsts)
+        firsts[: len(known)] = known
+        done = _number(members, rows, done, numbers, firsts)
+        firsts, room = firsts[: members.size[0]].copy(), 4 * room + 1
+    return numbers, firsts
 
 
 @kernel
-def _number(members: RowSet, rows: np.ndarray, numbers: np.ndarray, firsts: np.ndarray) -> None:
-    """`include` each row, and note its number, and the row at which each number first came."""
-    for row in range(len(rows)):
+def _number(
+    members: RowSet, rows: np.ndarray, first: int, numbers: np.ndarray, firsts: np.ndarray
+) -> int:
+    """`include` each row from `first` on, and return where room ran out.
+
+    Note each row's number, and the row at which each number first came.
+    """
+    for row in range(max(first, 0), len(rows)):
+        if members.size[0] == len(firsts):
+            return row
         if row + _LOOKAHEAD < len(rows):
             prefetch(members.slots, slot_of(hash_row(rows, row + _LOOKAHEAD), len(members.slots)))
         firsts[members.size[0]] = row
         numbers[row] = include(members, rows, row)
+    return len(rows)
 
 
 class KeySet:

@@ -15,7 +15,7 @@ _BATCH = 1 << 14
 
 def batches(length: int) -> Iterator[slice]:
     """Cut a vector of this length into parts that fit in the cache."""
-    return (slice(at, at + _BATCH) for at in range(0, length, _BATCH))
+    return (slice(at, min(at + _BATCH, length)) for at in range(0, length, _BATCH))
 
 
 class Diagonal(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 from sojourn.cluster.comm import Comm
 from sojourn.cluster.halo import Halo
 from sojourn.core.progress import Progress
-from sojourn.engine.costs import COSTS
+from sojourn.engine.costs import COSTS, Cost
 from sojourn.engine.operators.diagonal import Diagonal
 from sojourn.statespace.chain import Weights
 
@@ -82,6 +82,16 @@ class Lumps(Protocol):
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Give each state the value of its lump. Collective."""
+
+
+class LumpingCosts(NamedTuple):
+    """What trying to lump a chain takes."""
+
+    round: Cost
+    bytes: int
+    """On this rank, while the lumps are sought."""
+    most_lumps: float
+    """The ratio of lumps to states at which lumping no longer pays."""
 
 
 class Lumped(NamedTuple):
@@ -250,6 +260,9 @@ class Operator(Protocol):
         R is reversed, and D stays this chain's, rounded once. With a `twin_rate`, a rank's states
         are followed by a twin each, which flows into its state at that rate and has 0 in D.
         """
+
+    def lumping_costs(self) -> LumpingCosts:
+        """Return what `lumped` and `equally_likely` would take."""
 
     def lumped(
         self, leaks: list[Weights], values: list[np.ndarray], rounds: float, progress: Progress

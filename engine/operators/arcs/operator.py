@@ -11,6 +11,7 @@ from sojourn.cluster.gathering import collected
 from sojourn.cluster.halo import Halo
 from sojourn.core.precision import ROUNDING
 from sojourn.core.progress import Progress
+from sojourn.engine.costs import COSTS
 from sojourn.engine.operators.arcs import reachability, residuals
 from sojourn.engine.operators.arcs.transposition import transposed
 from sojourn.engine.operators.diagonal import Diagonal
@@ -18,6 +19,7 @@ from sojourn.engine.operators.operator import (
     EquallyLikely,
     Exits,
     Lumped,
+    LumpingCosts,
     Operator,
     SparseRows,
     Transpose,
@@ -29,12 +31,45 @@ from sojourn.statespace.chain import Weights
 
 if TYPE_CHECKING:
     from sojourn.cluster.team import Team
+    from sojourn.engine.operators.lumping.matrix import Matrix
     from sojourn.engine.operators.stepper import StepMatrix, Values
     from sojourn.engine.operators.sweeps import Sweeps
 
+_LUMPING_BYTES = 48
+"""For each state, beside a transposed copy of the arcs."""
+_MOST_LUMPS = 0.8
+"""The ratio of lumps to states at which lumping no longer pays."""
+
+
+class Lumpable(Operator):
+    """The lumping of any storage form. Its result has stored arcs."""
+
+    def rate_matrix(self, outgoing: bool) -> Matrix:
+        """Return R, whose rows have the rates out of each state; or else its transpose."""
+        raise NotImplementedError
+
+    def lumped(
+        self, leaks: list[Weights], values: list[np.ndarray], rounds: float, progress: Progress
+    ) -> Lumped | None:
+        from sojourn.engine.operators.lumping.ordinary import lumped
+
+        if not (found := lumped(self, self.rate_matrix(True), leaks, values, rounds, progress)):
+            return None
+        operator = ArcOperator(found.arcs) if found.arcs else self._without_leak()
+        return Lumped(found.lumps, operator, found.leaks, found.values)
+
+    def equally_likely(self, rounds: float, progress: Progress) -> EquallyLikely | None:
+        from sojourn.engine.operators.lumping.exact import equally_likely
+
+        found = equally_likely(self._without_leak(), self.rate_matrix(False), rounds, progress)
+        return found and EquallyLikely(found[0], ArcOperator(found[1]), found[2])
+
+    def _without_leak(self) -> Operator:
+        return self.with_leak(Weights.of(np.zeros(0)))
+
 
 @dataclass(frozen=True, eq=False)
-class ArcOperator(Operator):
+class ArcOperator(Lumpable):
     """A generator on stored arcs. `Operator` says what each method does."""
 
     arcs: Arcs
@@ -145,19 +180,14 @@ class ArcOperator(Operator):
     def transposed(self, twin_rate: float = 0.0) -> ArcOperator:
         return ArcTranspose(transposed(self.arcs, twin_rate), original=self)
 
-    def lumped(
-        self, leaks: list[Weights], values: list[np.ndarray], rounds: float, progress: Progress
-    ) -> Lumped | None:
-        from sojourn.engine.operators.lumping.ordinary import lumped
+    def lumping_costs(self) -> LumpingCosts:
+        size = _LUMPING_BYTES * self.rows + self.arcs.sources.nbytes + self.arcs.codes.nbytes
+        return LumpingCosts(COSTS.lumping_round, size, _MOST_LUMPS)
 
-        found = lumped(self.arcs, leaks, values, rounds, progress)
-        return found and Lumped(found[0], ArcOperator(found[1]), *found[2:])
+    def rate_matrix(self, outgoing: bool) -> Matrix:
+        from sojourn.engine.operators.arcs.lumping import ArcMatrix
 
-    def equally_likely(self, rounds: float, progress: Progress) -> EquallyLikely | None:
-        from sojourn.engine.operators.lumping.exact import equally_likely
-
-        found = equally_likely(self.arcs, rounds, progress)
-        return found and EquallyLikely(found[0], ArcOperator(found[1]), found[2])
+        return ArcMatrix(transposed(self.arcs) if outgoing else self.arcs)
 
     def gathered(self) -> ArcOperator:
         return ArcOperator(self.arcs.gathered(), self.leak.gathered(self.halo))

@@ -11,7 +11,7 @@ from sojourn.cluster.halo import Halo
 from sojourn.core.precision import ROUNDING
 from sojourn.core.progress import Progress
 from sojourn.engine.costs import COSTS
-from sojourn.engine.operators.arcs.operator import ArcOperator, ArcTranspose
+from sojourn.engine.operators.arcs.operator import ArcOperator, ArcTranspose, Lumpable
 from sojourn.engine.operators.blocks import listing, products, residuals
 from sojourn.engine.operators.blocks.classes import closed_classes
 from sojourn.engine.operators.blocks.pruning import pruned
@@ -19,7 +19,7 @@ from sojourn.engine.operators.blocks.reachability import reaching
 from sojourn.engine.operators.blocks.stepping.diagonal import BlockVector, exit_rates_by_block
 from sojourn.engine.operators.blocks.transposition import transposed
 from sojourn.engine.operators.diagonal import Diagonal
-from sojourn.engine.operators.operator import Exits, Operator, SparseRows, Transpose
+from sojourn.engine.operators.operator import Exits, LumpingCosts, Operator, SparseRows, Transpose
 from sojourn.engine.operators.owners import new_owners
 from sojourn.engine.operators.sweeps import Sweeps
 from sojourn.partition.block_migration import BlockMigration
@@ -31,11 +31,12 @@ from sojourn.statespace.chain import Weights
 
 if TYPE_CHECKING:
     from sojourn.cluster.team import Team
+    from sojourn.engine.operators.lumping.matrix import Matrix
     from sojourn.engine.operators.stepper import StepMatrix, Values
 
 
 @dataclass(eq=False)
-class BlockOperator(Operator):
+class BlockOperator(Lumpable):
     """A generator on the links between blocks. `Operator` says what each method does.
 
     Links never change, so a method that works in place replaces them.
@@ -152,6 +153,16 @@ class BlockOperator(Operator):
 
     def transposed(self, twin_rate: float = 0.0) -> BlockOperator:
         return _Transpose(transposed(self.links, twin_rate), original=self)
+
+    def lumping_costs(self) -> LumpingCosts:
+        from sojourn.engine.operators.blocks.lumping.costs import lumping_costs
+
+        return lumping_costs(self.links)
+
+    def rate_matrix(self, outgoing: bool) -> Matrix:
+        from sojourn.engine.operators.blocks.lumping.matrix import BlockMatrix
+
+        return BlockMatrix(self.links.reversed if outgoing else self.links)
 
     def gathered(self) -> BlockOperator:
         return BlockOperator(self.links.gathered(), self.leak.gathered(self.halo))

@@ -3,7 +3,6 @@
 import math
 
 from sojourn.cluster.memory import MemoryGuard
-from sojourn.engine.costs import COSTS
 from sojourn.engine.operators.operator import Operator
 
 LEAST_WORK = 3e9
@@ -13,21 +12,68 @@ _STAKE = 0.35
 """The share of the expected work that may go into rounds."""
 _FEWEST_ROUNDS = 12
 """Fewer would hardly ever find a partition."""
-_BYTES_PER_ARC = 30
-_BYTES_PER_STATE = 100
+_TREND_ROUNDS = 8
+"""From so many rounds on, their trend is extrapolated."""
+_SLOWING = 1.5
+"""The lumps are taken to multiply once more as in the last quarter of the rounds, over this."""
+_SETTLED = 1.1
+"""If they have multiplied by less in that time, few rounds remain."""
+_BYTES_PER_LUMP = 100
+_BYTES_PER_LUMPED_ARC = 30
+"""What making the lumped chain takes."""
 
 
 def affordable_rounds(lump: str, operator: Operator, products: float) -> float:
     """Return the rounds that pay before so many multiplications; 0 for no try. Collective."""
     if lump != "auto":
         return math.inf if lump == "always" else 0.0
-    entries = operator.comm.sum(operator.entries)
-    rounds = _STAKE * products * COSTS.product.of(entries) / COSTS.lumping_round.of(entries)
-    is_slight = operator.states < _FEWEST_STATES or products * entries < LEAST_WORK
-    if is_slight or rounds < _FEWEST_ROUNDS:
+    comm = operator.comm
+    entries = comm.sum(operator.entries)
+    if operator.states < _FEWEST_STATES or products * entries < LEAST_WORK:
         return 0.0
-    needed = _BYTES_PER_ARC * (operator.entries - operator.rows) + _BYTES_PER_STATE * operator.rows
-    return 0.0 if operator.comm.any(needed > MemoryGuard(operator.comm).share) else rounds
+    costs = operator.lumping_costs()
+    rounds = _STAKE * products * operator.product_seconds() / costs.round.of(entries)
+    if rounds < _FEWEST_ROUNDS or not costs.most_lumps:
+        return 0.0
+    return 0.0 if comm.any(costs.bytes > MemoryGuard(comm).share) else rounds
+
+
+class Budget:
+    """Says when a refinement should give up."""
+
+    def __init__(self, operator: Operator, rounds: float) -> None:
+        """So many `rounds` pay if the chain shrinks to nothing, and else fewer. Collective."""
+        self._rounds, self._most_lumps = rounds, math.inf
+        if rounds < math.inf:
+            comm, states = operator.comm, max(operator.states, 1)
+            each = _BYTES_PER_LUMP + _BYTES_PER_LUMPED_ARC * comm.sum(operator.entries) / states
+            fitting = comm.sum(MemoryGuard(comm).share) / each
+            self._most_lumps = max(min(operator.lumping_costs().most_lumps * states, fitting), 1)
+
+    def allows(self, lumps: list[int], reached: list[float]) -> bool:
+        """Return whether to go on, given two figures from before each round and after the last.
+
+        They are the number of lumps, and the share of states that any difference has reached.
+        """
+        rounds = len(lumps) - 1
+        expected, foreseen = float(rounds), float(lumps[-1])
+        if len(reached) > _TREND_ROUNDS:
+            growth = lumps[-1] / lumps[rounds - rounds // 4]
+            foreseen *= max(growth / _SLOWING, 1.0)
+            expected = max(expected, _rounds_to_reach_all(reached) / 2)
+            if growth < _SETTLED:  # the end is near, and what has been spent is lost either way
+                expected /= 2
+        return expected <= self._rounds * (1 - foreseen / self._most_lumps)
+
+
+def _rounds_to_reach_all(reached: list[float]) -> float:
+    """Extrapolate the share that is reached after r rounds, as a power of r."""
+    rounds = len(reached) - 1
+    if not 0 < reached[rounds // 2] < reached[-1]:
+        return 0.0
+    growth = reached[-1] / reached[rounds // 2]
+    power = math.log(growth, (rounds + 1) / (rounds // 2 + 1))
+    return rounds * reached[-1] ** (-1 / max(power, 1.0))
 
 
 def products_to_reach(operator: Operator, time: float) -> float:

@@ -4,19 +4,23 @@ In an irreducible chain they are then equally likely in the long run, whatever i
 (Buchholz, "Exact and ordinary lumpability in finite Markov chains"). All functions are collective.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from typing import Literal
 
 import numpy as np
 
 from sojourn.core.precision import ROUNDING
 from sojourn.core.progress import Progress
-from sojourn.engine.operators.arcs.residuals import diagonal
+from sojourn.engine.operators.diagonal import Diagonal
+from sojourn.engine.operators.lumping.choice import Budget
 from sojourn.engine.operators.lumping.lumps import Lumps
-from sojourn.engine.operators.lumping.refinement import Refinement
-from sojourn.engine.operators.lumping.rows import arcs_of, lump_rates, rows_of
+from sojourn.engine.operators.lumping.matrix import Matrix
+from sojourn.engine.operators.lumping.refinement import Marks, Search, coarsest
+from sojourn.engine.operators.lumping.rows import lump_rates
+from sojourn.engine.operators.operator import Operator
 from sojourn.statespace.arcs import Arcs
-from sojourn.statespace.chain import Weights
+from sojourn.statespace.codebook import Codebook
 
 _SAME = 1e-28
 """The relative difference that sums in two doubles may have, if they are equal."""
@@ -25,40 +29,70 @@ _SAME = 1e-28
 type _Quotient = tuple[Lumps, Arcs, float]
 
 
-def equally_likely(arcs: Arcs, rounds: float, progress: Progress) -> _Quotient | None:
+def equally_likely(
+    chain: Operator, entries: Matrix, rounds: float, progress: Progress
+) -> _Quotient | None:
     """Return the lumps, their chain, and the relative error of taking their states as alike.
 
-    Return None if `rounds` do not suffice, or if no two states are alike.
+    A row of `entries` has the rates into its state. The chain has no leak. Return None if `rounds`
+    do not suffice, or if no two states are alike.
     """
-    refinement = Refinement(arcs, False, progress)
-    high, low = diagonal(arcs, Weights.of(np.zeros(0)))
-    if len(low):  # the pair is unique once the first is the rounded sum
-        rounded = high + low
-        high, low = rounded, np.add(high - rounded, low, out=low)
-    refinement.separate(high)
-    found = refinement.coarsest(rounds, partial(_checked, arcs, high, low))
-    return found if found and found[0].count < arcs.halo.total else None
+    exits, search = chain.diagonal(), Search(entries, False, Budget(chain, rounds), progress)
+
+    def marks(_prime: int) -> Marks:
+        return ((states, high + low) for states, high, low in _in_batches(exits))
+
+    def checked(lumps: Lumps) -> _Quotient | Literal[False] | None:
+        if lumps.count == chain.states:
+            return False
+        return _quotient(chain, entries, lumps) if _share_exits(lumps, exits) else None
+
+    return coarsest(search, marks, checked) or None
 
 
-def _checked(arcs: Arcs, high: np.ndarray, low: np.ndarray, lumps: Lumps) -> _Quotient | None:
-    comm, halo = arcs.comm, lumps.halo
-    gaps = high - lumps.spread(lumps.of_leaders(high))
-    low = low if len(low) else np.broadcast_to(0.0, len(high))
-    gaps += low - lumps.spread(lumps.of_leaders(low))
-    if comm.any((np.abs(gaps, out=gaps) > _SAME * high).any()):
-        return None
-    del gaps
-    found = lump_rates(lumps, rows_of(arcs, lumps), skips_own=False)
+def _in_batches(exits: Diagonal) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """Yield runs of states, with the high and the low part of their exit rates."""
+    lows = exits._replace(high=exits.low).in_batches()
+    for states, high in exits.in_batches():
+        yield states, high, next(lows)[1] if len(exits.low) else np.zeros(len(high))
+
+
+def _share_exits(lumps: Lumps, exits: Diagonal) -> bool:
+    """Compare each state's exit rate with the first of its group, and that with its lump's."""
+
+    def differ(high: np.ndarray, low: np.ndarray, highs: np.ndarray, lows: np.ndarray) -> bool:
+        return not (np.abs((high - highs) + (low - lows)) <= _SAME / 2 * high).all()
+
+    highs, lows = np.empty((2, len(lumps.firsts)))
+    is_wrong = False
+    for states, high, low in _in_batches(exits):
+        new = slice(*np.searchsorted(lumps.firsts, [states.start, states.stop]))
+        firsts, groups = lumps.firsts[new] - states.start, lumps.groups[states].astype(np.intp)
+        highs[new], lows[new] = high[firsts], low[firsts]
+        is_wrong |= differ(high, low, highs[groups], lows[groups])
+    is_wrong |= differ(highs, lows, lumps.as_led(highs), lumps.as_led(lows))
+    return not lumps.comm.any(is_wrong)
+
+
+def _quotient(chain: Operator, entries: Matrix, lumps: Lumps) -> _Quotient | None:
+    comm, pieces = lumps.comm, entries.pieces(lumps.groups)
+    found = lump_rates(lumps, pieces, entries.rates, lumps.numbers, skips_own=False)
     if not found.difference <= _SAME:
         return None
+    arcs, everywhere = found.rows.as_arcs(comm), np.ones(lumps.halo.owned, np.bool_)
+    arcs.restrict(everywhere, ~everywhere, loops=False)
     # The flow from I to J is that into each state of J, times |J|; it leaves |I| states.
-    sizes, between = lumps.totals(), found.ends != found.rows + np.int64(halo.first)
-    rows, sources = found.rows[between], found.ends[between]
-    needed, at = np.unique(sources, return_inverse=True)
-    ratios = sizes[rows] / halo.fetched(sizes, needed)[at]
-    quotient = replace(
-        arcs_of(comm, halo.owned, rows, sources, found.rates[between] * ratios),
-        numbers=None if arcs.numbers is None else lumps.least(arcs.numbers),
-        rate_error=ROUNDING * (found.is_rounded + 2.01 * comm.any((ratios != 1).any())),
+    sizes, book = arcs.halo.extended(lumps.totals()), Codebook(1)
+    ratios = np.repeat(sizes[: arcs.rows], np.diff(arcs.starts))
+    ratios /= sizes[arcs.sources]
+    codes = book.encode(arcs.rates[arcs.codes] * ratios).astype(book.dtype)
+    roundings = found.is_rounded + 2.01 * comm.any((ratios != 1).any())
+    arcs = replace(
+        arcs,
+        codes=codes,
+        rates=book.rows[:, 0].copy().view(np.float64),
+        delays=np.zeros(book.count, np.int32),
+        numbers=None if chain.numbers is None else lumps.least(chain.numbers),
+        rate_error=chain.rate_error + ROUNDING * roundings,
     )
-    return lumps, quotient, 2 * ROUNDING + 4 * _SAME * arcs.halo.total
+    return lumps, arcs, 2 * ROUNDING + 4 * _SAME * chain.states

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from sojourn.cluster.comm import Comm
+from sojourn.engine.operators.diagonal import batches
+
 PRIMES = (2147483629, 2147483587, 2147483579)
 """Just below 2^31."""
 _SIMPLE = 2.0**44
@@ -10,18 +13,24 @@ _NEAR = 2.0**-50
 _MOST_FRACTIONS = 1 << 17
 
 
-def residues_of(rates: np.ndarray, prime: int, as_fractions: bool = False) -> np.ndarray:
-    """With `as_fractions`, 0.1 counts as 1/10, so that 0.1 + 0.2 has the residue of 0.3."""
-    mantissas, exponents = np.frexp(rates)
+def residues_of(comm: Comm, rates: np.ndarray, prime: int, as_fractions: bool) -> np.ndarray:
+    """Return int32 residues. Collective.
+
+    With `as_fractions`, 0.1 counts as 1/10, so that 0.1 + 0.2 has the residue of 0.3.
+    """
+    as_fractions &= comm.max(len(rates)) <= _MOST_FRACTIONS
     twos = _power(np.full(2200, 2), (np.arange(2200) - 1200) % (prime - 1), prime)
-    wholes = np.ldexp(mantissas, 53).astype(np.int64)
-    residues = wholes % prime * twos[exponents + 1200 - 53] % prime
-    if as_fractions and len(rates) <= _MOST_FRACTIONS:
-        above, below = _simple_fractions(rates)
-        at = np.flatnonzero(below % prime)
-        inverses = _power(below[at] % prime, np.full(len(at), prime - 2), prime)
-        residues[at] = above[at] % prime * inverses % prime
-    return residues.astype(np.uint32)
+    residues = np.empty(len(rates), np.int32)
+    for part in batches(len(rates)):
+        mantissas, exponents = np.frexp(rates[part])
+        wholes = np.ldexp(mantissas, 53).astype(np.int64)
+        residues[part] = wholes % prime * twos[exponents + 1200 - 53] % prime
+        if as_fractions:
+            above, below = _simple_fractions(rates[part])
+            at = np.flatnonzero(below % prime)
+            inverses = _power(below[at] % prime, np.full(len(at), prime - 2), prime)
+            residues[part][at] = above[at] % prime * inverses % prime
+    return residues
 
 
 def _power(bases: np.ndarray, exponents: np.ndarray, prime: int) -> np.ndarray:

@@ -1,146 +1,193 @@
 """Checking a partition: all states of a lump must have the same total rate to each lump.
 
+A rank compares each row with the first of its group. The owner of a lump then compares those.
 Sums are kept in two doubles, so that equal ones compare equal whatever the order of their terms.
 """
 
+import itertools
+import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from sojourn.cluster.comm import Comm, offsets_of
 from sojourn.cluster.memory import mapped_zeros
-from sojourn.core.jit import kernel
+from sojourn.core.jit import inline, kernel
+from sojourn.engine.operators.diagonal import batches
 from sojourn.engine.operators.double_double import add_exactly
 from sojourn.engine.operators.lumping.lumps import Lumps
-from sojourn.statespace.arcs import Arcs, ArcsBuilder, Arrays
-from sojourn.statespace.rowset import numbered
+from sojourn.engine.operators.lumping.matrix import Piece
+from sojourn.statespace.arcs import Arcs, ArcsBuilder, Arrays, sort_rows
+from sojourn.statespace.blocks.pool import joined
+from sojourn.statespace.codebook import Codebook
 
 
 class Rows(NamedTuple):
-    """Row i has the rate `rates[codes[k]]` to lump `names[ends[k]]`, for its k in `starts`.
-
-    An entry with a negative end does not count.
-    """
+    """Row i has the total rate `sums[codes[k]]` to `ends[k]`, for its k in `starts`."""
 
     starts: np.ndarray
     ends: np.ndarray
     codes: np.ndarray
-    rates: np.ndarray
-    names: np.ndarray
+    sums: np.ndarray
+    """Each is a double, and what rounding has taken from it."""
+
+    def as_arcs(self, comm: Comm) -> Arcs:
+        """Return arcs from the ends, which are global indices, into the rows. Collective."""
+        builder = ArcsBuilder(comm, np.diff(self.starts))
+        codes = builder.encode(self.sums[:, 0])
+        for at in batches(len(self.ends)):
+            builder.put_coded(at.start, self.ends[at], codes.take(self.codes[at]))
+        return builder.finish()
 
 
 class LumpRates(NamedTuple):
     """The total rates of the first state of each owned lump."""
 
-    rows: np.ndarray
-    ends: np.ndarray
-    """Global indices of lumps."""
-    rates: np.ndarray
+    rows: Rows
     difference: float
     """The largest between two states of a lump, relative. Infinite if one lacks a rate."""
     is_rounded: bool
 
 
-def rows_of(arcs: Arcs, lumps: Lumps) -> Rows:
-    """Name the source of each arc by its lump. Self-loops do not count. Collective."""
-    halo, groups = arcs.halo, len(lumps.numbers)
-    names = np.append(lumps.numbers, halo.answer(lumps.numbers[lumps.groups[halo.shared]]))
-    places, firsts = numbered(names[:, None])
-    ends = mapped_zeros(len(arcs.sources), np.int32)
-    _rename(arcs.starts, arcs.sources, np.append(lumps.groups, places[groups:]), ends)
-    # With one type of code, the kernel that compares rows is compiled only once.
-    return Rows(arcs.starts, ends, arcs.codes.astype(np.uint32), arcs.rates, names[firsts])
+def lump_rates(
+    lumps: Lumps, pieces: Iterable[Piece], rates: np.ndarray, names: np.ndarray, skips_own: bool
+) -> LumpRates:
+    """Compare the rows of each lump's states. Collective.
 
-
-def lump_rates(lumps: Lumps, rows: Rows, skips_own: bool) -> LumpRates:
-    """Compare the rows within each group, then the groups of each lump. Collective.
-
-    `names` must begin with the lumps of the groups. `skips_own` leaves out rates within a lump.
+    `names` has the global index of each end. `skips_own` leaves out the rates within a lump.
     """
-    comm, names = lumps.comm, rows.names
-    which, ends, sums, difference = _first_rows(rows, lumps.groups, len(lumps.firsts), skips_own)
-    if comm.size > 1:
-        del rows
-        owners = lumps.halo.owners(lumps.numbers)
-        lengths = np.bincount(which, minlength=len(owners))
-        numbers, lengths = comm.route(owners, lumps.numbers, lengths)
-        ends, sums = comm.route(owners[which], names[ends], sums)
-        places, firsts = numbered(ends[:, None])
-        names, codes = ends[firsts], np.arange(sums.size, dtype=np.uint32)
-        rows = Rows(2 * offsets_of(lengths), np.repeat(places, 2), codes, sums.ravel(), names)
-        groups = (numbers - lumps.halo.first).astype(np.int32)
-        which, ends, sums, across = _first_rows(rows, groups, lumps.halo.owned, False)
-        difference = comm.max(difference) + comm.max(across)
-    return LumpRates(which, names[ends], sums[:, 0].copy(), difference, comm.any(sums[:, 1].any()))
-
-
-def arcs_of(
-    comm: Comm, count: int, rows: np.ndarray, sources: np.ndarray, rates: np.ndarray
-) -> Arcs:
-    """Build the arcs from global `sources` into `count` owned `rows`, in any order. Collective."""
-    builder = ArcsBuilder(comm, np.bincount(rows, minlength=count))
-    order = np.argsort(rows, kind="stable")  # quick, as they mostly come in order
-    builder.put(0, sources[order], rates[order])
-    return builder.finish()
+    comm = lumps.comm
+    with comm.together():
+        rows, difference = _first_rows(pieces, rates, len(lumps.firsts), len(names), skips_own)
+    if (difference := comm.max(difference)) < math.inf and comm.size > 1:
+        names = names.astype(np.int32 if lumps.count < 2**31 else np.int64)
+        rows = rows._replace(ends=names[rows.ends])
+        sort_rows(rows.starts, rows.ends, rows.codes)
+        places, others = _at_owners(lumps, rows, np.flatnonzero(~lumps.leads))
+        _, rows = _at_owners(lumps, rows, np.flatnonzero(lumps.leads))
+        difference += comm.max(_difference(others, rows, places))
+    return LumpRates(rows, difference, comm.any(rows.sums[:, 1].any()))
 
 
 def _first_rows(
-    rows: Rows, groups: np.ndarray, count: int, skips_own: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """Return the group, end and sum of each entry of the groups' first rows, and the difference."""
-    # Room for the worst case costs nothing until it is touched.
-    which, ends = mapped_zeros((2, len(rows.ends)), np.int32)
-    sums = mapped_zeros((len(rows.ends), 2), np.float64)
-    totals, touched = np.zeros((len(rows.names), 2)), np.empty(len(rows.names) + 1, np.uint32)
-    scratch = totals, touched, np.full((count, 2), -1)
-    used, difference = _compare(rows, groups, skips_own, scratch, (which, ends, sums))
-    return which[:used], ends[:used], sums[:used], difference
+    pieces: Iterable[Piece], rates: np.ndarray, groups: int, ends: int, skips_own: bool
+) -> tuple[Rows, float]:
+    """Return the first row of each group, and the largest difference of another from it."""
+    book, known, difference = Codebook(2), 0, 0.0
+    starts = np.zeros(groups + 1, np.int64)
+    kept_ends, kept_codes = np.zeros(0, np.int32), np.zeros(0, np.uint32)
+    scratch = mapped_zeros((ends, 2), np.float64), np.empty(ends + 1, np.uint32)
+    for piece in pieces:
+        new_ends, sums = np.empty_like(piece.ends), np.empty((len(piece.ends), 2))
+        used, earlier = starts[known], known
+        known = _sum_first_rows(piece, rates, skips_own, scratch, earlier, (starts, new_ends, sums))
+        count = starts[known] - used
+        for kept, new in (kept_ends, new_ends[:count]), (kept_codes, book.encode(sums[:count])):
+            kept.resize(used + count, refcheck=False)  # which moves pages, and copies nothing
+            kept[used:] = new
+        rows = Rows(starts, kept_ends, kept_codes, book.rows.view(np.float64))
+        difference = max(difference, _compare(piece, rates, skips_own, scratch, earlier, rows))
+        if difference == math.inf:
+            break
+    return Rows(starts, kept_ends, kept_codes, book.rows.view(np.float64)), difference
+
+
+def _at_owners(lumps: Lumps, rows: Rows, groups: np.ndarray) -> tuple[np.ndarray, Rows]:
+    """Send some groups' rows to the owners of their lumps. Return the lump of each that arrives."""
+    comm, groups = lumps.comm, groups[np.argsort(lumps.numbers[groups], kind="stable")]
+    parts = np.split(groups, np.searchsorted(lumps.numbers[groups], lumps.halo.offsets[1:-1]))
+    numbers, counts = comm.exchange([lumps.numbers[part] for part in parts])
+    lengths, _ = comm.exchange([rows.starts[p + 1] - rows.starts[p] for p in parts], counts)
+    ends, counts = comm.exchange([joined(rows.ends, rows.starts, part) for part in parts])
+    recoded = [_recoded(joined(rows.codes, rows.starts, part), rows.sums) for part in parts]
+    codes, _ = comm.exchange([codes for codes, _ in recoded], counts)
+    sums, sizes = comm.exchange([sums for _, sums in recoded])
+    for rank, (first, end) in enumerate(itertools.pairwise(offsets_of(counts))):
+        codes[first:end] += np.uint32(sizes[:rank].sum())
+    return numbers - lumps.halo.first, Rows(offsets_of(lengths), ends, codes, sums)
+
+
+def _recoded(codes: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Keep only the sums that are used, unless they are all fewer than their codes."""
+    if len(sums) <= len(codes):
+        return codes, sums
+    return np.arange(len(codes), dtype=np.uint32), sums[codes]
+
+
+def _difference(rows: Rows, leaders: Rows, places: np.ndarray) -> float:
+    """Compare each row with that at its place among the `leaders`. Their ends are sorted."""
+    if not np.array_equal(np.diff(rows.starts), np.diff(leaders.starts)[places]):
+        return math.inf
+    if not np.array_equal(rows.ends, joined(leaders.ends, leaders.starts, places)):
+        return math.inf
+    codes, worst = joined(leaders.codes, leaders.starts, places), 0.0
+    for at in batches(len(codes)):
+        sums = leaders.sums.take(codes[at], axis=0)
+        high, low = (rows.sums.take(rows.codes[at], axis=0) - sums).T
+        worst = max(worst, (np.abs(high + low) / sums[:, 0]).max())
+    return worst
+
+
+@inline
+def _add_row(piece: Piece, rates: np.ndarray, skips_own: bool, scratch: Arrays, row: int) -> int:
+    """Add a row's rates to the totals of their ends. List those ends, and count them."""
+    totals, touched = scratch
+    count, skipped = 0, piece.groups[row] if skips_own else -1
+    for at in range(np.uint64(piece.starts[row]), np.uint64(piece.starts[row + 1])):
+        end, rate = np.uint32(piece.ends[at]), rates[piece.codes[at]]
+        if rate != 0 and end != skipped:
+            touched[np.uint32(count)] = end
+            count += totals[end, 0] == 0
+            totals[end, 0], totals[end, 1] = add_exactly(totals[end, 0], totals[end, 1], rate)
+    return count
 
 
 @kernel
-def _rename(starts: np.ndarray, sources: np.ndarray, names: np.ndarray, ends: np.ndarray) -> None:
-    """Set each arc's end to the name of its source, or to -1 for a self-loop."""
-    for row in range(len(starts) - 1):
-        for arc in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            ends[arc] = -1 if sources[arc] == row else names[np.uint32(sources[arc])]
+def _sum_first_rows(
+    piece: Piece, rates: np.ndarray, skips_own: bool, scratch: Arrays, known: int, kept: Arrays
+) -> int:
+    """Sum by end the first row of each group after the `known` ones. Count the groups known then.
+
+    `kept` has the starts of all groups, and room for the new ends and sums.
+    """
+    totals, touched = scratch
+    starts, ends, sums = kept
+    used = np.uint64(0)
+    for row in range(len(piece.groups)):
+        if piece.groups[row] == known:
+            count = _add_row(piece, rates, skips_own, scratch, row)
+            for k in range(count):
+                end = ends[used] = touched[k]
+                sums[used, 0], sums[used, 1] = add_exactly(totals[end, 0], 0.0, totals[end, 1])
+                totals[end, 0] = totals[end, 1] = 0.0
+                used += np.uint64(1)
+            starts[known + 1] = starts[known] + count
+            known += 1
+    return known
 
 
 @kernel
 def _compare(
-    rows: Rows, groups: np.ndarray, skips_own: bool, scratch: Arrays, kept: Arrays
-) -> tuple[int, float]:
-    """Sum each row by end. Keep the first of each group, and compare the others with it.
-
-    Return the entries kept, and the largest relative difference.
-    """
-    starts, ends, codes, rates, _ = rows
-    totals, touched, spans = scratch
-    kept_groups, kept_ends, kept_sums = kept
-    used, worst = 0, 0.0
-    for row in range(len(groups)):
-        group, count = np.uint32(groups[row]), 0
-        for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            end, rate = np.uint32(ends[at]), rates[codes[at]]
-            if rate != 0 and ends[at] >= 0 and not (skips_own and end == group):
-                touched[count] = end
-                count += totals[end, 0] == 0
-                totals[end, 0], totals[end, 1] = add_exactly(totals[end, 0], totals[end, 1], rate)
-        if spans[group, 0] < 0:
-            spans[group, 0], spans[group, 1] = used, used + count
-            for k in range(count):
-                end = touched[k]
-                kept_groups[used], kept_ends[used] = group, end
-                high, low = add_exactly(totals[end, 0], 0.0, totals[end, 1])
-                kept_sums[used, 0], kept_sums[used, 1] = high, low
-                used += 1
-        if spans[group, 1] - spans[group, 0] != count:
-            return used, np.inf
-        for k in range(np.uint64(spans[group, 0]), np.uint64(spans[group, 1])):
-            end, high = np.uint32(kept_ends[k]), kept_sums[k, 0]
-            gap = abs((totals[end, 0] - high) + (totals[end, 1] - kept_sums[k, 1]))
+    piece: Piece, rates: np.ndarray, skips_own: bool, scratch: Arrays, known: int, firsts: Rows
+) -> float:
+    """Return the largest relative difference of a row's sums from those of its group's first."""
+    totals, worst = scratch[0], 0.0
+    for row in range(len(piece.groups)):
+        group = np.uint32(piece.groups[row])
+        if group == known:
+            known += 1
+            continue
+        first, last = firsts.starts[group], firsts.starts[group + np.uint32(1)]
+        if _add_row(piece, rates, skips_own, scratch, row) != last - first:
+            return np.inf
+        for at in range(np.uint64(first), np.uint64(last)):
+            end, code = np.uint32(firsts.ends[at]), firsts.codes[at]
+            high, low = firsts.sums[code, 0], firsts.sums[code, 1]
+            gap = abs((totals[end, 0] - high) + (totals[end, 1] - low))
             if totals[end, 0] == 0:
-                return used, np.inf
+                return np.inf
             if gap > worst * high:
                 worst = gap / high
             totals[end, 0] = totals[end, 1] = 0.0
-    return used, worst
+    return worst

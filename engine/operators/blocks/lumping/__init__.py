@@ -1,0 +1,1 @@
+"""The links between blocks as the `Matrix` that lumping reads."""
