@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 SUSPICIOUS_STATES = 500_000
 """Once this many states are found, it is asked whether the chain is infinite."""
-BLOCK_STATES = math.inf
+BLOCK_STATES = 200_000
 """Once this many are found, blocks are tried. Choosing a cut takes as long as listing them."""
 _STATES_PER_COMMAND = 1_000
 """What each command adds to that, as it has to be compiled again."""
