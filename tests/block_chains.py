@@ -7,6 +7,8 @@ from sojourn.statespace.blocks.generate import BlockGenerator
 from sojourn.statespace.generator.assembly import compiled
 from sojourn.statespace.layout import Overflow
 
+_BEGIN = BlockGenerator.__init__
+
 
 def block_chain(comm, model, upper=None, stop=None):
     """Generate by blocks, with these `upper` variables or else those of the chosen cut."""
@@ -20,6 +22,15 @@ def block_chain(comm, model, upper=None, stop=None):
             return generator.chain()
         except Overflow as overflow:
             overflows.append(overflow)
+
+
+def choose_cuts(monkeypatch, choose):
+    """Have every search for blocks that is given no cut take the variables `choose(code)`."""
+
+    def begin_there(generator, comm, code, progress, cut=None):
+        _BEGIN(generator, comm, code, progress, frozenset(choose(code)) if cut is None else cut)
+
+    monkeypatch.setattr(BlockGenerator, "__init__", begin_there)
 
 
 def link_entries(links):

@@ -66,6 +66,8 @@ def saving_on(job: Job, chain: Chain) -> Job:
     """Return the job that saves vectors apart from those whose states come in another order."""
     if isinstance(chain.keys, np.ndarray) or job.checkpoint is None:
         return job
-    order = sorted(chain.keys.upper), chain.keys.tail.tolist()
-    digest = hashlib.sha256(repr(order).encode()).hexdigest()
+    # Names, not bits: a resumed search may guess other ranges, and so pack its keys differently.
+    keys, fields = chain.keys, chain.layout.fields
+    tail = [name for name, field in fields.items() if keys.tail[field.word] & field.mask]
+    digest = hashlib.sha256(repr((sorted(keys.upper), tail)).encode()).hexdigest()
     return job.within(f"blocks-{digest[:12]}")
