@@ -18,6 +18,7 @@ from sojourn.cluster.comm import world
 from sojourn.core.errors import InputError
 from sojourn.statespace.blocks import firing, linking, ordering, pool, search
 from sojourn.statespace.blocks.firing import Unsuited
+from sojourn.statespace.blocks.footprints import footprints_of
 from sojourn.statespace.blocks.signatures import signature
 from sojourn.statespace.compiler.native import NativeModel
 from sojourn.statespace.evaluate import evaluate
@@ -64,26 +65,31 @@ def assert_same_chain(blocks, arcs):
     np.testing.assert_allclose(found, dense_rates(arcs.arcs), rtol=1e-14, atol=0)
     starts = [comm.gather_arrays(c.initial.dense(len(c.keys))) for c in (blocks, arcs)]
     np.testing.assert_allclose(starts[0], starts[1][places], rtol=1e-14, atol=0)
-    assert (blocks.deadlocks, bool(blocks.warnings)) == (arcs.deadlocks, bool(arcs.warnings))
+    assert blocks.deadlocks == arcs.deadlocks
+    assert bool(blocks.warnings) == bool(arcs.warnings)
     assert blocks.seen_vanishing == arcs.seen_vanishing
     return places
 
 
 def errors_within_reach(model, stop):
-    """Return the message of each faulty state that a path without a fault leads to."""
-    comm = world()
+    """Return the message of each faulty state that transitions without a fault lead to."""
+    comm, layout = world(), Layout(model.variables)
     code = compiled(comm, model, [], stop, None)
-    layout = Layout(model.variables)
-    expander, messages = Expander(NativeModel(model, layout, code.stop)), set()
+    immediate = [command for command in model.commands if command.immediate]
+    timed = [footprint.activity for footprint in footprints_of(model)]
+    models = [model, *(replace(model, activities=(one, *immediate)) for one in timed)]
+    expanders, messages = [Expander(NativeModel(m, layout, code.stop)) for m in models], set()
     pending = comm.gather_arrays(layout.pack(code.layout.values(code.seeds))).tolist()
     seen = set(map(tuple, pending))
     while pending:
-        try:
-            new = set(map(tuple, expander.expand(np.array([pending.pop()])).keys.tolist())) - seen
-            seen |= new
-            pending += new
-        except InputError as error:
-            messages.add(str(error))
+        state = np.array([pending.pop()])
+        for expander in expanders:
+            try:
+                new = set(map(tuple, expander.expand(state).keys.tolist())) - seen
+                seen |= new
+                pending += new
+            except InputError as error:
+                messages.add(str(error))
     return messages
 
 
@@ -92,6 +98,7 @@ def test_blocks_have_the_arcs_or_the_error_of_a_random_model(seed):
     draws = random.Random(seed)
     model = random_model(draws)
     stop = random_condition(draws, model.variables) if draws.random() < 0.4 else None
+    stop = model.kept_vanishing or stop  # as in a passage
     cuts = draws.sample(cuts_of(model), 3)
     try:
         arcs = generate(world(), model, stop=stop)
