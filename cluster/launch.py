@@ -3,6 +3,8 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from sojourn.cluster.libraries import MPI_LIBRARY, loaded
@@ -16,6 +18,7 @@ _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANKS = ("PMI_ID", "PMI_RANK", "PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
 """Of launchers that tell a process its rank, and only MPI how many there are."""
 _THREAD_LEVELS = ("single", "funneled", "serialized", "multiple")
+_UCX_EVENTS = "UCX_MEM_EVENTS"
 
 
 class LaunchFault(InputError):
@@ -152,7 +155,8 @@ def _load() -> Any:
         # Its default, "multiple", makes Open MPI pass over a UCX that was built without threads.
         level = vars(mpi4py.rc).get("thread_level", "serialized")
         mpi4py.rc(initialize=False, finalize=True, thread_level=level)
-        with warnings.catch_warnings(action="ignore"):  # `_thread_level` refuses a bad one
+        # `_thread_level` refuses a bad level, so mpi4py need not warn of it.
+        with warnings.catch_warnings(action="ignore"), _no_memory_hooks_on_one_node():
             from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         cause = str(error).splitlines()[-1]
@@ -161,6 +165,27 @@ def _load() -> Any:
             "MPI module, name its library in MPI4PY_LIBMPI, or `pip install mpich`"
         ) from None
     return MPI
+
+
+@contextmanager
+def _no_memory_hooks_on_one_node() -> Iterator[None]:
+    """Keep UCX, which loads with MPICH, from hooking every allocation: that takes it 40 ms.
+
+    The hooks serve memory that is registered with a network card, so a job on one node does
+    without. The setting is taken back, as ranks that this process starts may lie on many nodes.
+    """
+    launch = current()
+    is_on_one_node = launch.is_alone or (
+        launch.is_counted and launch.launcher == HYDRA and _number("MPI_LOCALNRANKS") == launch.size
+    )
+    if _UCX_EVENTS in os.environ or not is_on_one_node:
+        yield
+        return
+    os.environ[_UCX_EVENTS] = "no"
+    try:
+        yield
+    finally:
+        del os.environ[_UCX_EVENTS]
 
 
 def checked_world() -> Any:

@@ -52,6 +52,24 @@ def assert_one_message(done, status, text):
 
 STEP = {"SLURM_NTASKS": "4", "SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "3"}
 BY_PORT = {"PMI_PORT": "node:1", "PMI_ID": "0", "MPI_LOCALRANKID": "0", "MPI_LOCALNRANKS": "1"}
+BY_HYDRA = {"PMI_SIZE": "4", "PMI_RANK": "0", "MPI_LOCALRANKID": "0"}
+
+
+@pytest.mark.parametrize(
+    ("variables", "expected"),
+    [
+        ({}, "no"),
+        (BY_HYDRA | {"MPI_LOCALNRANKS": "4"}, "no"),
+        (BY_HYDRA | {"MPI_LOCALNRANKS": "2"}, None),
+        (BY_PORT, None),
+        ({"UCX_MEM_EVENTS": "yes"}, "yes"),
+    ],
+)
+def test_ucx_hooks_no_memory_on_one_node(monkeypatch, variables, expected):
+    monkeypatch.setattr(os, "environ", dict(variables))
+    with launch._no_memory_hooks_on_one_node():
+        assert os.environ.get("UCX_MEM_EVENTS") == expected
+    assert os.environ == variables
 
 
 @pytest.mark.parametrize(
