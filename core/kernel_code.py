@@ -13,7 +13,7 @@ from typing import Any
 from llvmlite import binding
 from numba.core import environment, serialize
 from numba.core.compiler import CompileResult
-from numba.core.runtime import rtsys
+from numba.core.runtime import _nrt_python
 
 
 def to_bytes(compiled: CompileResult) -> bytes:
@@ -28,14 +28,23 @@ def to_bytes(compiled: CompileResult) -> bytes:
 
 def from_bytes(data: bytes, context: Any) -> CompileResult:
     symbols, bitcode, stored = _Unpickler(io.BytesIO(data)).load()
-    # Finished machine code needs the runtime, but neither numba's whole compiler nor SciPy.
-    rtsys.initialize(context)
+    _expose_runtime()
     context.codegen()._engine._defined_symbols |= symbols
     compiled = CompileResult._rebuild(context, *stored)
     # The bitcode is for compiling another kernel that calls this one.
     parsed = functools.cache(lambda: binding.parse_bitcode(bitcode))
     compiled.library._get_module_for_linking = parsed
     return compiled
+
+
+@functools.cache
+def _expose_runtime() -> None:
+    """Let machine code find the C functions of numba's runtime.
+
+    Numba's own set-up also compiles the rest of the runtime, of which each kernel has a copy.
+    """
+    for name, address in _nrt_python.c_helpers.items():
+        binding.add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
 
 
 class _Unpickler(pickle.Unpickler):

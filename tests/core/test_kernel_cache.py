@@ -30,6 +30,19 @@ compiled = world().sum(len(double.stats.cache_misses))
 if world().rank == 0:
     print(compiled)
 """
+ALLOCATING = """
+import numpy as np
+from numba.core.runtime import rtsys
+from sojourn.core.jit import kernel
+
+@kernel
+def room(count):
+    return np.empty(count)
+
+made = room(5)
+made[:] = 2
+print(made.sum(), rtsys._init)
+"""
 
 
 @pytest.fixture(scope="module")
@@ -57,6 +70,14 @@ def first_run(script, tmp_path_factory):
 def warm(first_run, tmp_path):
     shutil.copytree(first_run[0] / "cache", tmp_path / "cache")
     return tmp_path
+
+
+def test_a_loaded_kernel_allocates_without_compiling_numbas_runtime(tmp_path):
+    path = tmp_path / "counting.py"
+    path.write_text(ALLOCATING)
+    cache = {"SOJOURN_CACHE": str(tmp_path / "cache")}
+    said = [run(sys.executable, path, env=cache, check=True).stdout.split() for _ in range(2)]
+    assert said == [["10.0", "True"], ["10.0", "False"]]
 
 
 def test_one_rank_of_many_compiles(first_run):
