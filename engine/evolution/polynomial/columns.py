@@ -162,7 +162,7 @@ class ColumnMarch(March[SumsWindow]):
             if number < len(self._windows):
                 window = self._windows[number]
                 lengths = np.minimum((times[at] - window.start) * window.rate, window.series.length)
-                sums = window.sums(lengths, self._largest)
+                sums = window.final_sums(lengths, self._largest)
             for whole, part in zip(found, sums, strict=True):
                 whole[..., at] = part
         return found

@@ -53,10 +53,17 @@ class SumsWindow(Window):
     ) -> None:
         super().__init__(start, rate, series, terms)
         self.before = before
+        self._asked: tuple[bytes, Sums] | None = None
 
     def truncation(self, times: np.ndarray) -> np.ndarray:
         """Bound what the terms not found would add, given the time that K spends at the last."""
         return _NEXT_TERM * self.terms[-2:, SIZE].max() * times
+
+    def final_sums(self, lengths: np.ndarray, largest: np.ndarray) -> Sums:
+        """Return the `sums` of a closed window. The last are kept, as a curve is read often."""
+        if self._asked is None or self._asked[0] != lengths.tobytes():
+            self._asked = lengths.tobytes(), self.sums(lengths, largest)
+        return self._asked[1]
 
     def sums(self, lengths: np.ndarray, largest: np.ndarray) -> Sums:
         """Return the sums at these z. `largest` bounds the size of each observable."""

@@ -8,7 +8,6 @@ Those have died away, and are split off, so that no exponent is large.
 import math
 
 import numpy as np
-from scipy.linalg import schur, solve_sylvester, solve_triangular
 
 LATEST = 2048.0
 """The largest theta."""
@@ -27,6 +26,9 @@ class ProjectedExponential:
     """Evaluates f(H) e1 and its integral at any theta, from a table of powers."""
 
     def __init__(self, hessenberg: np.ndarray, power: int) -> None:
+        # This takes 0.15 s to import, and most trials of the method end before they get here.
+        from scipy.linalg import schur, solve_sylvester, solve_triangular
+
         self.first = earliest(power)
 
         def lasts(mode: complex) -> bool:
