@@ -40,6 +40,8 @@ from runs import (
     stages,
 )
 
+LARGE_STATES = 3_000_000
+"""A model counts in the means if the peer generates more states."""
 KANBAN_CURVE = ["--target", "z4=t", "--times", "0.25:30:0.25"]
 KANBAN_CDF = {8: {20: 5.94349e-7, 30: 3.1093885e-5}, 10: {20: 2.348e-9, 30: 7.11629e-7}}
 """By the number of cards and the time, from the probe, which shares no code with Sojourn."""
@@ -96,7 +98,7 @@ class Suite:
         self.given, self.peers = given, Peers(given.reuse)
 
     def models(self) -> Iterator[Ratio]:
-        rows, details, gains, shares, own_shares = [], [], [], [], []
+        rows, details, gains, large = [], [], [], []
         for command, model, *rest in map(shlex.split, LARGE_CASES):
             path = model_path(model, self.given.models)
             if not (path.exists() and re.search(self.given.only, model)):
@@ -104,22 +106,26 @@ class Suite:
             before = self.peers.commit(LAST_WITHOUT_BLOCKS, command, path, *rest)
             now = median_run(2, command, path, *rest, repeats=self.given.repeats)
             agree_within_errors(now, before)
-            gains.append(before["wall"] / now["wall"])
-            shares.append(now["pss_bytes"] / before["pss_bytes"])
-            own_shares.append(now["peak_bytes"] / before["peak_bytes"])
-            times = f"{before['wall']:.1f}", f"{now['wall']:.1f}", f"{gains[-1]:.2f}"
-            memory = megabytes(before), megabytes(now), f"{shares[-1]:.2f} ({own_shares[-1]:.2f})"
+            gain = before["wall"] / now["wall"]
+            share, own_share = (now[key] / before[key] for key in ("pss_bytes", "peak_bytes"))
+            gains.append(gain)
+            if before["states"] > LARGE_STATES:
+                large.append((gain, share, own_share))
+            times = f"{before['wall']:.1f}", f"{now['wall']:.1f}", f"{gain:.2f}"
+            memory = megabytes(before), megabytes(now), f"{share:.2f} ({own_share:.2f})"
             rows.append((path.name, command, *times, *memory))
             details.append((path.name, f"{now['states']:,}", now.get("storage"), stages(now)))
         if not rows:
             sys.exit(f"no model's name holds '{self.given.only}'")
-        peer, mean = LAST_WITHOUT_BLOCKS, statistics.geometric_mean
+        peer = LAST_WITHOUT_BLOCKS
         print_table(f"Model | Question | {peer}, s | s | Gain | {peer}, MB | MB | Share", rows)
         print_table("Model | States | Storage | Stages, s", details)
-        yield Ratio(f"Times faster than {peer}, geometric mean", mean(gains))
-        yield Ratio("The same, worst case", min(gains))
-        yield Ratio("Share of its PSS, geometric mean", mean(shares))
-        yield Ratio("Share of its `peak_bytes`, geometric mean", mean(own_shares))
+        yield Ratio(f"Times faster than {peer}, worst case", min(gains))
+        if large:
+            gain, share, own_share = map(statistics.geometric_mean, zip(*large, strict=True))
+            yield Ratio(f"The geometric mean, over {LARGE_STATES:,} states", gain)
+            yield Ratio("The share of its PSS there", share)
+            yield Ratio("The share of its `peak_bytes` there", own_share)
 
     def _kanban(self, ranks: int, cards: int, command: str, *question: object) -> Report:
         """Answer one question about kanban.sm, and print what that took."""

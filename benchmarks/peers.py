@@ -67,9 +67,13 @@ class Peers:
     def kept(self, words: tuple[object, ...], run: Callable[[], Report]) -> Report:
         """Return the run that the words name. Of a path, only the file's name counts."""
         name = " ".join(word.name if isinstance(word, Path) else str(word) for word in words)
-        runs = json.loads(KEPT.read_text()) if KEPT.exists() else {}
-        if not (self._reuse and name in runs):
-            runs[name] = run()
-            KEPT.parent.mkdir(exist_ok=True)
-            KEPT.write_text(json.dumps(runs))
-        return runs[name]
+        if self._reuse and (report := _kept_runs().get(name)):
+            return report
+        report = run()
+        KEPT.parent.mkdir(exist_ok=True)
+        KEPT.write_text(json.dumps(_kept_runs() | {name: report}))
+        return report
+
+
+def _kept_runs() -> dict[str, Report]:
+    return json.loads(KEPT.read_text()) if KEPT.exists() else {}
