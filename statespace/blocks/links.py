@@ -116,8 +116,8 @@ class Links:
     def listed(self) -> LinkList:
         """List the links into the owned blocks."""
         graph = self.graph
-        blocks = map(graph.halo.to_global, (graph.sources, self.ends))
-        return LinkList(*blocks, graph.rates[graph.codes], graph.delays[graph.codes])
+        sources, ends = map(graph.halo.to_global, (graph.sources, self.ends))
+        return LinkList(sources, ends, graph.rates[graph.codes], graph.delays[graph.codes])
 
     def gathered(self) -> Links:
         """Return all links as a chain of this rank's own. Collective."""

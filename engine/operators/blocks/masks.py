@@ -12,7 +12,7 @@ from sojourn.statespace.blocks.numbering import WORD, first_words
 def packed(mask: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Return the words of a mask over blocks with these sizes."""
     words = np.empty(first_words(sizes)[-1], np.uint64)
-    _pack(np.require(mask, np.bool_, "CW").view(np.uint8), offsets_of(sizes), words)
+    _pack(np.require(mask, np.bool_, ["C", "W"]).view(np.uint8), offsets_of(sizes), words)
     return words
 
 

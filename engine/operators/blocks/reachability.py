@@ -5,7 +5,7 @@ and only then along the others. The work follows the frontier, so deep chains co
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -126,7 +126,7 @@ def _cut_at_words(firsts: np.ndarray, others: np.ndarray, lengths: np.ndarray) -
 
 
 @inline
-def _find(search: _Search, block: int, word: int, bits: int) -> bool:
+def _find(search: _Search, block: int, word: Any, bits: int) -> bool:
     """Make pending the waiting states among some of a block's word. Say if there was any."""
     at = np.uint64(search.tops[block] + word)
     new = bits & search.waiting[at]
@@ -140,7 +140,7 @@ def _find(search: _Search, block: int, word: int, bits: int) -> bool:
 
 
 @inline
-def _pass_on(steps: _Steps, search: _Search, matrix: int, word: int, bits: int, block: int) -> None:
+def _pass_on(steps: _Steps, search: _Search, matrix: int, word: int, bits: int, block: Any) -> None:
     """Find the sources, in `block`, of a matrix's arcs into some states of one word."""
     row = steps.rows[matrix] + word
     if bits and row < steps.rows[matrix + 1]:
@@ -151,7 +151,9 @@ def _pass_on(steps: _Steps, search: _Search, matrix: int, word: int, bits: int, 
 
 
 @inline
-def _close(links: Arrays, steps: _Steps, search: _Search, block: int, fresh: np.ndarray) -> Arrays:
+def _close(
+    links: Arrays, steps: _Steps, search: _Search, block: int, fresh: np.ndarray
+) -> tuple[int, int]:
     """Move a block's pending states to `fresh`, with all that lead to them within the block.
 
     Return the range of their words.
