@@ -51,9 +51,11 @@ class Admission:
         size = size._replace(storage=search.storage)
         if self._fits(size, _EARLY_SHARE if is_listed and not search.is_complete else 1.0):
             return
-        # Where blocks have been tried in vain, a second search would only repeat this one.
-        may_count = not is_listed or job.storage == "arcs" or not self._model.is_markov
-        found = self._counted(_COUNTING_SECONDS * (may_count and not search.is_complete))
+        # A second search can show more only if blocks have not been tried, or are still going on.
+        is_untried = job.storage == "arcs" or not self._model.is_markov
+        found = self._counted(
+            _COUNTING_SECONDS * (is_untried if is_listed else not search.is_complete)
+        )
         size = found.size._replace(storage=search.storage)
         if search.is_complete or not found.is_estimate:
             return self.require(size.scaled_to(states) if search.is_complete else size)

@@ -98,7 +98,7 @@ def _beyond_memory(job: Job, network: Network, question: Question) -> str | None
         states = fewest_states(network, _timing(question))
     except LimitError as error:
         return error.cause
-    size = ChainSize(states, _FEWEST_ARCS * states)
+    size = ChainSize(int(min(states, 1e300)), _FEWEST_ARCS * states)
     memory = job.comm.sum(MemoryGuard(job.comm).share)
     if states > _MOST_STATES and bytes_for(size, Work.STEPS) > memory:
         return f"it has at least {states:.2g} states, which is more than the memory holds"

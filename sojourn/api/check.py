@@ -278,8 +278,8 @@ def _foresee(job: Job, model: Model, asked: list[Property]) -> None:
             faults.append((given, error))
     if len(faults) == len(asked):
         raise faults[0][1]
-    for given, error in faults:
-        job.progress.warn(f"'{given.name or given.text}' would be refused: {error}")
+    for given, fault in faults:
+        job.progress.warn(f"'{given.name or given.text}' would be refused: {fault}")
     if not ends:
         end_if_dry(job, job.method)
     largest = max(ends, key=lambda end: (end.forecast.bytes_needed, end.forecast.states))
