@@ -22,7 +22,7 @@ _COUNTING_SECONDS = 5.0
 _USUAL_DEGREE = 10
 """The arcs of a state, until a census has shown them."""
 _EARLY_SHARE = 1 / 16
-"""A census is taken once the listed states would fill this share of the memory."""
+"""A census is taken once a search could have listed states that fill this share of memory."""
 _MOST_NODES = 10_000
 """More are not worth proposing."""
 
@@ -38,6 +38,8 @@ class Admission:
         self._job, self._model, self._stop, self._use = job, model, stop, use
         self._room = Room.of(job)
         self._census: Census | None = None
+        self._seconds = 0.0
+        """The time that the census has had."""
 
     def require(self, size: ChainSize) -> None:
         """Refuse a chain of known size."""
@@ -46,25 +48,27 @@ class Admission:
 
     def review(self, search: Search) -> None:
         """Refuse a chain as soon as a search shows that it is too large, or a census does."""
-        job, states, is_listed = self._job, search.states, search.storage == "arcs"
-        size = ChainSize(states, _USUAL_DEGREE * states, search.code.layout.words)
-        size = size._replace(storage=search.storage)
-        if self._fits(size, _EARLY_SHARE if is_listed and not search.is_complete else 1.0):
+        job, states, words = self._job, search.states, search.code.layout.words
+        size = ChainSize(states, _USUAL_DEGREE * states, words, storage=search.storage)
+        spent = ChainSize(int(search.work), _USUAL_DEGREE * search.work, words)
+        if self._fits(size) and (search.is_complete or self._fits(spent, _EARLY_SHARE)):
             return
-        # A second search can show more only if blocks have not been tried, or are still going on.
-        is_untried = job.storage == "arcs" or not self._model.is_markov
-        found = self._counted(
-            _COUNTING_SECONDS * (is_untried if is_listed else not search.is_complete)
-        )
-        size = found.size._replace(storage=search.storage)
+        # A second search is for blocks that have not been tried, or for the size in a refusal.
+        if size.storage == "arcs":
+            counts = job.storage == "arcs" or not self._model.is_markov
+        else:
+            counts = not (search.is_complete or self._fits(size))
+        found = self._counted(_COUNTING_SECONDS * counts)
+        size = found.size._replace(storage=size.storage)
         if search.is_complete or not found.is_estimate:
-            return self.require(size.scaled_to(states) if search.is_complete else size)
-        guess = size.scaled_to(max(size.states, states))
-        if not self._fits(size.scaled_to(max(states, found.counted))):
-            raise self._refusal(guess, is_estimate=True)
-        if job.max_states is None and not self._fits(size.scaled_to(int(found.likely_least))):
-            advice = "if the chain is smaller after all, set `max_states`"
-            raise TooLarge(*self._refusal(guess, is_estimate=True).args, advice)
+            self.require(size.scaled_to(states) if search.is_complete else size)
+        elif not self._fits(guess := size.scaled_to(max(size.states, states))):
+            refusal = self._refusal(guess, is_estimate=True)
+            if not self._fits(size.scaled_to(max(states, found.counted))):
+                raise refusal
+            if job.max_states is None and not self._fits(size.scaled_to(int(found.likely_least))):
+                raise TooLarge(*refusal.args, "if it is smaller after all, set `max_states`")
+            job.progress.note(f"searching on, perhaps in vain: {refusal.cause}")
 
     @contextmanager
     def explaining(self, tries_region: bool = False) -> Iterator[None]:
@@ -86,8 +90,8 @@ class Admission:
     def _counted(self, seconds: float) -> Census:
         from sojourn.statespace.generator.census import census
 
-        if self._census is None:
-            job, deadline = self._job, time.monotonic() + seconds
+        if self._census is None or (self._census.is_estimate and seconds > self._seconds):
+            job, deadline, self._seconds = self._job, time.monotonic() + seconds, seconds
             asked = self._model, self._stop, job.storage, job.max_states, deadline, job.progress
             self._census = job.comm.on_root(lambda: census(*asked))
         return self._census

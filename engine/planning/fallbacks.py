@@ -53,7 +53,8 @@ def by_best_method[Answer](
     if job.checkpoint:
         job.checkpoint.save(_REASON, {"why": why, "max_states": job.max_states}, {})
     job.record.why_simulated = why
-    job.progress.warn(f"the network was simulated, as its chain is out of reach: {why}")
+    is_simulated = "would be simulated" if job.dry_run else "was simulated"
+    job.progress.warn(f"the network {is_simulated}, as its chain is out of reach: {why}")
     return simulation()
 
 

@@ -68,8 +68,8 @@ class DryRunResult(Result):
         needed, free = format_apart(self.bytes_needed, room.free)
         facts.append(("memory", f"about {needed}" + f" over {room.ranks} ranks" * (room.ranks > 1)))
         verdict = f"{'yes' if self.fits else 'no'}; {free} is free"
-        if found.ranks_needed > room.ranks:
-            verdict += f", and so many states need {found.ranks_needed:,} ranks or more"
+        if found.ranks_needed > room.ranks and self.bytes_needed <= room.free:
+            verdict += f", but so many states need {found.ranks_needed:,} ranks or more"
         facts.append(("fits here", verdict))
         facts += [("or" if at else "would work", way) for at, way in enumerate(found.remedies)]
         facts += [("note", text) for text in found.remarks]

@@ -17,11 +17,11 @@ from sojourn.cluster.comm import Comm
 from sojourn.cluster.memory import MemoryGuard, available_bytes
 from sojourn.core.errors import InputError, OutOfMemory
 from sojourn.core.progress import Progress, Relay
-from sojourn.statespace.blocks.walks import distinct_estimate, walked_states
+from sojourn.statespace.blocks.walks import walked_states
 from sojourn.statespace.compiler.native import NativeModel
 from sojourn.statespace.expressions import Expr
 from sojourn.statespace.generator.assembly import Compiled
-from sojourn.statespace.generator.estimate import MOST_VARIABLES, combinations
+from sojourn.statespace.generator.estimate import MOST_VARIABLES, by_collisions, combinations
 from sojourn.statespace.generator.expander import Expander
 from sojourn.statespace.generator.generate import Search
 from sojourn.statespace.layout import Layout
@@ -41,11 +41,12 @@ _LENGTHENING = 4
 _WALK_SECONDS = 3.0
 _WALK_WORK = 6e6
 """The steps of a long walk, times the variables, times the transitions of a state."""
-_MOST_SAMPLED = 1 << 17
-_SAMPLED_VALUES = 4_000_000
-"""The states of a sample, times the variables."""
+_MOST_SAMPLED = 1 << 19
+"""The words of all keys in a sample."""
+_SAMPLED_VALUES = 2_000_000
+"""The states whose rules are sought, times the variables."""
 _DOUBT = 4
-"""The factor by which two estimates are both taken to be too high, at the worst."""
+"""The factor by which an estimate may be too high, even where collisions bear it out."""
 
 
 class Census(NamedTuple):
@@ -144,18 +145,16 @@ def sampled_transitions(code: Compiled) -> tuple[float, float]:
 
 
 def _estimates(code: Compiled, degree: float) -> tuple[float, float]:
-    """Return an estimate of the number of states, and a number that it very probably exceeds.
-
-    How seldom walks meet a state twice gives a second estimate, which errs on the low side.
-    """
+    """Return an estimate of the number of states, and a number that it very probably exceeds."""
     variables = code.model.variables
     steps = int(np.clip(_WALK_WORK / len(variables) / max(degree, 1), _SHORT_WALK, _LONGEST_WALK))
-    count = min(_SAMPLED_VALUES // len(variables), _MOST_SAMPLED)
-    expander, sample = _walked(code, steps, count, _WALK_SECONDS)
-    by_repeats, by_rules = distinct_estimate(numbered(sample)[0]), 0.0
+    expander, sample = _walked(code, steps, _MOST_SAMPLED // code.layout.words, _WALK_SECONDS)
+    by_meetings, by_rules = by_collisions(sample[len(sample) // 4 :]), 0.0
     if len(variables) <= MOST_VARIABLES:
+        picks = np.random.default_rng(0).random(len(sample))
+        sample = sample[picks * len(sample) * len(variables) < _SAMPLED_VALUES]
         by_rules = combinations(expander.native.layout.values(sample), variables)
-    return by_rules or by_repeats, min(by_rules, by_repeats) / _DOUBT
+    return by_rules or by_meetings, min(by_rules / _DOUBT, by_meetings)
 
 
 def _walked(code: Compiled, steps: int, count: int, seconds: float) -> tuple[Expander, np.ndarray]:

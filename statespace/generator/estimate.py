@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sojourn.statespace.model import Variable
+from sojourn.statespace.rowset import numbered
 
 MOST_VARIABLES = 500
 """With more, a sample is too small to show their equations."""
@@ -21,6 +22,8 @@ _MOST_PAIRED = 2000
 _PARTICLE_WORK = 4e8
 """The particles, times the square of the number of variables."""
 _FEWEST_PARTICLES, _MOST_PARTICLES = 2_000, 50_000
+_CHANCE_MEETINGS = 5
+"""So many collisions may have been missed by chance."""
 _SLACK = 1e-6
 """What rounding may add to the terms of an equation."""
 
@@ -54,6 +57,18 @@ def combinations(sample: np.ndarray, variables: Sequence[Variable]) -> float:
         kept = np.searchsorted(sums, (np.arange(count) + random.random()) * sums[-1] / count)
         lacks, places = (lacks - np.outer(drawn, equations[:, at]))[kept], places[kept]
     return total
+
+
+def by_collisions(keys: np.ndarray) -> float:
+    """Estimate from below how many states there are, from how seldom two walks meet.
+
+    Even and odd rows of `keys` come from different walks. If each half holds state i with the
+    chance p_i, they have sum(p_i^2) states in common, and sum(p_i)^2 / sum(p_i^2) is at most the
+    number of states.
+    """
+    names = numbered(keys)[0]
+    even, odd = (np.bincount(names[side::2], minlength=len(names)) > 0 for side in (0, 1))
+    return float(even.sum() * odd.sum() / ((even & odd).sum() + _CHANCE_MEETINGS))
 
 
 def _as_levels(sample: np.ndarray, variables: Sequence[Variable]) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from sojourn.statespace.generator.estimate import combinations
+from sojourn.statespace.generator.estimate import by_collisions, combinations
 from sojourn.statespace.model import Variable
 
 RANDOM = np.random.default_rng(0)
@@ -45,3 +45,9 @@ def test_a_variable_that_is_still_growing_gets_its_declared_range():
     sample = np.column_stack([np.arange(COUNT), RANDOM.integers(100, size=COUNT)])
     variables = [Variable(name, 0, 999_999, 0) for name in "xy"]
     assert combinations(sample, variables) == pytest.approx(1e8, rel=1e-9)
+
+
+def test_collisions_give_the_size_if_draws_are_even_and_less_if_not():
+    even, skewed = (np.floor(1e6 * RANDOM.random((10 * COUNT, 1)) ** power) for power in (1, 4))
+    assert by_collisions(even.astype(np.int64)) == pytest.approx(1e6, rel=0.05)
+    assert 1e5 < by_collisions(skewed.astype(np.int64)) < 1e6
