@@ -312,6 +312,11 @@ class Model:
         immediate = sorted((c for c in self.commands if c.immediate), key=lambda c: -c.priority)
         return combine("or", map(can_fire, immediate), False)
 
+    @property
+    def ends_vanishing(self) -> Expr:
+        """The condition that a state is vanishing and kept, so that it has no successors."""
+        return apply("and", self.kept_vanishing, self.vanishing) if self.kept_vanishing else FALSE
+
     def restated(
         self, variables: Iterable[Variable], recode: Callable[[np.ndarray], np.ndarray]
     ) -> Model:

@@ -62,12 +62,11 @@ class Event(NamedTuple):
 
 def moving_event(model: Model, stop: Expr | None, upper: frozenset[str]) -> Event:
     """Return the event that just the states with successors have. It fails with an invariant."""
-    is_kept = apply("and", model.kept_vanishing, model.vanishing) if model.kept_vanishing else FALSE
     moves = apply("not", stop or FALSE)
     if model.invariants:
         holds = combine("and", (convert(test, Kind.BOOL) for test, _ in model.invariants), True)
         moves = apply("if", holds, moves, _FAULT)
-    guard = apply("and", apply("not", is_kept), moves)
+    guard = apply("and", apply("not", model.ends_vanishing), moves)
     test = replace(idle(model.commands[0].place), guard=guard)
     return Event(None, test, tuple(signature([guard], upper)))
 

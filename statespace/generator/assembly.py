@@ -103,7 +103,7 @@ def linked(
     with comm.together():
         if not np.isfinite(arcs.rates).all():
             raise InputError(f"{model.source.name}: a product of synchronised rates is not finite")
-        ending = stop or model.kept_vanishing or FALSE
+        ending = apply("or", model.ends_vanishing, stop or FALSE)
         stopped = layout.evaluate(ending, keys[dead_ends], "the question").sum()
     warnings = dropped_rates(comm, expander, progress)
     deadlocks = comm.sum(len(dead_ends) - int(stopped))

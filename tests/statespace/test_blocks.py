@@ -98,7 +98,6 @@ def test_blocks_have_the_arcs_or_the_error_of_a_random_model(seed):
     draws = random.Random(seed)
     model = random_model(draws)
     stop = random_condition(draws, model.variables) if draws.random() < 0.4 else None
-    stop = model.kept_vanishing or stop  # as in a passage
     cuts = draws.sample(cuts_of(model), 3)
     try:
         arcs = generate(world(), model, stop=stop)
