@@ -96,25 +96,18 @@ class Suite:
         yield from leads("Our stiff and symmetric models", self._against_storm(OWN_CASES))
 
     def multiplication(self) -> Iterator[Ratio]:
-        rows, gains = [], {"scipy": [], "petsc": []}
-        lumped = [(case, "auto") for case in present(CASES, self.models)]
-        for case, lump in [(CASES[0], "never"), *lumped]:
-            question = (case.path(self.models), case.constants, case.target, case.time)
-            run = timed(sys.executable, HERE / "multiplication.py", *question, "--lump", lump)
-            ours = run["seconds"].pop("sojourn")
-            for name, seconds in run["seconds"].items():
-                gains[name].append(seconds / ours)
-            ratios = [f"{found[-1]:.1f}" if found else "" for found in gains.values()]
-            pace, traffic = 1e9 * ours / run["entries"], run["bytes"] / ours / run["bandwidth"]
-            rows.append((case.name, f"{run['states']:,}", f"{pace:.2f}", *ratios, f"{traffic:.0%}"))
-        print_table(
-            "Case | States multiplied | ns an entry | Times SciPy | Times PETSc | "
-            "Traffic over one core's bandwidth",
-            rows,
-        )
-        for name, label in (("scipy", "SciPy's CSR"), ("petsc", "PETSc's MatMult")):
-            if gains[name]:
-                yield Ratio(f"Multiplication, least times faster than {label}", min(gains[name]))
+        rows, gains = [], {"arcs": [], "blocks": []}
+        for case in present(CASES, self.models):
+            question = case.path(self.models), case.constants, case.target
+            run = timed(sys.executable, HERE / "multiplication.py", *question)
+            paces = {name: 1e9 * spent / run["entries"] for name, spent in run["seconds"].items()}
+            for storage, found in gains.items():
+                found.append(paces["scipy"] / paces[storage])
+            cells = (f"{paces[n]:.2f}" if n in paces else "" for n in (*gains, "scipy", "petsc"))
+            rows.append((case.name, f"{run['states']:,}", *cells))
+        print_table("Case | States | Arcs, ns an entry | Blocks | SciPy | PETSc", rows)
+        for storage, found in gains.items():
+            yield Ratio(f"Multiplication by {storage}, least times faster than SciPy", min(found))
 
     def paper(self) -> Iterator[Ratio]:
         lumped = ["passage", TREE_SM, "--const", "N=27", *PAPERS_JOB]
