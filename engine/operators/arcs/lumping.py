@@ -9,6 +9,7 @@ from sojourn.core.jit import kernel
 from sojourn.engine.operators.lumping.matrix import PIECE_ENTRIES, Matrix, Piece
 from sojourn.engine.operators.lumping.signatures import Round, rehash
 from sojourn.statespace.arcs import Arcs, Arrays
+from sojourn.statespace.rowset import numbered
 
 _ROWS = 1024
 """The rows that are summed before they are hashed."""
@@ -25,8 +26,12 @@ class ArcMatrix(Matrix):
         self.halo.forward(round_.digits)
         return _take_round(self._arcs.arrays, round_, np.empty(_ROWS, np.int64))
 
-    def settle(self, signatures: np.ndarray) -> None:
-        self.halo.forward(signatures)
+    def grouped(self, labels: np.ndarray, expected: int) -> tuple[np.ndarray, np.ndarray]:
+        self.halo.forward(labels)
+        return numbered(labels[:, None], expected)
+
+    def current(self, vector: np.ndarray) -> np.ndarray:
+        return vector[: self.halo.owned]
 
     def pieces(self, groups: np.ndarray) -> Iterator[Piece]:
         arcs = self._arcs

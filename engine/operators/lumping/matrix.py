@@ -40,11 +40,14 @@ class Matrix(Protocol):
     def take_round(self, round_: Round) -> int:
         """Sum each row and `rehash` it. Count the signatures that are not 0. Collective.
 
-        A signature or digit that is known to equal another one may be left out of date.
+        A signature or digit that is known to equal an earlier one may be left out of date.
         """
 
-    def settle(self, signatures: np.ndarray) -> None:
-        """Bring all signatures up to date, those of the ghosts too. Collective."""
+    def grouped(self, labels: np.ndarray, expected: int) -> tuple[np.ndarray, np.ndarray]:
+        """Number the states and ghosts by their signatures, as `numbered` does. Collective."""
+
+    def current(self, vector: np.ndarray) -> np.ndarray:
+        """Return the entries of the owned states whose signatures are up to date."""
 
     def pieces(self, groups: np.ndarray) -> Iterator[Piece]:
         """List the rows in order. One that repeats an earlier row of its group may be left out."""

@@ -14,7 +14,6 @@ from sojourn.engine.operators.lumping.lumps import Lumps, is_by_group
 from sojourn.engine.operators.lumping.matrix import Matrix
 from sojourn.engine.operators.lumping.residues import PRIMES, residues_of
 from sojourn.engine.operators.lumping.signatures import SAMPLE_SLOTS, Round, absorb, read_digits
-from sojourn.statespace.rowset import numbered
 
 _SAMPLED_LUMPS = 512
 """About so many lumps are watched for a split in each round."""
@@ -110,14 +109,12 @@ class _Refinement:
 
     def _unless_split(self) -> Lumps | None:
         """Return the lumps if one more round splits none."""
-        matrix, signatures = self._matrix, self._next.signatures
-        labels = signatures.view(np.int64)
-        matrix.settle(signatures)
-        groups, firsts = numbered(labels[:, None], expected=self._counts[-1])
+        matrix, labels = self._matrix, self._next.signatures.view(np.int64)
+        groups, firsts = matrix.grouped(labels, self._counts[-1])
         old_labels = labels[firsts]
         self._take_round()
-        matrix.settle(signatures)
-        if self._comm.any(not is_by_group(labels, groups, labels[firsts])):
+        agree = is_by_group(matrix.current(labels), matrix.current(groups), labels[firsts])
+        if self._comm.any(not agree):
             return None
         lumps = Lumps(matrix.halo, groups, firsts, old_labels)
         new_labels = labels[lumps.firsts]

@@ -22,6 +22,9 @@ from sojourn.statespace.arcs import Arcs, ArcsBuilder, Arrays, sort_rows
 from sojourn.statespace.blocks.pool import joined
 from sojourn.statespace.codebook import Codebook
 
+_USUAL_ENDS = 8
+"""The room that each row has at first. It costs nothing until it is touched."""
+
 
 class Rows(NamedTuple):
     """Row i has the total rate `sums[codes[k]]` to `ends[k]`, for its k in `starts`."""
@@ -76,21 +79,30 @@ def _first_rows(
     """Return the first row of each group, and the largest difference of another from it."""
     book, known, difference = Codebook(2), 0, 0.0
     starts = np.zeros(groups + 1, np.int64)
-    kept_ends, kept_codes = np.zeros(0, np.int32), np.zeros(0, np.uint32)
+    kept_ends, kept_codes = (mapped_zeros(_USUAL_ENDS * groups, t) for t in (np.int32, np.uint32))
     scratch = mapped_zeros((ends, 2), np.float64), np.empty(ends + 1, np.uint32)
     for piece in pieces:
         new_ends, sums = np.empty_like(piece.ends), np.empty((len(piece.ends), 2))
         used, earlier = starts[known], known
         known = _sum_first_rows(piece, rates, skips_own, scratch, earlier, (starts, new_ends, sums))
         count = starts[known] - used
-        for kept, new in (kept_ends, new_ends[:count]), (kept_codes, book.encode(sums[:count])):
-            kept.resize(used + count, refcheck=False)  # which moves pages, and copies nothing
-            kept[used:] = new
+        kept_ends = _appended(kept_ends, used, new_ends[:count])
+        kept_codes = _appended(kept_codes, used, book.encode(sums[:count]))
         rows = Rows(starts, kept_ends, kept_codes, book.rows.view(np.float64))
         difference = max(difference, _compare(piece, rates, skips_own, scratch, earlier, rows))
         if difference == math.inf:
             break
-    return Rows(starts, kept_ends, kept_codes, book.rows.view(np.float64)), difference
+    used = starts[known]
+    return Rows(starts, kept_ends[:used], kept_codes[:used], book.rows.view(np.float64)), difference
+
+
+def _appended(array: np.ndarray, used: int, new: np.ndarray) -> np.ndarray:
+    """Put entries behind those in use, in a larger array if need be."""
+    if used + len(new) > len(array):
+        array, old = mapped_zeros(4 * (used + len(new)), array.dtype), array
+        array[:used] = old[:used]
+    array[used : used + len(new)] = new
+    return array
 
 
 def _at_owners(lumps: Lumps, rows: Rows, groups: np.ndarray) -> tuple[np.ndarray, Rows]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.core.jit import inline, kernel
+from sojourn.engine.operators.diagonal import batches
 from sojourn.statespace.keys import mixed
 
 SAMPLE_SLOTS = 1 << 14
@@ -54,7 +55,8 @@ def absorb(signatures: np.ndarray, values: np.ndarray) -> None:
 
 def read_digits(signatures: np.ndarray, digits: np.ndarray) -> None:
     """Set each digit to that of its signature."""
-    np.right_shift(signatures, _HIDDEN_BITS, out=digits, casting="unsafe")
+    for part in batches(len(digits)):
+        digits[part] = signatures[part] >> _HIDDEN_BITS
 
 
 @inline

@@ -25,6 +25,7 @@ from sojourn.engine.operators.blocks.operator import BlockOperator
 from sojourn.engine.operators.lumping import choice, ordinary, refinement, rows
 from sojourn.engine.operators.lumping.lumps import Lumps
 from sojourn.engine.operators.lumping.residues import PRIMES, residues_of
+from sojourn.engine.operators.lumping.signatures import absorb
 from sojourn.engine.operators.storage import ring_operator
 from sojourn.statespace.blocks.links import RUN, LinkList, Matrices, linked
 from sojourn.statespace.chain import Weights
@@ -267,7 +268,7 @@ def test_exact_lumps_are_the_coarsest_and_keep_their_flows(comm, form, random):
 @FORMS
 @given(SEEDS)
 def test_the_check_finds_any_wrong_lump(comm, form, random):
-    """Two right lumps are joined, and the blocks' digests all claim to be alike."""
+    """Right lumps are joined or a rate is changed, or neither."""
     rates, sizes = product_chain(random)
     steps = rates - np.diag(rates.sum(axis=1))
     labels = refined(steps, np.arange(len(rates)) % sizes[-1] == 0)
@@ -277,10 +278,10 @@ def test_the_check_finds_any_wrong_lump(comm, form, random):
 
     matrix = stored(comm, form, rates / 8, sizes[-1], random).rate_matrix(True)
     own, known = matrix.halo, np.zeros(matrix.extent, np.uint64)
-    matrix.begin(known)
     known[: own.owned] = labels[own.first :][: own.owned] + 1
-    matrix.settle(known)
-    groups, firsts = numbered(known.view(np.int64)[:, None])
+    absorb(known, known.copy())
+    matrix.begin(known)
+    groups, firsts = matrix.grouped(known.view(np.int64), 1)
     lumps = Lumps(own, groups, firsts, known[firsts].view(np.int64))
     found = rows.lump_rates(lumps, matrix.pieces(groups), matrix.rates, lumps.numbers, True)
     assert (found.difference == 0) == is_right

@@ -1,1 +1,1 @@
-"""The links between blocks as the `Matrix` that lumping reads."""
+"""What lumping needs of a chain of blocks. Start reading at `matrix.py`."""

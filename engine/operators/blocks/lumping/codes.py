@@ -19,6 +19,8 @@ class RateCodes(NamedTuple):
     rates: np.ndarray
     kinds: np.ndarray
     """By link: a number for its scale, its matrix, and whether it stays in its block."""
+    matrices: np.ndarray
+    """By link."""
     of_links: np.ndarray
     of_runs: np.ndarray
 
@@ -52,4 +54,4 @@ def rate_codes(links: Links) -> RateCodes:
     models = np.repeat(models, np.diff(starts))
     rates = graph.rates[graph.codes[models]] * distinct.rates[chosen]
     rates[stays[models] & distinct.on_diagonal[chosen]] = 0.0
-    return RateCodes(rates, kinds, starts[kinds], distinct.of_runs)
+    return RateCodes(rates, kinds, graph.delays[graph.codes], starts[kinds], distinct.of_runs)
