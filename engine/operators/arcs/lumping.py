@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sojourn.core import hints
 from sojourn.core.jit import kernel
 from sojourn.engine.operators.lumping.matrix import PIECE_ENTRIES, Matrix, Piece
 from sojourn.engine.operators.lumping.signatures import Round, rehash
@@ -56,6 +57,7 @@ def _take_round(arcs: Arrays, round_: Round, scratch: np.ndarray) -> int:
             row, total = np.uint64(first + place), 0
             own = digits[row] * round_.is_ordinary
             for arc in range(np.uint64(starts[row]), np.uint64(starts[row + np.uint64(1)])):
+                hints.keep_rolled()
                 source = np.uint32(sources[arc])
                 total += residues[codes[arc]] * (digits[source] - own if source != row else 0)
             totals[place] = total
