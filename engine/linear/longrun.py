@@ -47,15 +47,14 @@ def long_run(
         if not _is_irreducible(question):
             return _over_classes(question, options, progress)
         holding = question.holding_times
-        if guess is None or holding is not None:
-            guess = np.ones(question.operator.rows)
+        guess = guess if holding is None else None
         return _times(_stationary(question, guess, options, progress), holding)
 
     return kept_solution(question.operator, options, name, solve, question.sums)
 
 
 def _stationary(
-    question: LongRun, guess: np.ndarray, options: LinearOptions, progress: Progress
+    question: LongRun, guess: np.ndarray | None, options: LinearOptions, progress: Progress
 ) -> Solution:
     """Solve an irreducible chain, over lumps of equally likely states if it has any."""
     operator, sums, alike = question.operator, question.sums, None
@@ -68,13 +67,14 @@ def _stationary(
         return Balance(chain, options, progress, sums).stationary(one_class, guess)
 
     if alike is None:
-        return solved(operator, sums, guess)
+        return solved(operator, sums, np.ones(operator.rows) if guess is None else guess)
     lumps, quotient, error = alike
     progress.detail(f"the long run has {lumps.count:,} lumps of equally likely states")
     sizes = lumps.totals()
     found = Solution(sizes, 0 * sizes)
     if lumps.count > 1:
-        found = solved(quotient, [lumps.totals(f) / sizes for f in sums], lumps.totals(guess))
+        guess = sizes.copy() if guess is None else lumps.totals(guess)
+        found = solved(quotient, [lumps.totals(f) / sizes for f in sums], guess)
     errors = (found.errors + error * found.values) * (1 + error) / sizes
     values, errors = lumps.spread(found.values / sizes), lumps.spread(errors + UNDERFLOW)
     powers = lumps.spread(found.powers) if isinstance(found.powers, np.ndarray) else found.powers

@@ -14,10 +14,14 @@ _FEWEST_ROUNDS = 12
 """Fewer would hardly ever find a partition."""
 _TREND_ROUNDS = 8
 """From so many rounds on, their trend is extrapolated."""
-_SLOWING = 1.5
-"""The lumps are taken to multiply once more as in the last quarter of the rounds, over this."""
+_FREE_SHARE = 0.125
+"""The share of the affordable rounds that is spent whatever the trend of the lumps."""
+_SLOWING = 0.9
+"""Growth has slowed if its logarithm has fallen to this share, from one quarter to the next."""
+_DISCOUNT = 1.5
+"""If the lumps grew by g in the last quarter of the rounds, (g / this)^2 is yet to come."""
 _SETTLED = 1.1
-"""If they have multiplied by less in that time, few rounds remain."""
+"""If g is less, few rounds remain."""
 _BYTES_PER_LUMP = 100
 _BYTES_PER_LUMPED_ARC = 30
 """What making the lumped chain takes."""
@@ -58,8 +62,11 @@ class Budget:
         rounds = len(lumps) - 1
         expected, foreseen = float(rounds), float(lumps[-1])
         if len(reached) > _TREND_ROUNDS:
-            growth = lumps[-1] / lumps[rounds - rounds // 4]
-            foreseen *= max(growth / _SLOWING, 1.0)
+            quarter = rounds // 4
+            growth, earlier = (lumps[k] / lumps[k - quarter] for k in (rounds, rounds - quarter))
+            # A growth that does not slow down may end at any time, and foretells nothing.
+            if rounds > _FREE_SHARE * self._rounds and growth < earlier**_SLOWING:
+                foreseen *= max(growth / _DISCOUNT, 1.0) ** 2
             expected = max(expected, _rounds_to_reach_all(reached) / 2)
             if growth < _SETTLED:  # the end is near, and what has been spent is lost either way
                 expected /= 2

@@ -294,9 +294,26 @@ def test_the_papers_tree_has_the_same_lumps_at_any_cut(comm, upper):
     assert found.lumps.count == math.comb(9 + 5, 5)  # the lengths of the queues
 
 
-def test_auto_gives_up_once_too_many_lumps_are_in_sight(comm):
-    ring = ring_operator(10_000)
-    budget, reached = choice.Budget(ring, 100), [1.0] * 13
-    assert budget.allows([1, *range(3000, 3012)], reached)
-    assert not budget.allows([min(2**k, 3000) for k in range(13)], reached)
-    assert not budget.allows([1, *[8000] * 12], reached)
+@pytest.mark.parametrize(
+    ("counts", "goes_on"),
+    [
+        (range(3000, 3017), True),
+        ([8000] * 17, False),
+        ([k**3 // 2 + 1 for k in range(17)], True),
+        ([k**6 // 8192 + 1 for k in range(17)], False),
+        ([1.61**k for k in range(17)], True),
+    ],
+)
+def test_auto_gives_up_once_too_many_lumps_are_in_sight(counts, goes_on):
+    assert choice.Budget(ring_operator(10_000), 100).allows(list(counts), [1.0] * 17) == goes_on
+
+
+@pytest.mark.parametrize(("size", "is_tried"), [(300, True), (500, False)])
+def test_auto_does_not_try_blocks_whose_rates_all_differ(comm, size, is_tried):
+    blocks = np.arange(size)
+    runs = np.array([(k, (k + 1) % size, 1, k + 1.0) for k in range(size)], RUN)
+    links = LinkList(blocks, blocks, blocks + 1.0, np.ones(size, int))
+    own = slice(comm.rank, None, comm.size)
+    links, matrices = LinkList(*(a[own] for a in links)), Matrices(np.array([0, 0, size]), runs)
+    operator = BlockOperator(linked(comm, np.full(size, size)[own], links, matrices))
+    assert bool(choice.affordable_rounds("auto", operator, 1e6)) == is_tried
