@@ -45,7 +45,7 @@ class Lumpable(Operator):
     """The lumping of any storage form. Its result has stored arcs."""
 
     def rate_matrix(self, outgoing: bool) -> Matrix:
-        """Return R, whose rows have the rates out of each state; or else its transpose."""
+        """Return the `outgoing` rates R for ordinary lumping, or their transpose for exact."""
         raise NotImplementedError
 
     def lumped(
@@ -187,7 +187,7 @@ class ArcOperator(Lumpable):
     def rate_matrix(self, outgoing: bool) -> Matrix:
         from sojourn.engine.operators.arcs.lumping import ArcMatrix
 
-        return ArcMatrix(transposed(self.arcs) if outgoing else self.arcs)
+        return ArcMatrix(self.arcs, outgoing)
 
     def gathered(self) -> ArcOperator:
         return ArcOperator(self.arcs.gathered(), self.leak.gathered(self.halo))

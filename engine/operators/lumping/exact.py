@@ -76,7 +76,7 @@ def _share_exits(lumps: Lumps, exits: Diagonal) -> bool:
 
 def _quotient(chain: Operator, entries: Matrix, lumps: Lumps) -> _Quotient | None:
     comm, pieces = lumps.comm, entries.pieces(lumps.groups)
-    found = lump_rates(lumps, pieces, entries.rates, lumps.numbers, skips_own=False)
+    found = lump_rates(lumps, pieces, lumps.numbers, skips_own=False)
     if not found.difference <= _SAME:
         return None
     arcs, everywhere = found.rows.as_arcs(comm), np.ones(lumps.halo.owned, np.bool_)

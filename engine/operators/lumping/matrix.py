@@ -13,7 +13,7 @@ PIECE_ENTRIES = 1 << 17
 
 
 class Piece(NamedTuple):
-    """Some rows. Row i has the rate with `codes[k]` to group `ends[k]`, for its k in `starts`."""
+    """Some rows. Row i has the rate `rates[codes[k]]` to group `ends[k]`, for its k in `starts`."""
 
     groups: np.ndarray
     """int32: the group of each row's own state."""
@@ -22,6 +22,16 @@ class Piece(NamedTuple):
     """int32."""
     codes: np.ndarray
     """uint32. A self-loop has the code of a rate of 0."""
+    rates: np.ndarray
+
+
+class Groups(NamedTuple):
+    """A rank's states, and the ghosts that its rows lead to, numbered by the first with a label."""
+
+    of_states: np.ndarray
+    """int32."""
+    firsts: np.ndarray
+    labels: np.ndarray
 
 
 class Matrix(Protocol):
@@ -32,7 +42,7 @@ class Matrix(Protocol):
     extent: int
     """The length of a vector."""
     rates: np.ndarray
-    """By code."""
+    """Those whose residues a round needs."""
 
     def begin(self, signatures: np.ndarray) -> None:
         """Take note of the signatures before the first round."""
@@ -43,8 +53,8 @@ class Matrix(Protocol):
         A signature or digit that is known to equal an earlier one may be left out of date.
         """
 
-    def grouped(self, labels: np.ndarray, expected: int) -> tuple[np.ndarray, np.ndarray]:
-        """Number the states and ghosts by their signatures, as `numbered` does. Collective."""
+    def grouped(self, labels: np.ndarray, expected: int) -> Groups:
+        """Group the states by their signatures, into about as many as `expected`. Collective."""
 
     def current(self, vector: np.ndarray) -> np.ndarray:
         """Return the entries of the owned states whose signatures are up to date."""

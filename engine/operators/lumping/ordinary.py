@@ -84,7 +84,7 @@ def _checked(
         return Quotient(lumps, None, leaks, kept)
     found = [_leak_rates(lumps, leak, chain.rows) for leak in leaks]
     pieces = moves.pieces(lumps.groups)
-    found.append(lump_rates(lumps, pieces, moves.rates, lumps.numbers, skips_own=True))
+    found.append(lump_rates(lumps, pieces, lumps.numbers, skips_own=True))
     difference = max(rates.difference for rates in found)
     if not difference <= _LARGEST_DIFFERENCE:
         return None
@@ -111,9 +111,9 @@ def _leak_rates(lumps: Lumps, leak: Weights, states: int) -> LumpRates:
             first, end = np.searchsorted(indices, [at.start, at.stop])
             counts = np.bincount(indices[first:end] - at.start, minlength=at.stop - at.start)
             ends = np.zeros(end - first, np.int32)
-            yield Piece(lumps.groups[at], offsets_of(counts), ends, order[first:end])
+            yield Piece(lumps.groups[at], offsets_of(counts), ends, order[first:end], leak.values)
 
-    return lump_rates(lumps, pieces(), leak.values, np.zeros(1, np.int64), skips_own=False)
+    return lump_rates(lumps, pieces(), np.zeros(1, np.int64), skips_own=False)
 
 
 def _as_leak(rows: Rows) -> Weights:

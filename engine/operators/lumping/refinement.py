@@ -65,7 +65,7 @@ class _Refinement:
         digits, next_digits = padded[:, LANES:-LANES]
         read_digits(signatures, digits)
         matrix.begin(signatures)
-        self._reached = [self._share(np.count_nonzero(digits[: matrix.halo.owned]))]
+        self._reached = [self._share(int(np.count_nonzero(digits[: matrix.halo.owned])))]
         """After each round, the share of states whose signature is not 0."""
         self._next = Round(
             signatures,
@@ -110,21 +110,21 @@ class _Refinement:
     def _unless_split(self) -> Lumps | None:
         """Return the lumps if one more round splits none."""
         matrix, labels = self._matrix, self._next.signatures.view(np.int64)
-        groups, firsts = matrix.grouped(labels, self._counts[-1])
-        old_labels = labels[firsts]
+        groups = matrix.grouped(labels, self._counts[-1])
         self._take_round()
-        agree = is_by_group(matrix.current(labels), matrix.current(groups), labels[firsts])
+        new_labels = labels[groups.firsts[groups.firsts < matrix.halo.owned]]
+        agree = is_by_group(matrix.current(labels), matrix.current(groups.of_states), new_labels)
         if self._comm.any(not agree):
             return None
-        lumps = Lumps(matrix.halo, groups, firsts, old_labels)
-        new_labels = labels[lumps.firsts]
+        lumps = Lumps(matrix.halo, *groups)
         return None if self._comm.any((new_labels != lumps.as_led(new_labels)).any()) else lumps
 
 
 def _first_signatures(extent: int, marks: Marks, earlier: Lumps | None) -> np.ndarray:
     signatures = mapped_zeros(extent, np.uint64)
     if earlier:
-        absorb(signatures, earlier.numbers[earlier.groups].view(np.uint64))
+        numbers = earlier.spread(earlier.halo.first + np.arange(earlier.halo.owned))
+        absorb(signatures, numbers.view(np.uint64))
     for states, values in marks:
         marked = signatures[states]
         absorb(marked, values.view(np.uint64))

@@ -54,7 +54,7 @@ class LumpRates(NamedTuple):
 
 
 def lump_rates(
-    lumps: Lumps, pieces: Iterable[Piece], rates: np.ndarray, names: np.ndarray, skips_own: bool
+    lumps: Lumps, pieces: Iterable[Piece], names: np.ndarray, skips_own: bool
 ) -> LumpRates:
     """Compare the rows of each lump's states. Collective.
 
@@ -62,7 +62,7 @@ def lump_rates(
     """
     comm = lumps.comm
     with comm.together():
-        rows, difference = _first_rows(pieces, rates, len(lumps.firsts), len(names), skips_own)
+        rows, difference = _first_rows(pieces, len(lumps.firsts), len(names), skips_own)
     if (difference := comm.max(difference)) < math.inf and comm.size > 1:
         names = names.astype(np.int32 if lumps.count < 2**31 else np.int64)
         rows = rows._replace(ends=names[rows.ends])
@@ -74,7 +74,7 @@ def lump_rates(
 
 
 def _first_rows(
-    pieces: Iterable[Piece], rates: np.ndarray, groups: int, ends: int, skips_own: bool
+    pieces: Iterable[Piece], groups: int, ends: int, skips_own: bool
 ) -> tuple[Rows, float]:
     """Return the first row of each group, and the largest difference of another from it."""
     book, known, difference = Codebook(2), 0, 0.0
@@ -84,12 +84,12 @@ def _first_rows(
     for piece in pieces:
         new_ends, sums = np.empty_like(piece.ends), np.empty((len(piece.ends), 2))
         used, earlier = starts[known], known
-        known = _sum_first_rows(piece, rates, skips_own, scratch, earlier, (starts, new_ends, sums))
+        known = _sum_first_rows(piece, skips_own, scratch, earlier, (starts, new_ends, sums))
         count = starts[known] - used
         kept_ends = _appended(kept_ends, used, new_ends[:count])
         kept_codes = _appended(kept_codes, used, book.encode(sums[:count]))
         rows = Rows(starts, kept_ends, kept_codes, book.rows.view(np.float64))
-        difference = max(difference, _compare(piece, rates, skips_own, scratch, earlier, rows))
+        difference = max(difference, _compare(piece, skips_own, scratch, earlier, rows))
         if difference == math.inf:
             break
     used = starts[known]
@@ -142,12 +142,12 @@ def _difference(rows: Rows, leaders: Rows, places: np.ndarray) -> float:
 
 
 @inline
-def _add_row(piece: Piece, rates: np.ndarray, skips_own: bool, scratch: Arrays, row: int) -> int:
+def _add_row(piece: Piece, skips_own: bool, scratch: Arrays, row: int) -> int:
     """Add a row's rates to the totals of their ends. List those ends, and count them."""
     totals, touched = scratch
     count, skipped = 0, piece.groups[row] if skips_own else -1
     for at in range(np.uint64(piece.starts[row]), np.uint64(piece.starts[row + 1])):
-        end, rate = np.uint32(piece.ends[at]), rates[piece.codes[at]]
+        end, rate = np.uint32(piece.ends[at]), piece.rates[piece.codes[at]]
         if rate != 0 and end != skipped:
             touched[np.uint32(count)] = end
             count += totals[end, 0] == 0
@@ -157,7 +157,7 @@ def _add_row(piece: Piece, rates: np.ndarray, skips_own: bool, scratch: Arrays, 
 
 @kernel
 def _sum_first_rows(
-    piece: Piece, rates: np.ndarray, skips_own: bool, scratch: Arrays, known: int, kept: Arrays
+    piece: Piece, skips_own: bool, scratch: Arrays, known: int, kept: Arrays
 ) -> int:
     """Sum by end the first row of each group after the `known` ones. Count the groups known then.
 
@@ -168,7 +168,7 @@ def _sum_first_rows(
     used = np.uint64(0)
     for row in range(len(piece.groups)):
         if piece.groups[row] == known:
-            count = _add_row(piece, rates, skips_own, scratch, row)
+            count = _add_row(piece, skips_own, scratch, row)
             for k in range(count):
                 end = ends[used] = touched[k]
                 sums[used, 0], sums[used, 1] = add_exactly(totals[end, 0], 0.0, totals[end, 1])
@@ -180,9 +180,7 @@ def _sum_first_rows(
 
 
 @kernel
-def _compare(
-    piece: Piece, rates: np.ndarray, skips_own: bool, scratch: Arrays, known: int, firsts: Rows
-) -> float:
+def _compare(piece: Piece, skips_own: bool, scratch: Arrays, known: int, firsts: Rows) -> float:
     """Return the largest relative difference of a row's sums from those of its group's first."""
     totals, worst = scratch[0], 0.0
     for row in range(len(piece.groups)):
@@ -191,7 +189,7 @@ def _compare(
             known += 1
             continue
         first, last = firsts.starts[group], firsts.starts[group + np.uint32(1)]
-        if _add_row(piece, rates, skips_own, scratch, row) != last - first:
+        if _add_row(piece, skips_own, scratch, row) != last - first:
             return np.inf
         for at in range(np.uint64(first), np.uint64(last)):
             end, code = np.uint32(firsts.ends[at]), firsts.codes[at]

@@ -281,9 +281,8 @@ def test_the_check_finds_any_wrong_lump(comm, form, random):
     known[: own.owned] = labels[own.first :][: own.owned] + 1
     absorb(known, known.copy())
     matrix.begin(known)
-    groups, firsts = matrix.grouped(known.view(np.int64), 1)
-    lumps = Lumps(own, groups, firsts, known[firsts].view(np.int64))
-    found = rows.lump_rates(lumps, matrix.pieces(groups), matrix.rates, lumps.numbers, True)
+    lumps = Lumps(own, *matrix.grouped(known.view(np.int64), 1))
+    found = rows.lump_rates(lumps, matrix.pieces(lumps.groups), lumps.numbers, True)
     assert (found.difference == 0) == is_right
 
 

@@ -12,7 +12,7 @@ from sojourn.engine.operators.blocks.exchange import BlockExchange
 from sojourn.engine.operators.blocks.lumping.codes import rate_codes
 from sojourn.engine.operators.blocks.lumping.pieces import pieces_of
 from sojourn.engine.operators.blocks.lumping.strips import add_strip, strips_of
-from sojourn.engine.operators.lumping.matrix import Matrix, Piece
+from sojourn.engine.operators.lumping.matrix import Groups, Matrix, Piece
 from sojourn.engine.operators.lumping.signatures import Round, absorb, rehash
 from sojourn.statespace.arcs import Arrays
 from sojourn.statespace.blocks.links import Links
@@ -70,7 +70,7 @@ class BlockMatrix(Matrix):
         self._holders[: graph.rows], self._digests[: graph.rows] = models[twins], digests[twins]
         return int(counts[twins].sum())
 
-    def grouped(self, labels: np.ndarray, expected: int) -> tuple[np.ndarray, np.ndarray]:
+    def grouped(self, labels: np.ndarray, expected: int) -> Groups:
         blocks, sizes, firsts = self._links.graph.halo, self._links.sizes, self._links.firsts
         traits = np.column_stack([sizes, self._digests.view(np.int64)])
         kinds, models = numbered(traits[: blocks.owned])
@@ -79,10 +79,12 @@ class BlockMatrix(Matrix):
         self._refresh(labels)
         self._alike, models = numbered(blocks.extended(blocks.first + models[kinds])[:, None])
         """By block, a number for its groups. They are copied from the first such block."""
-        groups, leaders = numbered(joined(labels, firsts, models)[:, None], expected)
+        labels = joined(labels, firsts, models)
+        groups, leaders = numbered(labels[:, None], expected)
         starts = offsets_of(sizes[models])
         shifts = np.repeat(firsts[models] - starts[:-1], np.diff(np.searchsorted(leaders, starts)))
-        return joined(groups, starts, self._alike.astype(np.int64)), leaders + shifts
+        groups = joined(groups, starts, self._alike.astype(np.int64))
+        return Groups(groups, leaders + shifts, labels[leaders])
 
     def current(self, vector: np.ndarray) -> np.ndarray:
         owned = np.arange(self._links.graph.rows)
