@@ -26,14 +26,14 @@ from sojourn.statespace.generator.discovery import searching_together
 from sojourn.statespace.keys import sort_order
 from sojourn.statespace.limits import check_chain_size
 
-_WALK_STEPS, _MOST_WALK_STEPS = 512, 32_768
+WALK_STEPS, _MOST_WALK_STEPS = 512, 32_768
 """Of the first walks, and of the longest."""
 _SAMPLE = 8192
 """The states by which cuts are judged."""
-_FIRST_REVIEW = 6_000_000
+FIRST_REVIEW = 6_000_000
 """The effort after which a search is first asked for a better cut."""
 _REVIEW_SPACING = 4
-_EFFORT_PER_STEP = 4000
+EFFORT_PER_STEP = 4000
 """The effort of a search for which its review may take a step of the walks."""
 _WORTH_CHANGING = 2.0
 """How many times cheaper another cut must seem."""
@@ -43,9 +43,9 @@ _ALLOWED_PER_ENTRY, _ALLOWED_PER_STATE = 12, 2
 """What a search may spend for each expected entry of a matrix, and for each state that it finds."""
 _BLOCK_COST = 16
 """The work of a block beside its states, in states."""
-_SMALLEST_BLOCKS = 16
+SMALLEST_BLOCKS = 16
 """The fewest states, in the mean, of blocks that pay."""
-_MOST_BYTES = 16
+MOST_BYTES = 16
 """The most, for each state, of matrices that pay."""
 _USUAL_DEGREE = 8
 
@@ -64,7 +64,7 @@ class BlockGenerator:
         self._footprints = footprints_of(self.code.model)
         seeds = comm.gather_arrays(self.code.seeds)
         self._seeds, self._tried, self._spent = seeds[sort_order(seeds)], set[Cut](), 0
-        self._walk_steps, self._expected_effort, self._is_promising = _WALK_STEPS, math.inf, True
+        self._walk_steps, self._expected_effort, self._is_promising = WALK_STEPS, math.inf, True
         self._begin(self._chosen(None) if cut is None else cut)
 
     @property
@@ -82,7 +82,7 @@ class BlockGenerator:
     @property
     def has_large_blocks(self) -> bool:
         """Whether the blocks so far are large enough to pay."""
-        return self.search.states >= _SMALLEST_BLOCKS * self.search.blocks
+        return self.search.states >= SMALLEST_BLOCKS * self.search.blocks
 
     def do_round(self) -> None:
         """Search on, and perhaps begin again at a better cut."""
@@ -93,7 +93,7 @@ class BlockGenerator:
             and self.search.effort >= self._next_review
         ):
             self._next_review = _REVIEW_SPACING * self.search.effort
-            self._walk_steps = min(self.search.effort // _EFFORT_PER_STEP, _MOST_WALK_STEPS)
+            self._walk_steps = min(self.search.effort // EFFORT_PER_STEP, _MOST_WALK_STEPS)
             if (cut := self._chosen(self.search.code.upper)) not in self._tried:
                 self._spent += self.search.effort
                 self._begin(cut)
@@ -106,7 +106,7 @@ class BlockGenerator:
         work = blocks.firsts + _BLOCK_COST * np.arange(len(blocks.firsts))
         cuts = np.searchsorted(work, work[-1] * np.arange(self.comm.size + 1) / self.comm.size)
         stripe = slice(*cuts[self.comm.rank : self.comm.rank + 2].tolist())
-        most_bytes = math.inf if is_forced else _MOST_BYTES * len(blocks)
+        most_bytes = math.inf if is_forced else MOST_BYTES * len(blocks)
         try:
             if not is_forced and not self.has_large_blocks:
                 raise Unsuited("its blocks are too small")
@@ -150,7 +150,7 @@ class BlockGenerator:
         if present is not None and costs[present] < _WORTH_CHANGING * costs[cut]:
             cut = present
         self._is_promising = costs[cut] < _HOPELESS * arcs
-        self._expected_effort = _FIRST_REVIEW + _ALLOWED_PER_ENTRY * costs[cut]
+        self._expected_effort = FIRST_REVIEW + _ALLOWED_PER_ENTRY * costs[cut]
         return cut
 
     def _begin(self, cut: Cut) -> None:
@@ -158,7 +158,7 @@ class BlockGenerator:
         events = merged(event_of(model, footprint, cut) for footprint in self._footprints)
         events.insert(0, moving_event(model, self.code.stop, cut))
         self._tried.add(cut)
-        self._next_review = _FIRST_REVIEW
+        self._next_review = FIRST_REVIEW
         self.search = BlockSearch(
             self.comm, EventCode(self.code.expander, events, cut), self._seeds
         )

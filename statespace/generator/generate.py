@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sojourn.cluster.comm import Comm
-from sojourn.core.errors import LimitError
+from sojourn.core.errors import InputError, LimitError
 from sojourn.core.progress import Progress
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.expressions import Expr
@@ -73,6 +73,8 @@ class Search:
             spaces.keep(self._structure, self._space)
         self.review: Callable[[Search], None] = lambda _: None
         """Is called whenever `finish` has doubled the states and at its end, and may refuse."""
+        self._far_fault: InputError | None = None
+        """One that blocks have found. It may lie far beyond all states that a region will need."""
         self._begin()
 
     def _begin(self) -> None:
@@ -164,6 +166,8 @@ class Search:
         except Unsuited as unsuited:
             unsuited.tell(self._progress, self._storage == "blocks")
             self._blocks, self._turn_of_blocks = None, math.inf
+        except InputError as fault:
+            self._blocks, self._turn_of_blocks, self._far_fault = None, math.inf, fault
         if self.is_complete:
             self._discovery = None
 
@@ -180,7 +184,7 @@ class Search:
 
     def finish(self) -> int:
         """Find all states, and count them. A chain that is sure to be infinite is refused."""
-        while not self.is_complete and self.states < SUSPICIOUS_STATES:
+        while not (self.is_complete or self._far_fault) and self.states < SUSPICIOUS_STATES:
             self.advance(SUSPICIOUS_STATES)
         is_unlimited = not self.is_complete and self._max_states is None
         if is_unlimited and (names := self.code.endless_variables(self._comm)):
@@ -191,6 +195,8 @@ class Search:
                 "`moments` or `by_state`. If the chain is finite after all, set `max_states`"
             )
         while not self.is_complete:
+            if self._far_fault:
+                raise self._far_fault
             self.review(self)
             self.advance(2 * self.states + 1)
         self.review(self)
