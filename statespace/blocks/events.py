@@ -8,7 +8,7 @@ too, their new values are an outcome, and each outcome leads to a block of its o
 
 import functools
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -81,7 +81,7 @@ def event_of(model: Model, footprint: Footprint, upper: frozenset[str]) -> Event
     activity, has_sequel = footprint.activity, bool(footprint.sequel)
     if footprint.variables <= upper:
         return Event(activity, None, has_sequel=has_sequel)
-    above, below, settable = [], [], upper - footprint.entangled
+    above, below, settable = list[Activity](), list[Activity](), upper - footprint.entangled
     for part in activity.parts if isinstance(activity, Together) else [activity]:
         if footprint.guard_may_fault:  # whether it does depends on the order of its tests
             below.append(part)
@@ -157,11 +157,11 @@ def _joined(parts: list[Activity]) -> Activity | None:
     return Together(tuple(parts)) if len(parts) > 1 else parts[0] if parts else None
 
 
-def _form(activity: Activity | None) -> Hashable:
+def _form(activity: Activity | None) -> tuple[object, ...] | None:
     """Return what is equal for activities that do the same."""
     if isinstance(activity, Command):
         return activity.guard, activity.rate, activity.updates
-    return activity and (type(activity), *map(_form, activity.parts))
+    return None if activity is None else (type(activity), *map(_form, activity.parts))
 
 
 def _expressions(*activities: Activity) -> list[Expr]:

@@ -14,7 +14,7 @@ from sojourn.core.errors import SojournError
 from sojourn.core.jit import inline
 from sojourn.core.progress import Progress
 from sojourn.statespace.blocks.events import Event, idle
-from sojourn.statespace.blocks.pool import NO_ROOM, Pool, intern
+from sojourn.statespace.blocks.pool import NO_ROOM, Pool, intern, typed
 from sojourn.statespace.compiler.convention import FULL
 from sojourn.statespace.compiler.native import (
     NativeActivities,
@@ -25,10 +25,13 @@ from sojourn.statespace.compiler.native import (
 from sojourn.statespace.generator.expander import Batch, Expander, eliminate_vanishing
 from sojourn.statespace.generator.vanishing import Closure
 
-# For each plain integer that a helper is given, numba would compile it anew.
-UPPER, LOWER = np.arange(2)
-MOVING = np.int64(0)
+UPPER, LOWER = map(typed, range(2))
+FIRST = typed(0)
+"""The first row of an array."""
+MOVING = typed(0)
 """The number of the `moving_event`."""
+HEAD = typed(3)
+"""The words of a question before any signature: what is asked, and two numbers."""
 _EXACT = 2.0**53
 """Below this, a double tells all integers apart."""
 FIRST_ARCS = 1 << 16
@@ -197,7 +200,7 @@ def _eliminated(closure: Closure | None, out: Batch, end: int, info: np.ndarray)
     """As an argument, a `closure` of None spares compiling the elimination."""
     if closure is None:
         return end
-    return eliminate_vanishing(closure, out, np.int64(0), end, info)
+    return eliminate_vanishing(closure, out, FIRST, end, info)
 
 
 @inline

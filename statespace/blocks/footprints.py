@@ -97,7 +97,7 @@ def _variables_of(activity: Activity) -> set[str]:
 
 def _ranked(model: Model) -> Iterator[Activity]:
     """Yield the timed activities, with their priorities written as guards."""
-    levels = defaultdict(list)
+    levels: dict[int, list[Activity]] = defaultdict(list)
     for activity in alternatives(Choice(model.activities)):
         if not isinstance(activity, Command):
             levels[1].append(activity)

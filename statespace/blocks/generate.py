@@ -11,7 +11,7 @@ import numpy as np
 from sojourn.cluster.comm import Comm
 from sojourn.core.errors import first_few
 from sojourn.core.progress import Progress
-from sojourn.statespace.blocks.cuts import Cut, ranked_cuts
+from sojourn.statespace.blocks.cuts import Cut, Ranking, ranked_cuts
 from sojourn.statespace.blocks.events import event_of, merged, moving_event
 from sojourn.statespace.blocks.firing import EventCode, Unsuited
 from sojourn.statespace.blocks.footprints import footprints_of
@@ -57,7 +57,7 @@ class BlockGenerator:
         self, comm: Comm, code: Compiled, progress: Progress, cut: Cut | None = None
     ) -> None:
         """The `cut` is chosen here, unless it is given."""
-        self.comm, self._progress, self._may_change = comm, progress, cut is None
+        self.comm, self._progress = comm, progress
         self.code = _without_wide_pair(comm, code)
         self.unfolding = 1 if self.code is code else 2
         """The most states here for each one of the model that was given."""
@@ -65,7 +65,8 @@ class BlockGenerator:
         seeds = comm.gather_arrays(self.code.seeds)
         self._seeds, self._tried, self._spent = seeds[sort_order(seeds)], set[Cut](), 0
         self._walk_steps, self._expected_effort, self._is_promising = WALK_STEPS, math.inf, True
-        self._begin(self._chosen(None) if cut is None else cut)
+        self._next_review = FIRST_REVIEW if cut is None else math.inf
+        self.search = self._begun(self._chosen(None) if cut is None else cut)
 
     @property
     def effort(self) -> int:
@@ -87,16 +88,14 @@ class BlockGenerator:
     def do_round(self) -> None:
         """Search on, and perhaps begin again at a better cut."""
         self.search.do_round()
-        if (
-            self._may_change
-            and not self.search.is_complete
-            and self.search.effort >= self._next_review
-        ):
-            self._next_review = _REVIEW_SPACING * self.search.effort
-            self._walk_steps = min(self.search.effort // EFFORT_PER_STEP, _MOST_WALK_STEPS)
-            if (cut := self._chosen(self.search.code.upper)) not in self._tried:
-                self._spent += self.search.effort
-                self._begin(cut)
+        effort = self.search.effort
+        if self.search.is_complete or effort < self._next_review:
+            return
+        self._next_review = _REVIEW_SPACING * effort
+        self._walk_steps = min(effort // EFFORT_PER_STEP, _MOST_WALK_STEPS)
+        if (cut := self._chosen(self.search.code.upper)) not in self._tried:
+            self._spent, self._next_review = self._spent + effort, FIRST_REVIEW
+            self.search = self._begun(cut)
 
     def chain(self, is_forced: bool = True) -> Chain:
         """Link the blocks of a complete search. Unless that `is_forced`, poor ones give arcs."""
@@ -140,28 +139,27 @@ class BlockGenerator:
 
     def _chosen(self, present: Cut | None) -> Cut:
         """Return the best cut by new walks; or the `present` one, if that is not far worse."""
-        ranking = None
+        ranking = Ranking({}, 0.0)
         with searching_together(self.comm):
             if self.comm.rank == 0:  # unlike nodes might round to different cuts
                 sample = walked_states(self.code.expander, self._seeds, self._walk_steps, _SAMPLE)
                 ranking = ranked_cuts(self.code, self._footprints, sample, present)
         costs, arcs = self.comm.broadcast(ranking)
-        cut = next((cut for cut in costs if cut not in self._tried), present)
-        if present is not None and costs[present] < _WORTH_CHANGING * costs[cut]:
+        untried = [cut for cut in costs if cut not in self._tried]
+        if present is None or (untried and _WORTH_CHANGING * costs[untried[0]] <= costs[present]):
+            cut = untried[0]
+        else:
             cut = present
         self._is_promising = costs[cut] < _HOPELESS * arcs
         self._expected_effort = FIRST_REVIEW + _ALLOWED_PER_ENTRY * costs[cut]
         return cut
 
-    def _begin(self, cut: Cut) -> None:
+    def _begun(self, cut: Cut) -> BlockSearch:
         model = self.code.model
         events = merged(event_of(model, footprint, cut) for footprint in self._footprints)
         events.insert(0, moving_event(model, self.code.stop, cut))
         self._tried.add(cut)
-        self._next_review = FIRST_REVIEW
-        self.search = BlockSearch(
-            self.comm, EventCode(self.code.expander, events, cut), self._seeds
-        )
+        return BlockSearch(self.comm, EventCode(self.code.expander, events, cut), self._seeds)
 
 
 def _without_wide_pair(comm: Comm, code: Compiled) -> Compiled:

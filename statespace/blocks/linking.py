@@ -9,6 +9,8 @@ from sojourn.cluster.comm import Comm
 from sojourn.cluster.memory import MemoryGuard
 from sojourn.core.jit import inline, kernel, outlined
 from sojourn.statespace.blocks.firing import (
+    FIRST,
+    HEAD,
     MOVING,
     UPPER,
     EventCode,
@@ -35,14 +37,15 @@ from sojourn.statespace.blocks.pool import (
     member,
     new_pool,
     pool_of_nothing,
+    typed,
     with_rows,
 )
 from sojourn.statespace.compiler.convention import FULL
 from sojourn.statespace.keys import copy_row, gallop
 
-_POSITIONS, _OUTCOMES, _MATRIX, _DEADLOCKS = np.arange(4)
+_POSITIONS, _OUTCOMES, _MATRIX, _DEADLOCKS = map(typed, range(4))
 """The first word of a question."""
-_ALL = np.int64(-1)
+_ALL = typed(-1)
 """Stands for the list of all positions in a block."""
 _DIAGONALS = 256
 """The diagonals of a matrix, modulo this, on each of which the last run may yet grow."""
@@ -98,25 +101,26 @@ def _links_from(
 ) -> tuple[LinkList, Pool, int]:
     uppers, _ = with_rows(new_pool(), blocks.uppers)
     uppers.notes[: uppers.count], status = blocks.sets, uppers.status
-    pools = [pool_of_nothing(status=status) for _ in range(3)]
+    lists, memo, matrices = (pool_of_nothing(status=status) for _ in range(3))
     rows = sorting_rows(blocks.lowers, blocks.tail)
     sets = blocks.set_starts, blocks.lowers, blocks.tail, rows, rows[:1].copy()
-    batches, deadlocks, block, room = [], 0, stripe.start, BATCH_LINKS
+    batches: list[list[np.ndarray]] = []
+    deadlocks, block, room = 0, stripe.start, BATCH_LINKS
     while block < stripe.stop or not batches:
         links = LinkList(*(np.empty(room, kind) for kind in (int, int, float, int)))
-        given = *code.arguments(int(blocks.sizes.max())), uppers, *sets
-        work = _Work(*given, *pools, np.zeros(_DIAGONALS, int), links, np.zeros(2, int))  # type: ignore[call-arg]
+        given = *code.arguments(int(blocks.sizes.max())), uppers, *sets, lists, memo, matrices
+        work = _Work(*given, np.zeros(_DIAGONALS, int), links, np.zeros(2, int))
         block = _link_blocks(work, block, stripe.stop)
         if status[0] < 0:  # only FULL, as the search has fired each event in each state
             code.enlarge()
         batches.append([column[: work.counts[0]] for column in links])
         deadlocks += int(work.counts[1])
         room *= 1 if work.counts[0] else 2
-        status[0], pools = 0, list(map(grown, pools))
-        if (used := pools[-1].members()[1].nbytes) > most_bytes:
+        status[0], (lists, memo, matrices) = 0, map(grown, (lists, memo, matrices))
+        if (used := matrices.members()[1].nbytes) > most_bytes:
             raise Unsuited("its matrices do not repeat")
         guard.require(3 * used, "the matrices of the blocks")
-    return LinkList(*map(np.concatenate, zip(*batches, strict=True))), pools[-1], deadlocks
+    return LinkList(*map(np.concatenate, zip(*batches, strict=True))), matrices, deadlocks
 
 
 @kernel
@@ -137,9 +141,9 @@ def _link_blocks(work: _Work, first: int, last: int) -> int:
 def _moving_positions(work: _Work, block: int) -> int:
     """Return the list of the positions in a block that have successors."""
     scratch, memo, own = work.scratch, work.memo, work.uppers.notes[block]
-    enter(scratch.state, work.uppers.words, block, work.lowers[0], np.int64(0))
-    scratch.question[0], scratch.question[1] = _POSITIONS, own
-    asked = intern(memo, scratch.question[: ask(work.halves, scratch, MOVING, block, np.int64(2))])
+    enter(scratch.state, work.uppers.words, block, work.lowers[0], FIRST)
+    scratch.question[0], scratch.question[1], scratch.question[2] = _POSITIONS, own, _ALL
+    asked = intern(memo, scratch.question[: ask(work.halves, scratch, MOVING, block, HEAD)])
     if memo.notes[asked] != UNKNOWN:
         return memo.notes[asked]
     count = work.fired.tails[0] + 1 if _fire_from(work, MOVING, own, _ALL) else 0
@@ -158,14 +162,14 @@ def _link_event(work: _Work, event: int, block: int, moving: int, count: int) ->
     )
     own, question, has_fired = work.uppers.notes[block], scratch.question, False
     lower = work.lowers[work.set_starts[own] + member(lists, moving)[0]]
-    enter(scratch.state, work.uppers.words, block, lower, np.int64(0))
+    enter(scratch.state, work.uppers.words, block, lower, FIRST)
     moves = fire(halves, scratch.state, event, UPPER, scratch.moves)
     if moves == FULL:
         fail(memo.status, moves)
     if moves <= 0:  # the search has shown that any other fault here has no arc
         return count
     question[0], question[1], question[2] = _OUTCOMES, own, moving
-    firing = intern(memo, question[: ask(halves, scratch, event, block, np.int64(3))])
+    firing = intern(memo, question[: ask(halves, scratch, event, block, HEAD)])
     if memo.notes[firing] == UNKNOWN:
         found, has_fired = work.fired.outcomes[: _fire_from(work, event, own, moving)], True
         answer(memo, firing, intern(lists, found))
@@ -219,7 +223,7 @@ def _matrix(work: _Work, place: int, moving: int, ends: int) -> int:
         for word in range(len(tail)):
             work.sought[0, word] = fired.ends[arc, word] & ~tail[word]
             work.sought[0, len(tail) + word] = fired.ends[arc, word] & tail[word]
-        source, end = positions[fired.sources[arc]], gallop(keys, end, work.sought, np.int64(0))
+        source, end = positions[fired.sources[arc]], gallop(keys, end, work.sought, FIRST)
         corner, rate = end << 32 | source, np.float64(fired.rates[arc]).view(np.int64)
         diagonal = (end - source) & (_DIAGONALS - 1)
         run = work.last_runs[diagonal]

@@ -62,4 +62,4 @@ def _breaks(expander: Expander, states: np.ndarray, order: np.ndarray) -> int:
         )
     found = np.concatenate(arcs)
     uses = (np.bincount(numbered(rows)[0]) for rows in (found, found[:, :-1]))
-    return sum(np.count_nonzero(counts == 1) for counts in uses)
+    return sum(int(np.count_nonzero(counts == 1)) for counts in uses)

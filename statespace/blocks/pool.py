@@ -4,7 +4,7 @@ Kernels cannot grow arrays. A pool without room raises a flag, and answers with 
 then keeps no result and returns, and Python calls it again with the pool `grown`.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -14,9 +14,15 @@ from sojourn.core.hints import keep_rolled
 from sojourn.core.jit import inline, kernel, view
 from sojourn.statespace.keys import mixed, slot_of
 
+
+def typed(value: int) -> int:
+    """Return a constant for kernels. For each plain one, numba would compile a helper anew."""
+    return cast(int, np.int64(value))
+
+
 UNKNOWN = -1
 """The note of a member that has been given none."""
-NO_ROOM = np.int64(1)
+NO_ROOM = typed(1)
 """The `status` once a sequence has not fitted."""
 _GROWTH = 4
 
@@ -35,7 +41,7 @@ class Pool(NamedTuple):
     """One number, which several pools may share. It is 0 while all is well."""
 
     @property
-    def count(self) -> int:
+    def count(self) -> int:  # type: ignore[override]
         return int(self.size[0])
 
     def members(self) -> tuple[np.ndarray, np.ndarray]:

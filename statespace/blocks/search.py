@@ -112,10 +112,9 @@ class BlockSearch:
             self._passed = np.pad(self._passed, (0, room - len(self._passed)))
         waiting = new_marks(room)
         _mark_all(waiting, np.flatnonzero(self._owned() & (sets != self._passed[: len(sets)])))
-        marks = (new_marks(len(tables.lowers.notes)) for _ in range(3))
-        lists = (
-            np.empty(size, np.int64) for size in (len(tables.lowers.notes), len(self.code.events))
-        )
+        lowers = len(tables.lowers.notes)
+        lists = np.empty(lowers, np.int64), np.empty(len(self.code.events), np.int64)
+        marks = new_marks(lowers), new_marks(lowers), new_marks(lowers)
         return Agenda(self._passed, waiting, sharers.rank, sharers.size, self._log, *lists, *marks)
 
     def _visit(self, blocks: np.ndarray, sets: np.ndarray, effort: int) -> bool:

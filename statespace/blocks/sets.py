@@ -10,9 +10,9 @@ import numpy as np
 
 from sojourn.core.hints import lowest_bit
 from sojourn.core.jit import inline
-from sojourn.statespace.blocks.pool import Pool, intern
+from sojourn.statespace.blocks.pool import Pool, intern, typed
 
-EMPTY = np.int64(0)
+EMPTY = typed(0)
 """The number of the empty set."""
 BITS = (1 << 32) - 1
 """The low half of a word."""

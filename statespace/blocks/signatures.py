@@ -24,7 +24,7 @@ _SUMS = ("add", "sub")
 def signature(roots: Iterable[Expr], fixed: Container[str]) -> list[Expr]:
     """Return expressions of the `fixed` variables that hold all that the roots need of those."""
     pending = list(roots)
-    reads_fixed, reads_others, seen = set(), set(), set()
+    reads_fixed, reads_others, seen = set[Expr](), set[Expr](), set[Expr]()
     for expr in walk(*pending):
         if expr.op == "variable":
             (reads_fixed if expr.value in fixed else reads_others).add(expr)

@@ -11,6 +11,8 @@ import numpy as np
 from sojourn.core.hints import lowest_bit
 from sojourn.core.jit import inline, kernel, outlined
 from sojourn.statespace.blocks.firing import (
+    FIRST,
+    HEAD,
     MOVING,
     UPPER,
     Fired,
@@ -24,7 +26,7 @@ from sojourn.statespace.blocks.firing import (
     fire,
     fire_lower,
 )
-from sojourn.statespace.blocks.pool import UNKNOWN, Pool, intern, member
+from sojourn.statespace.blocks.pool import UNKNOWN, Pool, intern, member, typed
 from sojourn.statespace.blocks.sets import (
     BITS,
     EMPTY,
@@ -42,7 +44,7 @@ from sojourn.statespace.keys import compare_rows, mixed, owner_of
 EFFORT, BLOCK, STATES = range(3)
 """The entries of `Agenda.log`: how often a half has been fired or looked up, and the block and the
 set that were being worked on when something failed."""
-_UNION, _DIFFERENCE, _IMAGE, _CLOSURE = np.arange(4)
+_UNION, _DIFFERENCE, _IMAGE, _CLOSURE = map(typed, range(4))
 """The first word of a question."""
 _LOOK_UP = 3
 """The effort of a question to the memo."""
@@ -150,9 +152,9 @@ def _closed(work: Work, block: int) -> int:
     halves, scratch, _, tables, agenda = work
     question, sets, seen = scratch.question, tables.sets, agenda.seen
     old, new, count = agenda.passed[block], tables.uppers.notes[block], 0
-    enter(scratch.state, tables.uppers.words, block, tables.lowers.words, EMPTY)
+    enter(scratch.state, tables.uppers.words, block, tables.lowers.words, FIRST)
     question[0], question[1], question[2] = _CLOSURE, old, new
-    length = ask(halves, scratch, MOVING, block, np.int64(3))
+    length = ask(halves, scratch, MOVING, block, HEAD)
     for event in range(MOVING + 1, len(halves.is_local)):
         if halves.is_local[event] and fire(halves, scratch.state, event, UPPER, scratch.moves) > 0:
             length = ask(halves, scratch, event, block, length)
@@ -203,7 +205,7 @@ def _combined(tables: Tables, scratch: Scratch, agenda: Agenda, how: int, a: int
     """Return the _UNION or the _DIFFERENCE of two sets."""
     question, marks = scratch.question, agenda.marks
     question[0], question[1], question[2] = how, a, b
-    asked = intern(tables.memo, question[:3])
+    asked = intern(tables.memo, question[:HEAD])
     agenda.log[EFFORT] += _LOOK_UP
     if tables.memo.notes[asked] != UNKNOWN:
         return tables.memo.notes[asked]
@@ -224,8 +226,8 @@ def _image(work: Work, event: int, block: int, states: int) -> int:
     halves, scratch, _, tables, agenda = work
     if not tables.memo.status[0]:
         agenda.log[BLOCK], agenda.log[STATES] = block, states
-    scratch.question[0], scratch.question[1] = _IMAGE, states
-    asked = intern(tables.memo, scratch.question[: ask(halves, scratch, event, block, np.int64(2))])
+    scratch.question[0], scratch.question[1], scratch.question[2] = _IMAGE, states, EMPTY
+    asked = intern(tables.memo, scratch.question[: ask(halves, scratch, event, block, HEAD)])
     agenda.log[EFFORT] += _LOOK_UP
     if tables.memo.notes[asked] != UNKNOWN:
         return tables.memo.notes[asked]

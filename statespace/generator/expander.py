@@ -7,7 +7,7 @@ import numpy as np
 
 from sojourn.cluster.comm import Comm
 from sojourn.core.errors import InputError, LimitError
-from sojourn.core.jit import kernel
+from sojourn.core.jit import inline, kernel
 from sojourn.statespace.compiler.convention import CULPRIT, FAILED, FULL, INFO_SIZE, SEEN
 from sojourn.statespace.compiler.native import NativeModel, call_successors
 from sojourn.statespace.expressions import Expr
@@ -93,7 +93,7 @@ class Expander:
             out_keys, out_rates = self.buffer.keys, self.buffer.rates
             count = min(len(states), _BATCH_ARCS // 16)
             out_keys[:count], out_rates[:count] = states[:count], weights[:count]
-            end = eliminate_vanishing(self.closure, self.buffer, 0, count, self.info)
+            end = _eliminate_all(self.closure, self.buffer, count, self.info)
             if end < 0:
                 self.handle(end, out_keys[0])
                 continue
@@ -176,6 +176,11 @@ def expand_states(
 
 
 @kernel
+def _eliminate_all(closure: Closure, out: Batch, count: int, info: np.ndarray) -> int:
+    return eliminate_vanishing(closure, out, 0, count, info)
+
+
+@inline
 def eliminate_vanishing(
     closure: Closure, out: Batch, first: int, last: int, info: np.ndarray
 ) -> int:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.core.jit import kernel
+from sojourn.core.jit import inline, outlined
 from sojourn.statespace.compiler.convention import FULL
 from sojourn.statespace.compiler.native import call_successors
 from sojourn.statespace.keys import copy_row
@@ -36,6 +36,8 @@ class Closure(NamedTuple):
     probabilities: np.ndarray
     tags: np.ndarray
     ends: np.ndarray
+    flows: np.ndarray
+    """Room for the dense matrix of the nodes on cycles."""
 
 
 def new_closure(immediate: int, room: int, words: int, size: int) -> Closure:
@@ -53,10 +55,11 @@ def new_closure(immediate: int, room: int, words: int, size: int) -> Closure:
         probabilities=np.zeros(size),
         tags=np.zeros(size, np.int32),
         ends=np.zeros(size, np.int64),
+        flows=np.empty(2 * size),
     )
 
 
-@kernel
+@outlined
 def fill_closure(graph: Closure, states: np.ndarray, row: int, info: np.ndarray) -> int:
     """Fill the closure of `states[row]`, and return its number of nodes.
 
@@ -97,7 +100,7 @@ def fill_closure(graph: Closure, states: np.ndarray, row: int, info: np.ndarray)
     return _count_visits(graph, count)
 
 
-@kernel
+@inline
 def _count_visits(graph: Closure, count: int) -> int:
     """Set the expected visits v = e_0 + v P, in topological order. Return `count`, or a status."""
     starts, in_degrees, ends, visits = graph.starts, graph.in_degrees, graph.ends, graph.visits
@@ -118,7 +121,7 @@ def _count_visits(graph: Closure, count: int) -> int:
     return count if done == count else _solve_cycles(graph, count)
 
 
-@kernel
+@inline
 def _solve_cycles(graph: Closure, count: int) -> int:
     """Solve v = b + v P by GTH elimination for the nodes that `_count_visits` left over.
 
@@ -136,29 +139,34 @@ def _solve_cycles(graph: Closure, count: int) -> int:
             size += 1
     if size > MOST_CYCLIC_STATES:
         return TOO_MANY_CYCLIC
-    flow = np.zeros((size + 1, size + 1))  # the last row is the way in, the last column the way out
+    side = size + 1  # the last row is the way in, and the last column the way out
+    if side * side > len(graph.flows):
+        return FULL
+    flow = graph.flows
+    for at in range(side * side):
+        flow[at] = 0.0
     for i in range(size):
-        flow[size, i] = visits[members[i]]
+        flow[size * side + i] = visits[members[i]]
         for move in range(starts[members[i]], starts[members[i] + 1]):
             j = position[ends[move]]
-            flow[i, j if j >= 0 else size] += probabilities[move]
+            flow[i * side + (j if j >= 0 else size)] += probabilities[move]
     for k in range(size):
         leaving = 0.0
         for j in range(k + 1, size + 1):
-            leaving += flow[k, j]
+            leaving += flow[k * side + j]
         if leaving == 0:
             copy_row(graph.nodes, 0, graph.nodes, members[k])
             return TRAPPED
         for i in range(k + 1, size + 1):
-            if flow[i, k] != 0:
-                flow[i, k] /= leaving
+            if flow[i * side + k] != 0:
+                flow[i * side + k] /= leaving
                 for j in range(k + 1, size + 1):
-                    flow[i, j] += flow[i, k] * flow[k, j]
+                    flow[i * side + j] += flow[i * side + k] * flow[k * side + j]
     for k in range(size - 1, -1, -1):
         node = members[k]
-        visits[node] = flow[size, k]
+        visits[node] = flow[size * side + k]
         for i in range(k + 1, size):
-            visits[node] += visits[members[i]] * flow[i, k]
+            visits[node] += visits[members[i]] * flow[i * side + k]
         for move in range(starts[node], starts[node + 1]):
             if position[ends[move]] < 0:
                 visits[ends[move]] += visits[node] * probabilities[move]

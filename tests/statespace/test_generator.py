@@ -187,6 +187,16 @@ def test_vanishing_states_are_eliminated_and_their_firings_counted(rates):
     assert sojourn.steady(model).measures["c"]["mean"] == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.parametrize("length", [300, 400])
+def test_a_long_cycle_of_vanishing_states_is_left_at_either_end(length):
+    """From 1, a fair walk reaches `length` before 0 with the chance 1 / `length`."""
+    inside = f"x > 0 && x < {length}"
+    start = "x == 0", "next->x = 1;", "\\rate{1.0}"
+    steps = [(inside, f"next->x = x + {step};", "\\weight{1}") for step in (1, -1)]
+    expected = [[1 - 1 / length, 1 / length], [0, 0]]
+    np.testing.assert_allclose(rate_matrix(net("x", "x = 0;", start, *steps)), expected, rtol=1e-12)
+
+
 def test_a_timeless_trap_is_an_error():
     loop = [arc(0, 1, r"\rate{1}"), arc(1, 0, r"\weight{1}"), arc(1, 2, r"\weight{1}")]
     with pytest.raises(sojourn.InputError, match=r"timeless trap.*x=[23]"):
