@@ -45,8 +45,6 @@ if TYPE_CHECKING:
 
 _REGION_SHARE = 0.25
 """The share of a dry run's time for which a region may grow, if the whole chain is finite."""
-_REGION_GAIN = 6
-"""A region is expected to be chosen if the whole chain is so many times as large."""
 _MOST_GROWTH = 30
 """The largest factor by which the trend of an unfinished region is believed."""
 _SERIES_JUMPS, _SERIES_WORK = 3000, 5e8
@@ -107,7 +105,9 @@ def _sized(
         return whole, []
     if (asked := demand()).prefers_whole and whole.size.states < race.WHOLE_PASSAGE_STATES:
         return whole, []
-    most, seconds = whole.size.states / _REGION_GAIN, _REGION_SHARE * job.dry_run.seconds
+    has_blocks = whole.stored_as(job.storage).storage == "blocks"
+    gain = race.least_gain(whole.fastest * asked.horizon, has_blocks)
+    most, seconds = whole.size.states / gain, _REGION_SHARE * job.dry_run.seconds
     with suppress(LimitError, ConvergenceError):
         region, is_enough = _region(job, model, stop, asked, time.monotonic() + seconds, most)
         if is_enough and region.size.states < most:

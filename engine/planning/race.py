@@ -120,10 +120,17 @@ def _lead(region: Projection, has_blocks: bool) -> float:
         return _LEAD * region.states
     if region.is_sufficient:
         return 0.0
-    blind, in_sight = float(_LEAD), float(_LEAD_IN_SIGHT)
-    if has_blocks:
-        steps = min(region.steps, _MANY_STEPS)
-        dearness = COSTS.region_state.of(steps) / COSTS.block_state.of(steps)
-        blind, in_sight = dearness / _STAKE, max(dearness, in_sight)
+    blind = _dearness(region.steps) / _STAKE if has_blocks else _LEAD
     expected = max(region.growth * region.states, region.next_states)
-    return min(blind * region.next_states, in_sight * expected)
+    return min(blind * region.next_states, least_gain(region.steps, has_blocks) * expected)
+
+
+def least_gain(steps: float, has_blocks: bool) -> float:
+    """Return how many times a region's states the whole must have, for the region to pay."""
+    return max(_dearness(steps) if has_blocks else 0.0, _LEAD_IN_SIGHT)
+
+
+def _dearness(steps: float) -> float:
+    """Return the time for a state of a region, over that for one of a chain of blocks."""
+    steps = min(steps, _MANY_STEPS)
+    return COSTS.region_state.of(steps) / COSTS.block_state.of(steps)
