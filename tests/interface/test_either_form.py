@@ -120,7 +120,9 @@ class Net:
             (folder / name).write_text(write(game))
         comm.barrier()
         self.model = sojourn.load(folder / name)
-        self.limits = np.linalg.matrix_power(expm(self.generator), 2**14)
+        self.limits = expm(self.generator).clip(0)
+        for _ in range(45):
+            self.limits = self.limits @ (self.limits / self.limits.sum(axis=1, keepdims=True))
 
     def at(self, time):
         return self.start @ expm(self.generator * time)
