@@ -80,7 +80,7 @@ class Layout:
         self.places = ghosts.firsts + shifts[owners]
         """By run of ghosts, its position in the padded vector."""
         self.places[is_far] = far[rank] + starts[:-1]
-        self.width = _row_width(int(far[-1]) + PAD)
+        self.width = _row_width(int(far[-1]) + 2 * PAD)
 
         self._ghosts = slice(far[rank], far[rank + 1])
         talks = np.zeros(comm.size, np.int64)

@@ -17,8 +17,9 @@ from numba.extending import intrinsic, models, register_model
 
 LANES = 8
 QUAD = 4
-"""The lanes of `add_quad`: one register of AVX2."""
+"""Half the lanes: one register of AVX2."""
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_QUAD_POINTER = ir.VectorType(ir.DoubleType(), QUAD).as_pointer()
 _ZERO = ir.Constant(_VECTOR, [0.0] * LANES)
 _I32 = ir.IntType(32)
 
@@ -78,10 +79,9 @@ def _llvm(builder: Any, name: str, result: Any, *args: Any, **options: Any) -> A
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args, **options)
 
 
-def _repeated(builder: Any, number: Any, lanes: int = LANES) -> Any:
-    first = builder.insert_element(_ZERO, number, _I32(0))
-    everywhere = ir.Constant(ir.VectorType(_I32, lanes), [0] * lanes)
-    return builder.shuffle_vector(first, _ZERO, everywhere)
+def _shuffled(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    order = ir.Constant(ir.VectorType(_I32, len(lanes)), lanes)
+    return builder.shuffle_vector(vector, vector, order)
 
 
 def _plain(build: Callable[..., Any]) -> Callable[..., Any]:
@@ -113,9 +113,35 @@ def store(_context: Any, array: Any, position: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def load_quad(_context: Any, array: Any, position: Any) -> Any:
+    """Load 4 numbers into both halves of the lanes."""
+
+    def build(*call: Any) -> Any:
+        quad = call[1].load(call[1].bitcast(_element(*call), _QUAD_POINTER), align=8)
+        return _shuffled(call[1], quad, [*range(QUAD)] * 2)
+
+    return _lanes(array, position), build
+
+
+@intrinsic
+def store_quad(_context: Any, array: Any, position: Any, vector: Any) -> Any:
+    """Store the first 4 lanes. LLVM then drops the work on the others."""
+
+    def build(*call: Any) -> None:
+        quad = _shuffled(call[1], call[3][2], [*range(QUAD)])
+        call[1].store(quad, call[1].bitcast(_element(*call), _QUAD_POINTER), align=8)
+
+    return types.void(array, position, vector), build
+
+
+@intrinsic
 def splat(_context: Any, number: Any) -> Any:
     """Repeat a number in all lanes."""
-    return _lanes(types.float64), _plain(_repeated)
+
+    def build(builder: Any, value: Any) -> Any:
+        return _shuffled(builder, builder.insert_element(_ZERO, value, _I32(0)), [0] * LANES)
+
+    return _lanes(types.float64), _plain(build)
 
 
 @intrinsic
@@ -143,24 +169,6 @@ def multiply_add(_context: Any, a: Any, b: Any, c: Any) -> Any:
     """Return a * b + c."""
     name = f"llvm.fmuladd.v{LANES}f{64 if _kind(a, b, c) is _lanes else 32}"
     return _arithmetic(lambda builder, *args: _llvm(builder, name, args[0].type, *args), a, b, c)
-
-
-@intrinsic
-def add_quad(_context: Any, out: Any, at: Any, scale: Any, a: Any, i: Any, b: Any, j: Any) -> Any:
-    """Add scale * a[i + k] * b[j + k] to out[at + k], for each k below `QUAD`."""
-    quad = ir.VectorType(ir.DoubleType(), QUAD)
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def pointer(place: int) -> Any:
-            data = context.make_array(signature.args[place])(context, builder, args[place]).data
-            return builder.bitcast(builder.gep(data, [args[place + 1]]), quad.as_pointer())
-
-        old, first, second = (builder.load(pointer(place), align=8) for place in (0, 3, 5))
-        scaled = builder.fmul(_repeated(builder, args[2], QUAD), first)
-        new = _llvm(builder, f"llvm.fmuladd.v{QUAD}f64", quad, scaled, second, old)
-        builder.store(new, pointer(0), align=8)
-
-    return types.void(out, types.intp, types.float64, a, types.intp, b, types.intp), build
 
 
 @intrinsic

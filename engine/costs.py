@@ -23,10 +23,8 @@ class CostModel(NamedTuple):
 
     product: Cost = Cost(4e-8, 4e-10)
     """One product of a vector with the generator; by states and transitions."""
-    block_product: Cost = Cost(4e-8, 2.5e-10)
-    """The same for a chain of blocks."""
-    block_link: Cost = Cost(each=1e-8)
-    """What that product takes beside; by links between blocks."""
+    block_link: Cost = Cost(each=3e-8)
+    """What a product with a chain of blocks takes beside that; by links."""
     series_term: Cost = Cost(2e-6)
     """What a term of a Faber series takes beside its product."""
     backward_term: Cost = Cost(4e-5)

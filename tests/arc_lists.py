@@ -4,6 +4,7 @@ import numpy as np
 
 from sojourn.cluster.comm import Comm
 from sojourn.statespace.arcs import ArcsBuilder
+from sojourn.statespace.blocks.links import RUN, LinkList, Matrices, linked
 
 
 def as_arcs(size, sources, ends, rates, comm=None, cuts=None):
@@ -15,6 +16,25 @@ def as_arcs(size, sources, ends, rates, comm=None, cuts=None):
     builder = ArcsBuilder(comm or Comm(), np.bincount(ends[own] - first, minlength=last - first))
     builder.put(0, sources[own], np.asarray(rates, float)[own])
     return builder.finish()
+
+
+def as_links(size, sources, ends, rates, comm, cuts, length):
+    """Do the same in blocks of up to `length` states. Each link has a matrix of its own."""
+    firsts = np.union1d(np.arange(0, size, length), cuts)
+    origins, tops = (np.searchsorted(firsts, states, "right") - 1 for states in (sources, ends))
+    pairs, numbers = np.unique(origins * len(firsts) + tops, return_inverse=True)
+    order = np.lexsort((sources, sources - ends, numbers))
+    steps = np.diff(np.array([numbers, sources, ends, rates])[:, order], prepend=-2).T
+    starts = np.flatnonzero((steps != [0, 1, 1, 0]).any(axis=1))
+    runs, heads = np.zeros(len(starts), RUN), order[starts]
+    runs["source"], runs["end"] = (sources - firsts[origins])[heads], (ends - firsts[tops])[heads]
+    runs["length"], runs["rate"] = np.diff(starts, append=len(order)), rates[heads] / 4
+    runs = runs[np.lexsort((runs["source"], numbers[heads]))]
+    matrices = Matrices(np.searchsorted(numbers[heads], np.arange(-1, len(pairs) + 1)), runs)
+    links = *np.divmod(pairs, len(firsts)), np.full(len(pairs), 4.0), 1 + np.arange(len(pairs))
+    links = LinkList(*(column[comm.rank :: comm.size] for column in links))
+    own = slice(*np.searchsorted(firsts, cuts[comm.rank : comm.rank + 2]))
+    return linked(comm, np.diff(firsts)[own], links, matrices)
 
 
 def dense_rates(arcs):

@@ -75,7 +75,7 @@ class BlockOperator(Lumpable):
 
     def product_seconds(self) -> float:
         entries, links = self.comm.sum(np.array([self.entries, len(self.links.ends)])).tolist()
-        return COSTS.block_product.of(entries) + COSTS.block_link.of(links)
+        return COSTS.product.of(entries) + COSTS.block_link.of(links)
 
     def step_matrix(
         self, observables: Iterable[Values] = (), copies: Team | None = None

@@ -186,10 +186,12 @@ def _slices(tiles: Tiles, tile: int) -> tuple[int, int]:
 
 
 @inline
-def _prepare(arcs: Slices | None, blocks: Bands | None, tile: int, x: np.ndarray) -> int:
+def _prepare(
+    arcs: Slices | None, blocks: Bands | None, tile: int, x: np.ndarray, y: np.ndarray
+) -> int:
     """Get ready for a tile's slices. For arcs, return where their table of chances starts."""
     if blocks is not None:
-        fill_scratch(blocks, tile, x)
+        fill_scratch(blocks, tile, x, y)
     return 0 if arcs is None else arcs.tables[tile]
 
 
@@ -231,7 +233,7 @@ def _multiply_tile(
 ) -> float:
     """Set a tile of y to that of x P, and return its sum."""
     total, smallest = simd.splat(0.0), simd.splat(FLUSHED)
-    table = _prepare(arcs, blocks, tile, x)
+    table = _prepare(arcs, blocks, tile, x, y)
     for piece in range(*_slices(tiles, tile)):
         diagonal = _diagonal(arcs, blocks, piece)
         own = simd.load(x, PAD + piece * LANES)
@@ -260,7 +262,7 @@ def _recur_tile(
     """
     momentum, gain = simd.splat(recurrence.momenta[step]), simd.splat(recurrence.gains[step])
     of_old, of_new = recurrence.weights[step, 0], recurrence.weights[step, 1]
-    table = _prepare(arcs, blocks, tile, x)
+    table = _prepare(arcs, blocks, tile, x, y)
     total = norm = changes = flows = simd.splat(0.0)
     for piece in range(*_slices(tiles, tile)):
         at = PAD + piece * LANES

@@ -2,7 +2,7 @@
 
 A tile overlaps some blocks, and takes them in turn. A uniform link (see `uniform_links`) adds a
 multiple of a stretch of x, and several are summed in one pass. Any other link adds the segments of
-its matrix. They form one flat list, so their loop has no branch that could be mispredicted.
+its matrix. They form flat lists, so their loops hold no branch that could be mispredicted.
 """
 
 from typing import Any, NamedTuple
@@ -22,12 +22,19 @@ END_BITS = 11
 """The bits that a segment has for its first row, which it gives modulo twice a tile."""
 GROUP = 16
 """The most uniform links that are summed in one pass."""
-RUN = 64
-"""A deep link's segments are summed in runs of so many, so that their rounding stays small."""
+RUN = 32
+"""A deep link is summed in runs of so many segments of each kind, so that little is rounded."""
+WIDE, NARROW = range(2)
+"""A narrow segment has 4 rows. A wide one repeats its pattern of 4 over a whole band."""
+_AHEAD = TILE
+"""So many entries ahead of those that are read, x is fetched into the cache."""
 
-DIAGONAL = TILE + 2 * LANES
+STRIDE = 2 * LANES
+"""The rows that uniform links are summed for at a time."""
+
+DIAGONAL = TILE + STRIDE
 _SUMS = 2 * DIAGONAL
-_PARTS = _SUMS + TILE + BAND
+_PARTS = _SUMS + TILE + BAND + STRIDE
 SCRATCH = _PARTS + BAND
 """The scratch array holds the inflow, then -D/q, a block's sums by band, and those of a run."""
 
@@ -51,9 +58,9 @@ class Bands(NamedTuple):
     links: np.ndarray
     profiles: np.ndarray
     starts: np.ndarray
-    """Band b has the segments `starts[b]:starts[b + 1]`."""
+    """Band b has the segments `starts[b, kind]:starts[b + 1, kind]`."""
     segments: np.ndarray
-    """Diagonals of 4 rows, each in one word. From the top: where its pattern starts, 4 + its first
+    """Short diagonals, each in one word. From the top: where its pattern starts, 4 + its first
     column, and its first row."""
     column_bits: int
     patterns: np.ndarray
@@ -68,19 +75,14 @@ def rows_within(block: Any, tile: int) -> tuple[int, int]:
 
 
 @inline
-def fill_scratch(matrix: Bands, tile: int, x: np.ndarray) -> None:
-    """Put a tile's part of x R/q and of -D/q in the scratch array."""
+def fill_scratch(matrix: Bands, tile: int, x: np.ndarray, y: np.ndarray) -> None:
+    """Put a tile's part of x R/q and of -D/q in the scratch array. That of y is only fetched."""
     scratch, filled, zero = matrix.scratch, 0, simd.splat(0.0)
     for number in range(matrix.overlaps[tile, 0], matrix.overlaps[tile, 1]):
         block = matrix.blocks[np.uint64(number)]
         low, high = rows_within(block, tile)
         _sum_bands(matrix, block, low // BAND, (high + BAND - 1) // BAND, x)
-        # The last slice of a block overhangs. What it leaves there is overwritten.
-        _add_uniform_links(matrix, block, low, high, filled, x)
-        constant, shift = simd.splat(block.constant), DIAGONAL + filled - low
-        for row in range(low, high, LANES):
-            profile = simd.load(matrix.profiles, block.profile + row)
-            simd.store(scratch, shift + row, simd.add(constant, profile))
+        _finish_block(matrix, block, low, high, filled, x, y)
         filled += high - low
     for row in range(filled, TILE, LANES):
         simd.store(scratch, row, zero)
@@ -99,17 +101,22 @@ def _sum_bands(matrix: Bands, block: Any, first: int, last: int, x: np.ndarray) 
             for band in range(first, last):
                 _add_deep_band(matrix, link, band, _SUMS + (band - first) * BAND, x)
         else:
-            start = matrix.starts[np.uint64(link.bands + first)]
-            end = matrix.starts[np.uint64(link.bands + last)]
-            _add_segments(matrix, link, start, end, first * BAND, _SUMS, x)
+            starts, top = matrix.starts, first * BAND
+            low, high = np.uint64(link.bands + first), np.uint64(link.bands + last)
+            _add_wide(matrix, link, starts[low, WIDE], starts[high, WIDE], top, _SUMS, x)
+            _add_narrow(matrix, link, starts[low, NARROW], starts[high, NARROW], top, _SUMS, x)
 
 
 @inline
 def _add_deep_band(matrix: Bands, link: Any, band: int, place: int, x: np.ndarray) -> None:
-    """Add one band of a link to the sums at `place`, run by run."""
-    scratch, end = matrix.scratch, matrix.starts[link.bands + band + 1]
-    for start in range(matrix.starts[link.bands + band], end, RUN):
-        _add_segments(matrix, link, start, min(start + RUN, end), band * BAND, _PARTS, x)
+    """Add one band of a link to the sums at `place`, with a run of each kind at a time."""
+    scratch, starts, at, top = matrix.scratch, matrix.starts, link.bands + band, band * BAND
+    wide, narrow = starts[at, WIDE], starts[at, NARROW]
+    wide_end, narrow_end = starts[at + 1, WIDE], starts[at + 1, NARROW]
+    while wide < wide_end or narrow < narrow_end:
+        _add_wide(matrix, link, wide, min(wide + RUN, wide_end), top, _PARTS, x)
+        _add_narrow(matrix, link, narrow, min(narrow + RUN, narrow_end), top, _PARTS, x)
+        wide, narrow = wide + RUN, narrow + RUN
         for row in range(0, BAND, LANES):
             total = simd.add(simd.load(scratch, place + row), simd.load(scratch, _PARTS + row))
             simd.store(scratch, place + row, total)
@@ -117,37 +124,80 @@ def _add_deep_band(matrix: Bands, link: Any, band: int, place: int, x: np.ndarra
 
 
 @inline
-def _add_segments(
-    matrix: Bands, link: Any, start: int, end: int, top: int, place: int, x: np.ndarray
-) -> None:
-    """Add some segments of a link to the scratch array, in which row `top` lies at `place`."""
-    scratch, scale, origin = matrix.scratch, link.scale, link.origin - QUAD
-    bits = matrix.column_bits
-    for at in range(np.uint64(start), np.uint64(end)):
-        word = matrix.segments[at]
-        row = word - top & (1 << END_BITS) - 1
-        column, pattern = word >> END_BITS & (1 << bits) - 1, word >> END_BITS + bits
-        simd.add_quad(scratch, place + row, scale, matrix.patterns, pattern, x, origin + column)
+def _segment(matrix: Bands, link: Any, at: int, top: int) -> tuple[int, int, Any]:
+    """Return a segment's first row after `top`, its first position in x, and its chances."""
+    word, bits = matrix.segments[np.uint64(at)], matrix.column_bits
+    row, column = word - top & (1 << END_BITS) - 1, word >> END_BITS & (1 << bits) - 1
+    rates = simd.load_quad(matrix.patterns, word >> END_BITS + bits)
+    return row, link.origin - QUAD + column, simd.multiply(simd.splat(link.scale), rates)
 
 
 @inline
-def _add_uniform_links(
-    matrix: Bands, block: Any, low: int, high: int, place: int, x: np.ndarray
+def _add_wide(
+    matrix: Bands, link: Any, at: int, end: int, top: int, place: int, x: np.ndarray
 ) -> None:
-    """Put the whole inflow of a block's rows `low:high` at `place`, given the sums of its bands."""
-    scratch, first, last = matrix.scratch, block.middle, block.last
-    given = _SUMS + low % BAND - low
+    """Add the wide segments `at:end` to the scratch array, in which row `top` lies at `place`."""
+    while at < end:
+        hints.keep_rolled()
+        row, column, chances = _segment(matrix, link, at, top)
+        for lane in range(0, BAND, LANES):
+            sums = simd.load(matrix.scratch, place + row + lane)
+            sums = simd.multiply_add(chances, simd.load(x, column + lane), sums)
+            simd.store(matrix.scratch, place + row + lane, sums)
+            simd.prefetch(x, column + lane + _AHEAD)
+        at += 1
+
+
+@inline
+def _add_narrow(
+    matrix: Bands, link: Any, at: int, end: int, top: int, place: int, x: np.ndarray
+) -> None:
+    """Do as `_add_wide`, for narrow segments."""
+    while at < end:
+        row, column, chances = _segment(matrix, link, at, top)
+        sums = simd.load_quad(matrix.scratch, place + row)
+        sums = simd.multiply_add(chances, simd.load_quad(x, column), sums)
+        simd.store_quad(matrix.scratch, place + row, sums)
+        at += 1
+
+
+@inline
+def _finish_block(
+    matrix: Bands, block: Any, low: int, high: int, place: int, x: np.ndarray, y: np.ndarray
+) -> None:
+    """Put the inflow and the diagonal of a block's rows `low:high` at `place`.
+
+    The inflow is that of its bands and of its uniform links. Rows go two slices at a time, and
+    what the last ones write beyond the block is overwritten.
+    """
+    scratch, first, last, top = matrix.scratch, block.middle, block.last, block.top
+    constant, profile = simd.splat(block.constant), block.profile
+    given, place = _SUMS + low % BAND - low, place - low
     while True:
-        end = min(first + GROUP, last)
-        for row in range(low, high, LANES):
-            lanes, number = simd.splat(0.0), np.uint64(first)
-            while number < np.uint64(end):
-                hints.keep_rolled()
-                link = matrix.links[number]
-                values = simd.load(x, link.origin + row)
-                lanes = simd.multiply_add(simd.splat(link.scale), values, lanes)
-                number += np.uint64(1)
-            simd.store(scratch, place - low + row, simd.add(simd.load(scratch, given + row), lanes))
+        row, end = low, min(first + GROUP, last)
+        while row < high:
+            front, back = _uniform_flows(matrix.links, first, end, x, row)
+            for at, lanes in ((row, front), (row + LANES, back)):
+                simd.store(scratch, place + at, simd.add(simd.load(scratch, given + at), lanes))
+                diagonal = simd.add(constant, simd.load(matrix.profiles, profile + at))
+                simd.store(scratch, DIAGONAL + place + at, diagonal)
+                simd.prefetch(x, top + at + _AHEAD)
+                simd.prefetch(y, top + at)
+            row += STRIDE
         if end == last:
             return
-        first, given = end, place - low
+        first, given = end, place
+
+
+@inline
+def _uniform_flows(links: np.ndarray, at: int, end: int, x: np.ndarray, row: int) -> Any:
+    """Return what the uniform links `at:end` bring into two slices, from a block's `row` on."""
+    front = back = simd.splat(0.0)
+    while at < end:
+        hints.keep_rolled()
+        link = links[np.uint64(at)]
+        scale, column = simd.splat(link.scale), link.origin + row
+        front = simd.multiply_add(scale, simd.load(x, column), front)
+        back = simd.multiply_add(scale, simd.load(x, column + LANES), back)
+        at += 1
+    return front, back

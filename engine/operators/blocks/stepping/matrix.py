@@ -17,9 +17,12 @@ from sojourn.engine.operators.blocks.stepping.inflow import (
     BLOCK,
     GROUP,
     LINK,
+    NARROW,
     RUN,
     SCRATCH,
+    STRIDE,
     TILE,
+    WIDE,
     Bands,
     rows_within,
 )
@@ -37,9 +40,13 @@ from sojourn.statespace.arcs import Arrays
 from sojourn.statespace.blocks.links import Links
 
 _SLICE_COST = 8
-"""The work of a slice beside its links, in segments. A uniform link adds 1."""
-_LINK_COST = 12
-"""The work of starting on a link, in segments."""
+"""The work of a slice beside its links, in narrow segments. A uniform link adds 1."""
+_WIDE_COST = 4
+"""The work of a wide segment."""
+_LINK_COST = 40
+"""The work of starting on a link."""
+_DEEP = 128
+"""If a block's links have more segments in a quad, in all, they are summed in runs."""
 _SHALLOW = 4
 """A link with no more segments in a quad is never summed in runs."""
 _OF_SCALE = 2
@@ -62,9 +69,10 @@ def laid_out(links: Links, exit_rates: BlockVector) -> Form:
     overlaps = np.searchsorted(firsts[1:], edges[:-1], "right"), firsts[:-1].searchsorted(edges[1:])
     parts["overlaps"] = overlaps = np.column_stack(overlaps)
     leaders, costs = new_leaders(layout, TILE), np.zeros(len(overlaps), np.int64)
-    _survey((overlaps, blocks, parts["links"], matrices.starts, matrices.reads), leaders, costs)
+    work = np.diff(_WIDE_COST * matrices.starts[:, WIDE] + matrices.starts[:, NARROW])
+    _survey((overlaps, blocks, parts["links"], work, matrices.reads), leaders, costs)
 
-    parts["profiles"] = np.append(exit_rates.profiles / -rate, np.zeros(LANES))
+    parts["profiles"] = np.append(exit_rates.profiles / -rate, np.zeros(STRIDE))
     blocks["constant"] = exit_rates.constants / -rate
     blocks["profile"] = exit_rates.starts[exit_rates.kinds]
     blocks["profile"] += before(team.comm, len(parts["profiles"]))
@@ -107,10 +115,10 @@ def _linked(
 
     by_block = partial(np.bincount, minlength=graph.rows)
     layers, uniforms = matrices.layers[numbers], by_block(ends[uniform])
-    is_deep = (by_block(other_ends, layers) > 2 * RUN)[other_ends] & (layers > _SHALLOW)
+    is_deep = (by_block(other_ends, layers) > _DEEP)[other_ends] & (layers > _SHALLOW)
     listed["is_deep"][others] = is_deep
     additions = by_block(other_ends, np.where(is_deep, matrices.widths[numbers] // RUN + 1, layers))
-    additions = np.maximum(additions + RUN * (by_block(other_ends, is_deep) > 0), GROUP)
+    additions = np.maximum(additions + 2 * RUN * (by_block(other_ends, is_deep) > 0), GROUP)
     additions += uniforms // GROUP + 1
 
     blocks = np.zeros(graph.rows, BLOCK)
@@ -125,7 +133,7 @@ def _linked(
 @kernel
 def _survey(matrix: Arrays, leaders: Leaders, costs: np.ndarray) -> None:
     """List what each of this rank's tiles reads, and add up its work."""
-    overlaps, blocks, links, starts, reads = matrix
+    overlaps, blocks, links, work, reads = matrix
     for tile in range(len(overlaps)):
         open_tile(leaders, tile)
         for number in range(overlaps[tile, 0], overlaps[tile, 1]):
@@ -140,6 +148,6 @@ def _survey(matrix: Arrays, leaders: Leaders, costs: np.ndarray) -> None:
                     note_read(leaders, tile, origin + low, origin + high - 1)
                     continue
                 for band in range(bands + low // BAND, bands + (high + BAND - 1) // BAND):
-                    if starts[band] < starts[band + 1]:
+                    if reads[band, 0] <= reads[band, 1]:
                         note_read(leaders, tile, origin + reads[band, 0], origin + reads[band, 1])
-                        costs[tile] += starts[band + 1] - starts[band]
+                        costs[tile] += work[band]

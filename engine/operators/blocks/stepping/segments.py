@@ -1,8 +1,9 @@
 """From matrices in runs to bands of segments.
 
 Rows go in quads of 4. A segment is one diagonal of a quad, with a pattern of 4 rates that holds 0
-in absent lanes. Within a band, the first segments of all quads come first, then the second, and so
-on: each such layer adds to different rows, so that no addition waits for the one before.
+in absent lanes. Alike ones that span a band become one wide segment. Of the others, the first of
+all quads in a band come first, then the second, and so on: each such layer adds to different rows,
+so that no addition waits for the one before.
 """
 
 from typing import NamedTuple
@@ -13,11 +14,12 @@ from sojourn.cluster.comm import offsets_of
 from sojourn.core.errors import LimitError
 from sojourn.core.jit import kernel
 from sojourn.core.simd import QUAD
-from sojourn.engine.operators.blocks.stepping.inflow import BAND, END_BITS
+from sojourn.engine.operators.blocks.stepping.inflow import BAND, END_BITS, NARROW, WIDE
 from sojourn.engine.operators.patterns import patterns_of
 from sojourn.statespace.arcs import Arrays
 from sojourn.statespace.blocks.links import Matrices
 from sojourn.statespace.codebook import Codebook
+from sojourn.statespace.rowset import numbered
 
 _QUADS = BAND // QUAD
 """The quads of a band."""
@@ -46,37 +48,51 @@ class Banded(NamedTuple):
 
 def banded(matrices: Matrices, heights: np.ndarray) -> Banded:
     """Lay out each matrix for blocks of up to its height in rows. One of height 0 is left out."""
-    firsts = offsets_of(-(-heights // BAND))
-    owners = np.repeat(np.arange(len(heights)), np.diff(matrices.starts))
+    firsts, numbers = offsets_of(-(-heights // BAND)), np.arange(len(heights))
+    owners = np.repeat(numbers, np.diff(matrices.starts))
     runs, owners = matrices.runs[heights[owners] > 0], owners[heights[owners] > 0]
     exponents = np.frexp(largest_by(owners, runs["rate"], len(heights)))[1] - 1
     runs["rate"] = np.ldexp(runs["rate"], -exponents[owners])
     counts, columns, codes, patterns = _by_quad(runs, BAND * firsts[owners], int(firsts[-1]))
 
-    starts, quads = offsets_of(counts), np.repeat(np.arange(len(counts)), counts)
-    bands, owners = quads // _QUADS, np.repeat(np.arange(len(heights)), np.diff(firsts))
-    rows = (QUAD * quads - BAND * firsts[owners][bands]) % (1 << END_BITS)
+    quads, owners = np.repeat(np.arange(len(counts)), counts), np.repeat(numbers, np.diff(firsts))
+    bands, places = np.divmod(quads, _QUADS)
+    reads = np.tile([1 << 62, -QUAD], (len(owners), 1))
+    np.minimum.at(reads[:, 0], bands, columns)
+    np.maximum.at(reads[:, 1], bands, columns + QUAD - 1)
+
     column_bits = int(columns.max(initial=0) + QUAD).bit_length()
     if len(patterns) >> 63 - END_BITS - column_bits:
         raise LimitError("the blocks of this chain repeat too little", "set `storage` to arcs")
-    words = (QUAD * codes.astype(np.int64) << column_bits | columns + QUAD) << END_BITS | rows
-    layers = np.arange(len(quads)) - starts[quads]
-    segments = words[np.argsort(bands << 32 | layers, kind="stable")]
-
-    starts, reads = starts[::_QUADS].copy(), np.tile([1 << 62, -QUAD], (len(owners), 1))
-    np.minimum.at(reads[:, 0], bands, columns)
-    np.maximum.at(reads[:, 1], bands, columns + QUAD - 1)
+    words = (QUAD * codes.astype(np.int64) << column_bits | columns + QUAD) << END_BITS
+    is_wide = _span_their_band(bands, places, words - (QUAD * places << END_BITS))
+    words |= (QUAD * quads - BAND * firsts[owners][bands]) % (1 << END_BITS)
+    wide, narrow = np.flatnonzero(is_wide & (places == 0)), np.flatnonzero(~is_wide)
+    layers = np.arange(len(narrow)) - np.searchsorted(quads[narrow], quads[narrow])
+    narrow = narrow[np.argsort(bands[narrow] << 32 | layers, kind="stable")]
+    starts = np.empty((len(owners) + 1, 2), np.int64)
+    starts[:, WIDE] = offsets_of(np.bincount(bands[wide], minlength=len(owners)))
+    starts[:, NARROW] = offsets_of(np.bincount(bands[narrow], minlength=len(owners))) + len(wide)
     return Banded(
         firsts[:-1],
         exponents,
         largest_by(owners.repeat(_QUADS), counts, len(heights)),
-        largest_by(owners, np.diff(starts), len(heights)),
+        largest_by(owners, np.diff(starts.sum(axis=1)), len(heights)),
         reads,
         starts,
-        segments,
+        words[np.append(wide, narrow)],
         column_bits,
         patterns,
     )
+
+
+def _span_their_band(bands: np.ndarray, places: np.ndarray, diagonals: np.ndarray) -> np.ndarray:
+    """Mask the segments whose diagonal, with its pattern, is once at each place of their band."""
+    groups, models = numbered(np.column_stack([bands, diagonals]))
+    is_wide = np.bincount(groups, minlength=len(models)) == _QUADS
+    # So many powers of 2 have this sum only if all differ.
+    is_wide &= np.bincount(groups, 1 << places, len(models)) == (1 << _QUADS) - 1
+    return is_wide[groups]
 
 
 def largest_by(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
