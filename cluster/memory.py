@@ -163,11 +163,30 @@ def mapped_file(descriptor: int, size: int) -> np.ndarray:
     return pages
 
 
-def use_huge_pages(part: np.ndarray) -> None:
-    """Ask for huge pages, near this rank's core, under a contiguous part of a `mapped_file`."""
+def use_huge_pages(part: np.ndarray) -> bool:
+    """Ask for huge pages, near this rank's core, under a contiguous part of a `mapped_file`.
+
+    Return whether the system has given them.
+    """
+    pages = _huge_pages_within(part)
+    pages[::_HUGE_PAGE].max(initial=0)  # each needs one small page to grow from
+    return _advise(pages, _MADV_COLLAPSE)
+
+
+def let_go(part: np.ndarray) -> None:
+    """Stop counting a part of a `mapped_file` as resident here, until it is touched again.
+
+    The file keeps its contents. Any other memory would lose them.
+    """
+    _advise(_huge_pages_within(part), mmap.MADV_DONTNEED)
+
+
+def _huge_pages_within(part: np.ndarray) -> np.ndarray:
     data = part.reshape(-1).view(np.uint8)
     data = data[-data.ctypes.data % _HUGE_PAGE :]
-    if size := len(data) // _HUGE_PAGE * _HUGE_PAGE:
-        data[:size:_HUGE_PAGE].max()  # each needs one small page to grow from
-        start = ctypes.c_void_p(data.ctypes.data)
-        ctypes.CDLL(None).madvise(start, ctypes.c_size_t(size), _MADV_COLLAPSE)  # it may refuse
+    return data[: len(data) // _HUGE_PAGE * _HUGE_PAGE]
+
+
+def _advise(pages: np.ndarray, advice: int) -> bool:
+    start, size = ctypes.c_void_p(pages.ctypes.data), ctypes.c_size_t(len(pages))
+    return len(pages) > 0 and ctypes.CDLL(None).madvise(start, size, advice) == 0

@@ -17,7 +17,7 @@ from sojourn.engine.evolution.limit import Limit
 from sojourn.engine.job import Job
 from sojourn.engine.linear.solution import largest
 from sojourn.engine.operators.operator import Operator
-from sojourn.engine.operators.stepper import StepMatrix
+from sojourn.engine.operators.stepper import StepMatrix, Values
 from sojourn.statespace.chain import Weights
 
 DIGITS = 1e-7
@@ -90,9 +90,9 @@ class PassageProblem:
     lifetime: Callable[[bool], float]
     """The mean time to arrive or be lost; NaN if unknown. True allows a solve. Collective."""
 
-    def observables(self) -> Iterator[np.ndarray]:
-        """Yield the vectors that x is multiplied by: the rates of arrival and of loss."""
-        return (part.dense(self.operator.rows) for part in (self.arrival, self.loss))
+    def observables(self) -> Iterable[Values]:
+        """Return the vectors that x is multiplied by: the rates of arrival and of loss."""
+        return self.arrival, self.loss
 
     def columns(self, values: np.ndarray, integrals: np.ndarray) -> np.ndarray:
         """Combine x's mass, then its products with the observables, and their integrals from 0.
@@ -150,9 +150,12 @@ class TransientProblem:
         self.rare_observables = np.flatnonzero(self.needs_digits).tolist()
         self.offsets = np.zeros(len(self.largest))
 
-    def observables(self) -> Iterator[np.ndarray]:
+    def observables(self) -> Iterator[Values]:
+        """Yield them one at a time, as each may be large."""
         for values, centre in zip(self.measures, self.centres, strict=True):
-            yield from (values, values - centre, (values - centre) ** 2)
+            yield values
+            yield values - centre
+            yield (values - centre) ** 2  # which NumPy does in place
 
     def columns(self, values: np.ndarray, integrals: np.ndarray) -> np.ndarray:
         return (integrals if self.is_cumulative else values)[1:]
@@ -208,7 +211,13 @@ ColumnProblem = PassageProblem | TransientProblem
 Problem = ColumnProblem | VectorProblem
 
 
-def step_matrix(job: Job, operator: Operator, observables: Iterable[np.ndarray]) -> StepMatrix:
+def dense_observables(problem: ColumnProblem) -> Iterator[np.ndarray]:
+    """Yield each of a problem's observables with an entry for every owned state."""
+    for values in problem.observables():
+        yield values.dense(problem.operator.rows) if isinstance(values, Weights) else values
+
+
+def step_matrix(job: Job, operator: Operator, observables: Iterable[Values]) -> StepMatrix:
     """Lay a chain out for stepping, as a stage of the job. Collective."""
     with job.progress.stage("slice"):
         return operator.step_matrix(observables, job.copies)

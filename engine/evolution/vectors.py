@@ -20,8 +20,7 @@ from sojourn.engine.evolution.problem import (
     step_matrix,
 )
 from sojourn.engine.job import Job
-from sojourn.engine.linear.solution import ByState, largest
-from sojourn.statespace.chain import Weights
+from sojourn.engine.linear.solution import ByState
 
 STEPS_BEFORE_LIMIT = 1000
 """The steps of uniformization that are taken before the limit is solved for."""
@@ -45,8 +44,7 @@ class VectorSteps:
         if problem.is_backward:
             require_memory(problem, 12, arc_bytes=12)
             if has_rates:
-                fastest = largest(operator.comm, operator.exit_rates())
-                self._twin_rate = 2.0 ** math.frexp(fastest)[1]
+                self._twin_rate = 2.0 ** math.frexp(operator.fastest_exit())[1]
             operator = operator.transposed(self._twin_rate)
         self.matrix = matrix = step_matrix(job, operator, ())
         self.roundings: float = matrix.roundings
@@ -54,11 +52,9 @@ class VectorSteps:
         if problem.is_backward:  # the exit rates of a transpose are rounded only once
             self.roundings = matrix.row_roundings + 7 + 2 * operator.rate_error / ROUNDING
 
-    def weights(self, vector: np.ndarray, rates: np.ndarray) -> Weights:
+    def weights(self, vector: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """Return x as a stepper takes it, with the twins that add `rates` to it."""
-        if self._twin_rate:
-            vector = np.append(vector, rates / self._twin_rate)
-        return Weights.of(vector)
+        return np.append(vector, rates / self._twin_rate) if self._twin_rate else vector
 
 
 def require_memory(problem: VectorProblem, vectors: int, arc_bytes: int = 0) -> None:

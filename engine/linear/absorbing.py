@@ -1,10 +1,11 @@
 """The part of a chain that a passage runs through: what every exact method starts from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sojourn.cluster.comm import Comm
+from sojourn.cluster.comm import Comm, offsets_of
 from sojourn.cluster.memory import release_free_memory
 from sojourn.core.progress import Progress
 from sojourn.distributions.atom import Atom
@@ -65,6 +66,8 @@ class AbsorbingChain:
     def operator(self) -> Operator:
         """Return the generator. Its leak is the rate of leaving by arrival or by loss."""
         arrival, loss = self.arrival, self.loss
+        if not len(loss.indices):
+            return self.moves.with_leak(arrival)
         indices = np.concatenate([arrival.indices, loss.indices])
         return self.moves.with_leak(Weights(indices, np.concatenate([arrival.values, loss.values])))
 
@@ -123,37 +126,62 @@ def absorbing_chain(
     Every path makes a transition before it ends; `time_zero` takes out those that do not.
     """
     moves = changeable_operator(chain)
-    comm, closed, is_source = moves.comm, target | avoid, np.zeros(moves.rows, np.bool_)
-    is_source[start.indices[start.values > 0]] = True
+    comm, closed, sources = moves.comm, target | avoid, start.indices[start.values > 0]
     if start_errors is not None:  # a weight may have been rounded to 0
-        is_source[start_errors.indices] = True
-    live = moves.reaching(target, ~closed) & ~closed
+        sources = np.append(sources, start_errors.indices)
+    live = moves.reaching(target, ~closed)
+    live &= ~closed
     # Otherwise the generator found these states from the sources.
     if chain.stop is None or start is not chain.initial:
+        is_source = np.zeros(moves.rows, np.bool_)
+        is_source[sources] = True
         live &= moves.reached(is_source, live)
-    dead = ~(live | target)
-    if comm.any((closed & is_source).any()):
-        live |= closed & is_source & (moves.backward(loops=True) > 0)
-    loss = Weights.of(
-        moves.backward(dead, loops=True) * live if comm.any(dead.any()) else np.zeros(0)
-    )
+    dead, sources = ~(live | target), sources[closed[sources]]
+    if comm.any(len(sources)):
+        live[sources] = moves.backward(loops=True)[sources] > 0
+    loss = Weights.of(np.zeros(0))
+    if comm.any(dead.any()):
+        loss = _only(live, moves.backward(dead, loops=True))
+    del dead
     final = moves.exits(live, target)
 
     lost_at_start = comm.sum(start.values[~live[start.indices]].sum())
-    new_index = np.cumsum(live, dtype=np.int32) - 1
     moves.restrict(live, closed, loops=chain.delays is not None)
+    renamed = _renaming(live)
     release_free_memory()
 
     def kept(weights: Weights) -> Weights:
         stays = live[weights.indices]
-        return Weights(new_index[weights.indices[stays]].astype(np.int64), weights.values[stays])
+        return Weights(renamed(weights.indices[stays]), weights.values[stays])
 
     return AbsorbingChain(
         moves,
         kept(start),
-        final._replace(sources=new_index[final.sources].astype(np.int64)),
+        final._replace(sources=renamed(final.sources)),
         kept(loss),
         lost_at_start,
         chain.delays,
         kept(start_errors or Weights.of(np.zeros(0))),
     )
+
+
+def _only(mask: np.ndarray, vector: np.ndarray) -> Weights:
+    """Return the masked entries of a vector, which is used up."""
+    vector[~mask] = 0.0
+    return Weights.of(vector)
+
+
+def _renaming(keep: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the function from the indices of masked states to their places among those.
+
+    It counts bits, as a table of all places would take several bytes for each state.
+    """
+    packed = np.packbits(keep, bitorder="little")
+    words = np.pad(packed, (0, -len(packed) % 8)).view("<u8")
+    before = offsets_of(np.bitwise_count(words))
+
+    def renamed(indices: np.ndarray) -> np.ndarray:
+        lower_bits = (1 << (indices % 64).astype(np.uint64)) - 1
+        return before[indices // 64] + np.bitwise_count(words[indices // 64] & lower_bits)
+
+    return renamed

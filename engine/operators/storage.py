@@ -47,3 +47,15 @@ def ring_operator(states: int) -> Operator:
     sources = np.roll(np.arange(states, dtype=np.int32), 1)
     codes, table = np.zeros(states, np.uint8), (np.ones(1), np.zeros(1, np.int32))
     return ArcOperator(Arcs(Halo(Comm(), states), np.arange(states + 1), sources, codes, *table))
+
+
+def ring_of_blocks(states: int) -> Operator:
+    """Do as `ring_operator`, with all states in one block."""
+    from sojourn.engine.operators.blocks.operator import BlockOperator
+    from sojourn.statespace.blocks.links import RUN, LinkList, Matrices, linked
+
+    runs = np.array([(0, 1, states - 1, 1.0), (states - 1, 0, 1, 1.0)], RUN)
+    link = LinkList(np.array([0]), np.array([0]), np.ones(1), np.array([1]))
+    return BlockOperator(
+        linked(Comm(), np.array([states]), link, Matrices(np.array([0, 0, 2]), runs))
+    )

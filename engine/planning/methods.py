@@ -33,5 +33,5 @@ def is_curve_cheap(job: Job, chain: AbsorbingChain, series: str | None) -> bool:
     takes_steps = series is None and "rational" not in EVOLUTIONS[job.method]
     if not takes_steps and arcs <= _CHEAP_ARCS and lifetime < 1e300:
         return True
-    steps = _LIFETIMES * lifetime * chain.comm.max(chain.operator().exit_rates().max(initial=0.0))
+    steps = _LIFETIMES * lifetime * chain.operator().fastest_exit()
     return series is None and steps * (arcs + 100) <= _CHEAP_WORK

@@ -14,7 +14,7 @@ from sojourn.cluster.comm import Comm
 from sojourn.core.progress import Progress
 from sojourn.engine.job import Job
 from sojourn.engine.operators.operator import Operator
-from sojourn.engine.operators.storage import ring_operator
+from sojourn.engine.operators.storage import ring_of_blocks, ring_operator
 from sojourn.engine.options import LinearOptions
 from sojourn.statespace.chain import Weights
 
@@ -29,12 +29,14 @@ def _ring() -> Operator:
     return ring_operator(_STATES).with_leak(_LAST)
 
 
-def _step() -> None:
+def _step(ring: Callable[[int], Operator]) -> None:
     from sojourn.engine.evolution.problem import PassageProblem
     from sojourn.engine.evolution.uniformization.method import OFFER
 
     nothing = Weights.of(np.zeros(0))
-    problem = PassageProblem(_ring(), _FIRST, _LAST, nothing, 0.0, 1.0, float)
+    problem = PassageProblem(
+        ring(_STATES).with_leak(_LAST), _FIRST, _LAST, nothing, 0.0, 1.0, float
+    )
     OFFER.begin(Job(Comm()), problem, None).cover(np.array([100.0]))
 
 
@@ -49,7 +51,8 @@ def _lump() -> None:
 
 
 PARTS: dict[str, Callable[[], None]] = {
-    "step": _step,
+    "step-arcs": partial(_step, ring_operator),
+    "step-blocks": partial(_step, ring_of_blocks),
     "eliminate": partial(_solve, "direct"),
     "iterate": partial(_solve, "krylov"),
     "lump": _lump,

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from sojourn.cluster.background import expect_kernels
 from sojourn.core.errors import ConvergenceError, LimitError
 from sojourn.core.precision import SUMMING
 from sojourn.engine.evolution.driver import Offer
@@ -52,6 +53,12 @@ class Distributions(NamedTuple):
     method: str
     is_estimate: bool
     details: dict[str, Any]
+
+
+def expect_steps(job: Job) -> None:
+    """Have a first run compile the kernels of a step on a spare core, for each possible form."""
+    forms = ["arcs", "blocks"] if job.storage == "auto" else [job.storage]
+    expect_kernels(job.comm.rank, *(f"step-{form}" for form in forms))
 
 
 def evolution_of(job: Job, problem: Problem) -> Evolution:
@@ -98,7 +105,7 @@ def values_over_time(
         return _values(job, means, times, unit)
 
     # Once the mean rates have settled, their limit gives all the rest of the integral.
-    if float(times[-1]) * largest(comm, operator.exit_rates()) > _LONG_INTEGRAL:
+    if float(times[-1]) * operator.fastest_exit() > _LONG_INTEGRAL:
         _finished(job, replace(means, times=times[-1:] * _SETTLING_SHARE))
     settled_at, mean = limit.settled or (math.inf, ByState(0 * given, 0 * given))
     ends = np.minimum(times, settled_at)

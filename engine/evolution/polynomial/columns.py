@@ -21,6 +21,7 @@ from sojourn.engine.evolution.problem import (
     ColumnProblem,
     Observed,
     PassageProblem,
+    dense_observables,
     lacks_digits,
     negligible_in,
     step_matrix,
@@ -29,7 +30,6 @@ from sojourn.engine.job import Job
 from sojourn.engine.linear.solution import LOOSEST, largest
 from sojourn.engine.operators.operator import Operator
 from sojourn.engine.operators.stepper import MARGIN, MASS, SIZE, Recurrence, StepMatrix
-from sojourn.statespace.chain import Weights
 
 if TYPE_CHECKING:
     from sojourn.cluster.snapshots import Saved
@@ -59,7 +59,7 @@ class ColumnMarch(March[SumsWindow]):
         with comm.together():
             guard.require(48 * operator.rows, "the polynomial method")
         self._least_rate = min(_spectral_radius(operator) * MARGIN / 2, matrix.rate) or matrix.rate
-        tops = [1.0, *(np.abs(values).max(initial=0.0) for values in problem.observables())]
+        tops = [1.0, *(np.abs(values).max(initial=0.0) for values in dense_observables(problem))]
         self._largest = comm.max(np.array(tops, float))
         super().__init__(job, problem, matrix)
         self._may_estimate, self._is_estimating = may_estimate, False
@@ -100,7 +100,7 @@ class ColumnMarch(March[SumsWindow]):
         return self._least_rate if beta < _ROUND_BETA else self.rate
 
     def open_window(self, rate: float, series: FaberSeries, time: float) -> SumsWindow:
-        first = self.stepper.start(Weights.of(self._origin))
+        first = self.stepper.start(self._origin)
         window = SumsWindow(self.reached, rate, series, first, self._last)
         np.multiply(self._origin, window.weights[0, 0], out=self.stepper.total)
         return window
@@ -211,7 +211,7 @@ class ColumnMarch(March[SumsWindow]):
             if len(self._windows) < facts["closed"]:
                 self._close(self.open)
         self._origin[:], total, vector, previous = np.split(vectors, 4)
-        self.stepper.start(Weights.of(vector), before=Weights.of(previous))
+        self.stepper.start(vector, before=previous)
         self.stepper.total[:] = total
         self.steps, self.longest = facts["steps"], facts["longest"]
         self.pace = Pace(**facts["pace"])

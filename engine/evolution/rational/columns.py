@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from sojourn.engine.evolution.driver import State
-from sojourn.engine.evolution.problem import ColumnProblem, Observed
+from sojourn.engine.evolution.problem import ColumnProblem, Observed, dense_observables
 from sojourn.engine.evolution.rational.arnoldi import Origin
 from sojourn.engine.evolution.rational.march import Knowledge, KrylovMarch
 from sojourn.engine.evolution.rational.window import KrylovWindow
@@ -23,7 +23,7 @@ class _Products:
 
     def __init__(self, problem: ColumnProblem) -> None:
         self._comm = problem.operator.comm
-        self.rows = np.array([np.ones(problem.operator.rows), *problem.observables()], float)
+        self.rows = np.array([np.ones(problem.operator.rows), *dense_observables(problem)], float)
         self.rare = [1 + row for row in problem.rare_observables]
         self._tops = self._comm.max(self.rows[self.rare].max(axis=1, initial=0.0))
 

@@ -16,6 +16,7 @@ from sojourn.engine.evolution.problem import (
     Problem,
     TransientProblem,
     VectorProblem,
+    dense_observables,
 )
 from sojourn.engine.job import Job
 from sojourn.engine.linear.solution import LOOSEST
@@ -79,7 +80,7 @@ class Squaring(Method):
         if isinstance(problem, VectorProblem):
             norms = np.array([problem.norm(vector) for vector in vectors])
             return Observed(vectors.T, shares * vectors.T + lost, shares * norms + lost)
-        products = [(vectors @ each, vectors @ np.abs(each)) for each in problem.observables()]
+        products = [(vectors @ each, vectors @ np.abs(each)) for each in dense_observables(problem)]
         values, sizes = self.comm.sum(np.array(products)).swapaxes(0, 1)
         errors = (shares + ROUNDING * self.operator.states) * sizes + np.outer(
             problem.largest, lost

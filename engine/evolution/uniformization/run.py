@@ -14,7 +14,6 @@ from sojourn.engine.evolution.problem import negligible, step_matrix
 from sojourn.engine.evolution.uniformization.history import History
 from sojourn.engine.job import Job
 from sojourn.engine.operators.stepper import DROPPED, FLUSHED, MASS
-from sojourn.statespace.chain import Weights
 
 if TYPE_CHECKING:
     from sojourn.cluster.snapshots import Saved
@@ -91,7 +90,7 @@ class Run(SteppingMethod):
             return None
         self.reset()
         self.restore_facts(saved.facts)
-        self.stepper.start(Weights.of(saved.vector), self.steps)
+        self.stepper.start(saved.vector, self.steps)
         self.history.restore(saved.table, self.steps + 1)
         self.seconds = self.steps * self.stepper.step_seconds()
         return f"{self.steps:,} steps"

@@ -85,5 +85,5 @@ def _rounds_to_reach_all(reached: list[float]) -> float:
 
 def products_to_reach(operator: Operator, time: float) -> float:
     """Return about how many multiplications a time costs, by the quickest method. Collective."""
-    steps = min(operator.comm.max(float(operator.exit_rates().max(initial=0.0))) * float(time), 1e7)
+    steps = min(operator.fastest_exit() * float(time), 1e7)
     return min(steps + 7 * math.sqrt(steps), 60 * math.sqrt(steps))

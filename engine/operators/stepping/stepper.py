@@ -17,7 +17,7 @@ import numpy as np
 
 from sojourn.cluster import rounds
 from sojourn.cluster.comm import Comm, mpi, wait, wait_until
-from sojourn.cluster.memory import release_free_memory, use_huge_pages
+from sojourn.cluster.memory import let_go, release_free_memory, use_huge_pages
 from sojourn.cluster.team import Shape, Team
 from sojourn.cluster.vectors import PAD
 from sojourn.core.precision import ROUNDING
@@ -34,6 +34,9 @@ _CHUNK_SLICES = 1 << 13
 """A rank has a chunk for so many slices."""
 _MOST_CHUNKS = 16
 """The most chunks for each rank."""
+_LARGE_VECTOR = 1 << 24
+"""From so many entries on, ranks let go of shared pages between steps. A page counts in the
+resident memory of each rank that has touched it, and schedulers add those up."""
 SUM_ROWS = 1 << 12
 """The most steps of one call of the kernel; a power of 2."""
 _Run = Callable[[int, int], tuple[int, bool]]
@@ -99,8 +102,9 @@ class TiledStepper:
             ((SUM_ROWS, self.width), np.float64),
         ]
         self._state = State(*matrix.team.zeros(shapes))
-        for vector in self._state.vectors if ranks > 1 else ():
-            use_huge_pages(vector[self._owned])
+        self._lets_go = ranks > 1 and layout.end >= _LARGE_VECTOR
+        """Whether each step starts with no page of the vectors mapped."""
+        self._unbacked = set(range(2 + has_total) if ranks > 1 else ())
 
     @property
     def vector(self) -> np.ndarray:
@@ -127,6 +131,7 @@ class TiledStepper:
     def start(self, weights: Values, steps: int = 0, before: Values | None = None) -> np.ndarray:
         self._assemble()
         state, tiles, split = self._state, self.matrix.tiles, self._split
+        self._back({steps & 1} if before is None else {0, 1})
         self.steps, first = steps, steps - (1 if before is None else 2)
         if self._team.rank == 0:
             state.filled[:], state.due[:] = False, tiles.always_due
@@ -154,10 +159,11 @@ class TiledStepper:
         batch = Batch(int(self.steps), float(floor), self._split, False)
         for done in range(0, steps, SUM_ROWS):
             self._assemble()
+            self._back({0, 1})
             run, count = self._kernel(batch, recurrence), min(steps - done, SUM_ROWS)
-            if self._split:
+            if self._split or self._lets_go:
                 for step in range(self.steps, self.steps + count):
-                    self._step_with_messages(run, step)
+                    self._step(run, step)
             else:
                 self._reach(run, self.steps + count, [])
             sums[done : done + count] = self._state.sums[:count]
@@ -170,7 +176,11 @@ class TiledStepper:
         matrix = self.matrix.tiles, self.matrix.arcs, self.matrix.blocks
         return partial(take_rounds, *matrix, self._state, recurrence, batch, own)
 
-    def _step_with_messages(self, run: _Run, step: int) -> None:
+    def _step(self, run: _Run, step: int) -> None:
+        if self._lets_go:
+            let_go(self._state.vectors)
+        if not self._split:
+            return self._reach(run, step + 1, [])
         requests = self.matrix.layout.begin_scatter(self._state.vectors[step & 1])
         self._reach(run, 2 * step + 1, requests)
         wait(requests)
@@ -189,10 +199,21 @@ class TiledStepper:
             if must_wait:
                 wait_until(partial(_has_ended, board, now))
 
+    def _back(self, parities: set[int]) -> None:
+        """Put huge pages under shared vectors, but not before they are needed.
+
+        A vector that was read from a checkpoint is thus gone before the second one takes memory.
+        """
+        for row in sorted(self._unbacked & (parities | {TOTAL})):
+            is_huge = use_huge_pages(self._state.vectors[row, self._owned])
+            self._lets_go = self._lets_go and not self._team.any(not is_huge)
+            self._unbacked.remove(row)
+
     def _assemble(self) -> None:
         """Wait until no rank reads the vectors any more. After the team has parted, copy them."""
         if self._team is not self.matrix.team.comm:
             self._team, shared = self.matrix.team.comm, self._state
+            self._lets_go, self._unbacked = False, set()
             self._state = State(*self.matrix.team.zeros([(a.shape, a.dtype) for a in shared]))
             for own, array in zip(self._state, shared, strict=True):
                 own[...] = array

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sojourn.cluster.background import expect_kernels
 from sojourn.core.errors import LimitError
 from sojourn.distributions.budget import Source
 from sojourn.distributions.distribution import Distribution, FurtherError
@@ -20,6 +19,7 @@ from sojourn.engine.planning.forecast import BY_SIMULATION, BY_TIME_BOUND, Use
 from sojourn.engine.planning.methods import is_curve_cheap, series_for
 from sojourn.engine.planning.passage_chains import hopeless_for, passage_chain
 from sojourn.engine.planning.placement import place_passage, sharing_steps
+from sojourn.engine.planning.stepping import expect_steps
 from sojourn.engine.quantities import Passage, Wanted
 from sojourn.engine.questions.passage.evolved import evolved_passage
 from sojourn.engine.questions.passage.moments import MomentsAndLimit
@@ -39,7 +39,7 @@ def passage_in_model(job: Job, model: Model, passage: Passage, wanted: Wanted) -
     solve_whole = partial(passage_in_model, job, model, passage)
     horizon, hopeless, demand = math.inf, None, None
     if series_for(job, model) is None:
-        expect_kernels(job.comm.rank, "step")
+        expect_steps(job)
         if wanted.times is not None and not wanted.moments and passage.source is None:
             horizon = float(wanted.times.max())
     if passage.source is None:

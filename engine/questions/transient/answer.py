@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from sojourn.cluster.background import expect_kernels
 from sojourn.core.errors import ConvergenceError, LimitError
 from sojourn.distributions.budget import ErrorBudget, Source
 from sojourn.engine.evolution.problem import TransientProblem
@@ -21,7 +20,7 @@ from sojourn.engine.planning.forecast import BY_SIMULATION, Use, vectors_of
 from sojourn.engine.planning.methods import series_for
 from sojourn.engine.planning.passage_chains import hopeless_for, kept_for_weights
 from sojourn.engine.planning.placement import placed, repartition_for_steps, sharing_steps
-from sojourn.engine.planning.stepping import evolution_of
+from sojourn.engine.planning.stepping import evolution_of, expect_steps
 from sojourn.engine.quantities import OverTime, Transient
 from sojourn.engine.questions.measures import with_cut, within_range
 from sojourn.engine.questions.sources import start_of
@@ -72,7 +71,7 @@ def solved_in_model(
         return _with_escape(job, found, hopeless.chance_by(transient.times), np.ones(1))
     reads, demand = [*transient.measures.values(), transient.source, transient.absorbing], None
     if series_for(job, model) is None:
-        expect_kernels(job.comm.rank, "step")
+        expect_steps(job)
         demand = partial(demand_of, model, transient) if transient.source is None else None
     kept, use = kept_for_weights(model, transient), use_of(model, transient)
     planned = planned_chain(job, model, Need(reads, kept, demand=demand, use=use))
@@ -134,7 +133,7 @@ def measures_on_chain(job: Job, chain: Chain, transient: Transient) -> OverTime:
     if model.clocks:
         return _with_clocks(job, chain, transient)
     products = None if series else repartition_for_steps(job, chain, times.max())
-    values = [chain.values(expr, name) for name, expr in transient.measures.items()]
+    values = [_narrowed(job, chain.values(expr, name)) for name, expr in transient.measures.items()]
     start = start_of(
         job, chain, transient.source, transient.weights, lambda: [*map(np.abs, values)]
     )
@@ -155,6 +154,16 @@ def measures_on_chain(job: Job, chain: Chain, transient: Transient) -> OverTime:
         errors=with_cut(found.errors, model, 2 * largest[:, None]),
         vector_error=found.vector_error and with_cut(found.vector_error, model, 2),
     )
+
+
+def _narrowed(job: Job, values: np.ndarray) -> np.ndarray:
+    """Keep a measure of small whole numbers in 2 bytes a state, as it lives through all steps."""
+    if values.dtype == np.bool_:
+        return values
+    with np.errstate(invalid="ignore"):
+        narrow = values.astype(np.int16)
+    is_exact = np.array_equal(narrow, values) and narrow.min(initial=0) > np.iinfo(np.int16).min
+    return values if job.comm.any(not is_exact) else narrow
 
 
 def _with_clocks(job: Job, chain: Chain, transient: Transient) -> OverTime:
