@@ -1,7 +1,7 @@
 """Q/q of stored arcs as the step kernels read it: in slices, with a whole team's rows joined."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,7 +93,7 @@ def _list_leaders(edges: np.ndarray, columns: np.ndarray, leaders: Leaders) -> N
     for tile in range(len(edges) - 1):
         open_tile(leaders, tile)
         for at in range(np.uint64(edges[tile]), np.uint64(edges[tile + 1])):
-            top = np.int64(columns[at]) - PAD
+            top: Any = np.int64(columns[at]) - PAD
             note_read(leaders, tile, top, top + LANES - 1)
 
 

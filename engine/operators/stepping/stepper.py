@@ -62,7 +62,8 @@ class TiledMatrix:
         self.tiles, self.count = tiles_of(form, coded, book), comm.sum(len(form.costs))
         """The team's tiles, and the number of those on all ranks."""
         is_arcs = isinstance(form.arrays, Slices)
-        self.arcs, self.blocks = (form.arrays, None) if is_arcs else (None, form.arrays)
+        self.arcs: Any = form.arrays if is_arcs else None
+        self.blocks: Any = None if is_arcs else form.arrays
         self.entries: int = comm.sum(operator.entries)
         self.product_seconds = operator.product_seconds()
 

@@ -66,8 +66,8 @@ def laid_out(links: Links, exit_rates: BlockVector) -> Form:
     blocks, team = parts["blocks"], layout.team
     edges = np.append(np.arange(layout.first, layout.last, TILE), layout.last) - layout.first
     firsts = links.firsts[: graph.rows + 1]
-    overlaps = np.searchsorted(firsts[1:], edges[:-1], "right"), firsts[:-1].searchsorted(edges[1:])
-    parts["overlaps"] = overlaps = np.column_stack(overlaps)
+    lowest = np.searchsorted(firsts[1:], edges[:-1], "right")
+    parts["overlaps"] = overlaps = np.column_stack([lowest, firsts[:-1].searchsorted(edges[1:])])
     leaders, costs = new_leaders(layout, TILE), np.zeros(len(overlaps), np.int64)
     work = np.diff(_WIDE_COST * matrices.starts[:, WIDE] + matrices.starts[:, NARROW])
     _survey((overlaps, blocks, parts["links"], work, matrices.reads), leaders, costs)
