@@ -97,7 +97,6 @@ LARGE_CASES = [
     "passage tree.sm --const N=27 --target finish --times 0.4:40:0.4",
     "passage kanban.sm --const t=6 --target z4=t --times 0.3:30:0.3",
     "passage fms.sm --const n=8 --target P12s=1 --times 0.2:20:0.2",
-    """steady cluster.sm --const N=320 --measure '"premium"' """,
     "passage tandem.sm --const c=2047 --target sc=c --times 0.0025:0.25:0.0025",
     """transient cluster.sm --const N=384 --measure '"premium"' --times 0.1:10:0.1""",
     "passage ../qcomp/philosophers.16.PNPRO --target deadlock --times 0.01:1:0.01",
