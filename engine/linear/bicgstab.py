@@ -6,6 +6,7 @@ precision, which halves its memory and its traffic, and gains some digits at a t
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,12 +26,20 @@ DAMPING = 0.95
 """Undamped sweeps can oscillate for ever on a periodic chain that spans ranks."""
 _LEAST_COSINE = 0.7
 """Sleijpen and van der Vorst's floor, which keeps the method going when drift dominates."""
-_DEEPEST_SINGLE = 1e-6
+_DEEPEST_SINGLE = 1e-5
 """The most by which a round in singles shrinks its residual."""
 _SINGLE_RANGE = 1e20
 """The widest range of scales and exit rates, together, that a round in singles can weigh."""
 _SINGLE_NOISE = 1e-32
 """Added to a residual in singles, whose largest entry is 1: subnormal numbers can be very slow."""
+
+
+class _Search(NamedTuple):
+    """What lets the next round go on with the Krylov space of one that has run out of digits."""
+
+    shadow: np.ndarray
+    direction: np.ndarray
+    unit: float
 
 
 class Bicgstab:
@@ -43,6 +52,7 @@ class Bicgstab:
         self.comm = self._operator.comm
         self._random = np.random.default_rng(self.comm.rank)
         self._by_precision: dict[type, Sweeps] = {}
+        self._paused: _Search | None = None
 
     def scaling(self) -> Bicgstab:
         return self
@@ -98,14 +108,18 @@ class Bicgstab:
         for part in batches(len(x)):
             x[part] += t.owned[part] * np.float64(self._unit)
 
-    def iterate(self, enough: Callable[[float], bool]) -> None:
+    def iterate(self, enough: Callable[[float], bool], resumes: bool) -> None:
         comm, apply, weights = self.comm, self._sweeps.apply, self._weights
         _, residual, direction, first_image, second_image, scratch, _ = self._vectors
         y, r, p, v, t = (vector.padded for vector in self._vectors[:5])
         deepest = _DEEPEST_SINGLE if y.dtype == np.float32 else 0.0
         # A random shadow sees every mode; the first residual may share a symmetry of the model.
         shadow = self._random.uniform(-1, 1, _SHADOW_SLICES * LANES)
-        p[:] = r
+        p[:], paused, self._paused = r, self._paused, None
+        if resumes and paused and deepest:
+            shadow = paused.shadow
+            np.multiply(paused.direction, paused.unit / self._unit, out=p)
+        del paused
         first, rho = comm.sum(np.array(_subtract(r, 0.0, r, shadow, weights)))
         while rho != 0 and math.isfinite(rho):
             pivot = comm.sum(apply(direction, first_image, scratch, shadow, weights))[2]
@@ -125,7 +139,10 @@ class Bicgstab:
                 beta = rho / previous * alpha / omega
             _advance(y, r, p, v, t, alpha, beta, omega)
             left = math.sqrt(max(s_s - 2 * omega * t_s + omega**2 * t_t, 0.0) / first)
-            if enough(left) or omega == 0 or left < deepest:
+            if enough(left) or omega == 0:
+                return
+            if left < deepest:
+                self._paused = _Search(shadow, p.copy(), self._unit)
                 return
 
 

@@ -92,7 +92,7 @@ class Escalating:
     def unload(self) -> None:
         self._last.unload()
 
-    def iterate(self, enough: Callable[[float], bool]) -> None:
+    def iterate(self, enough: Callable[[float], bool], resumes: bool) -> None:
         record, before = self._current, self._current.digits
         self.name = record.method.name
 
@@ -103,7 +103,7 @@ class Escalating:
             return enough(left) or self._is_outdone()
 
         try:
-            record.method.iterate(watch)
+            record.method.iterate(watch, resumes)
         except InputError:  # PETSc's, which blames the options
             if record is self._built_in:
                 raise

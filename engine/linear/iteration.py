@@ -45,8 +45,11 @@ class Corrector(Protocol):
     def relax(self, sweeps: int) -> None:
         """Take damped Gauss-Seidel sweeps."""
 
-    def iterate(self, enough: Callable[[float], bool]) -> None:
-        """Take steps until `enough(relative size of the remaining residual)`, or a breakdown."""
+    def iterate(self, enough: Callable[[float], bool], resumes: bool) -> None:
+        """Take steps until `enough(relative size of the remaining residual)`, or a breakdown.
+
+        With `resumes`, the residual is the true one of the last round, whose search may go on.
+        """
 
     def add_correction(self, x: np.ndarray) -> None:
         """Add the correction so far to x."""
@@ -168,6 +171,7 @@ class Iteration:
         residual = self.residual(x, inflow, goal)
         last = math.inf if self.allowance.persistent else self.allowance.used + most
         sweeps, idle, ratio, least_mean = 4, 0, _PEAK_OVER_MEAN, self._mean_size
+        resumes = False
         while not (self.size <= goal.size or self.size < (_LEEWAY if idle else 1) * self._rounding):
             if self.allowance.used >= last or (idle >= _IDLE_ROUNDS and self._has_begun_well()):
                 raise self.failure("stalls", Stalled)
@@ -180,7 +184,7 @@ class Iteration:
             reduction = max(min(goal.size / size / 2, 0.1), _DEEPEST_ROUND) if size else 0.1
             self.method.load(residual, goal.scale, self._may_round)
             del residual
-            left = self._round(x, reduction, 50 + 4 * sweeps, last)
+            left = self._round(x, reduction, 50 + 4 * sweeps, last, resumes)
             if adjust is not None:
                 adjust(x)
             residual = self.residual(x, inflow, goal)
@@ -189,6 +193,7 @@ class Iteration:
             least_mean = min(least_mean, self._mean_size)
             # Singles must gain something, and half of the digits that they believe they have.
             has_gained = self._mean_size < mean_before * min(math.sqrt(left), 0.5)
+            resumes = has_gained and not idle
             if not (has_gained or self.size <= max(goal.size, _LEEWAY * self._rounding)):
                 self._may_round = False
 
@@ -217,7 +222,9 @@ class Iteration:
         self.method.add_correction(x)
         self.method.unload()
 
-    def _round(self, x: np.ndarray, reduction: float, idle_steps: int, last: float) -> float:
+    def _round(
+        self, x: np.ndarray, reduction: float, idle_steps: int, last: float, resumes: bool
+    ) -> float:
         """Run the loaded method until its residual has shrunk by `reduction`, or gets no better.
 
         Return the share of the residual that is left, by the method's own account.
@@ -235,7 +242,7 @@ class Iteration:
             is_lost = not left < _DIVERGED * best or allowance.used > best_at + idle_steps
             return left <= reduction or is_lost or allowance.used >= last
 
-        self.method.iterate(enough)
+        self.method.iterate(enough, resumes)
         if left < 1:
             self.method.add_correction(x)
         self.method.unload()

@@ -191,7 +191,7 @@ class Petsc:
         step.destroy()
         product.destroy()
 
-    def iterate(self, enough: Callable[[float], bool]) -> None:
+    def iterate(self, enough: Callable[[float], bool], resumes: bool) -> None:
         reasons, first, steps = self._petsc.KSP.ConvergedReason, math.nan, 0
         failure: BaseException | None = None
 

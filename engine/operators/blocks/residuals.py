@@ -26,24 +26,35 @@ _degrees: WeakKeyDictionary[Links, int] = WeakKeyDictionary()
 
 def diagonal(links: Links, leak: Weights) -> Diagonal:
     """Sum each state's leak and its rates to other states, once for blocks that are alike."""
-    exits, blocks = links.reversed, links.graph.rows
+    exits = links.reversed
     kinds, models = kinds_of(exits)
     starts = offsets_of(links.sizes[models])
     high, low = np.zeros(starts[-1]), np.zeros(starts[-1])
     room = np.ones((2, exits.sizes.max(initial=0)))
     _sum_links(exits.arrays, tuple(room), np.zeros_like(exits.sizes), models, starts, high, low)
     if len(leak.indices):
-        order = np.argsort(leak.indices, kind="stable")
-        indices, values = leak.indices[order], leak.values[order].astype(float, copy=False)
-        cuts = np.searchsorted(indices, links.firsts[: blocks + 1])
-        positions = indices - np.repeat(links.firsts[:blocks], np.diff(cuts))
-        leaks = [with_sequences(new_pool(1), cuts, w)[1] for w in (positions, values.view(int))]
-        pieces, models = numbered(np.column_stack([kinds, *leaks]))
-        high, low = (joined(part, starts, kinds[models]) for part in (high, low))
-        kinds, starts = pieces.astype(np.int64), offsets_of(links.sizes[models])
-        places = joined(positions, cuts, models) + np.repeat(starts[:-1], np.diff(cuts)[models])
-        add_at(places, joined(values, cuts, models), high, low)
-    return Diagonal(high, low if low.any() else _NONE, kinds, starts)
+        kinds, starts, (high, low) = _with_leak(links, leak, kinds, starts, (high, low))
+    # Blocks of different kinds often have the same sums.
+    pieces = [with_sequences(new_pool(1), starts, part.view(np.int64))[1] for part in (high, low)]
+    pieces, distinct = numbered(np.column_stack(pieces))
+    high, low = (joined(part, starts, distinct) for part in (high, low))
+    starts = offsets_of(np.diff(starts)[distinct])
+    return Diagonal(high, low if low.any() else _NONE, pieces[kinds].astype(np.int64), starts)
+
+
+def _with_leak(
+    links: Links, leak: Weights, kinds: np.ndarray, starts: np.ndarray, sums: Arrays
+) -> tuple[np.ndarray, np.ndarray, Arrays]:
+    """Add a leak to the high and low `sums` by kind. Each block that leaks becomes a new kind."""
+    blocks, known = np.searchsorted(links.firsts, leak.indices, "right") - 1, len(starts) - 1
+    leaking = np.flatnonzero(np.bincount(blocks))
+    copied, kinds = np.append(np.arange(known), kinds[leaking]), kinds.copy()
+    kinds[leaking] = known + np.arange(len(leaking))
+    high, low = (joined(part, starts, copied) for part in sums)
+    starts = offsets_of(np.diff(starts)[copied])
+    shifts = starts[kinds] - links.firsts[: len(kinds)]
+    add_at(leak.indices + shifts[blocks], leak.values, high, low)
+    return kinds, starts, (high, low)
 
 
 def residual(

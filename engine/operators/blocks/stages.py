@@ -138,7 +138,7 @@ def triangles(links: Links, unions: Unions, is_upper: bool, precision: type) -> 
     begins[tops], begins[levels[runs.lengths > 1]] = True, True
     stage_at, order = np.cumsum(begins) - 1, np.argsort(levels, kind="stable")
     stages = _stages(runs.at(order), stage_at[levels[order]], stage_at[-1], precision)
-    return Triangles(stage_at[tops], stages)
+    return Triangles(stage_at[tops].astype(np.uint64), stages)
 
 
 def _runs_of(matrices: Matrices, numbers: np.ndarray) -> tuple[Runs, np.ndarray]:

@@ -29,6 +29,8 @@ from sojourn.statespace.blocks.links import Links
 
 _UPPER, _LOWER, _FINISH = range(3)
 """What a sweep does: solve with U, solve with L, or the second half of `apply`."""
+_ONE = np.uint64(1)
+"""Unsigned indices spare the kernels numba's test for negative ones."""
 
 
 class _Blocks(NamedTuple):
@@ -64,7 +66,7 @@ class BlockSweeps:
         with np.errstate(over="ignore"):
             scales = graph.rates.astype(precision)[graph.codes]
         self._blocks = _Blocks(
-            graph.starts,
+            graph.starts.astype(np.uint64),
             graph.sources,
             scales,
             graph.delays[graph.codes],
@@ -109,38 +111,16 @@ def _sweep(
     weights: np.ndarray,
 ) -> tuple[float, float, float]:
     """Solve (I - T) u = v for a triangle T, or else (I - L) u = t - v + G t and set t -= u."""
-    v, t, u, ghosts = vectors
-    count, firsts, inflow = len(blocks.unions), blocks.firsts, blocks.inflow
-    products, finished = (simd.splat(0.0), simd.splat(0.0), simd.splat(0.0)), PAD
-    place = 0
+    v, t, u, _ = vectors
+    count, finished, place = len(blocks.unions), PAD, 0
+    products = simd.splat(0.0), simd.splat(0.0), simd.splat(0.0)
     for step in range(count):
-        block = count - 1 - step if task == _UPPER else step
-        top, size = np.uint64(PAD + firsts[block]), np.uint64(firsts[block + 1] - firsts[block])
-        piece = np.uint64(blocks.pieces[block])
-        for k in range(size):
-            inflow[k] = 0
-        for link in range(blocks.starts[block], blocks.starts[block + 1]):
-            source, scale, matrix = blocks.sources[link], blocks.scales[link], blocks.matrices[link]
-            is_ghost = source >= count
-            if source == block:
-                blocks.own_scales[blocks.slots[link]] += scale
-            elif task == _FINISH if is_ghost else (source > block) == (task == _UPPER):
-                x = ghosts if is_ghost else u
-                origin = firsts[source] - firsts[count] if is_ghost else PAD + firsts[source]
-                _add_crossing(crossings, matrix, scale, x[origin:], inflow)
-        if task == _FINISH:
-            for k in range(size):
-                u[top + k] = t[top + k] - v[top + k] + blocks.holding_times[piece + k] * inflow[k]
-        else:
-            for k in range(size):
-                u[top + k] = v[top + k] + blocks.holding_times[piece + k] * inflow[k]
-        union, times = blocks.unions[block], blocks.holding_times[piece:]
-        for stage in range(own.starts[union], own.starts[union + 1]):
-            _add_own(own.stages, stage, blocks.own_scales, times, u[top:])
-        for link in range(blocks.starts[block], blocks.starts[block + 1]):
-            blocks.own_scales[blocks.slots[link]] = 0
+        block = np.uint64(count - 1 - step if task == _UPPER else step)
+        _gather(task, blocks, crossings, block, vectors)
+        _begin_block(task, blocks, block, vectors)
+        _solve_block(blocks, own, block, u)
         # Slices are finished while they are in the cache. The last one reaches into the padding.
-        end = PAD + firsts[block + 1] - (0 if block == count - 1 else LANES - 1)
+        end = PAD + blocks.firsts[block + _ONE] - (0 if step == count - 1 else LANES - 1)
         while task == _FINISH and finished < end:
             products, place = finish_slice((v, t, u), finished, other, place, weights, products)
             finished += LANES
@@ -148,22 +128,79 @@ def _sweep(
 
 
 @inline
+def _gather(task: int, blocks: _Blocks, crossings: Stages, block: int, vectors: Arrays) -> None:
+    """Sum a block's inflow from the blocks that the sweep has passed, and note its own scales."""
+    _, _, u, ghosts = vectors
+    count, firsts = np.uint64(len(blocks.unions)), blocks.firsts
+    for link in range(blocks.starts[block], blocks.starts[block + _ONE]):
+        source, scale = np.uint64(blocks.sources[link]), blocks.scales[link]
+        is_ghost = source >= count
+        if source == block:
+            blocks.own_scales[blocks.slots[link]] += scale
+        elif task == _FINISH if is_ghost else (source > block) == (task == _UPPER):
+            x, origin = (ghosts, -firsts[count]) if is_ghost else (u, PAD)
+            stage = np.uint64(blocks.matrices[link])
+            _add_crossing(crossings, stage, scale, x, origin + firsts[source], blocks.inflow)
+
+
+@inline
+def _begin_block(task: int, blocks: _Blocks, block: int, vectors: Arrays) -> None:
+    """Set a block of u to what is given, plus its inflow over its exit rates. Clear the inflow."""
+    v, t, u, _ = vectors
+    times, inflow, piece = blocks.holding_times, blocks.inflow, blocks.pieces[block]
+    top, size = PAD + blocks.firsts[block], blocks.firsts[block + _ONE] - blocks.firsts[block]
+    # The processor foresees no jump to an earlier block.
+    row, ahead = 0, top - size if task == _UPPER else top + size
+    while row + LANES <= size:
+        hints.keep_rolled()
+        simd.prefetch(v, ahead + row)
+        simd.prefetch(u, ahead + row)
+        given = simd.load(v, top + row)
+        if task == _FINISH:
+            given = simd.subtract(simd.load(t, top + row), given)
+        lanes = simd.multiply_add(simd.load(times, piece + row), simd.load(inflow, row), given)
+        simd.store(u, top + row, lanes)
+        simd.store(inflow, row, simd.splat(0.0))
+        row += LANES
+    for rest in range(row, size):
+        hints.keep_rolled()
+        at, k = np.uint64(top + rest), np.uint64(rest)
+        value = t[at] - v[at] if task == _FINISH else v[at]
+        u[at], inflow[k] = value + times[np.uint64(piece + rest)] * inflow[k], 0
+
+
+@inline
+def _solve_block(blocks: _Blocks, own: Triangles, block: int, u: np.ndarray) -> None:
+    """Add to a block of u its flow from itself, over its exit rates. Clear its scales."""
+    union, x = np.uint64(blocks.unions[block]), u[PAD + blocks.firsts[block] :]
+    times = blocks.holding_times[blocks.pieces[block] :]
+    for stage in range(own.starts[union], own.starts[union + _ONE]):
+        _add_own(own.stages, stage, blocks.own_scales, times, x)
+    for link in range(blocks.starts[block], blocks.starts[block + _ONE]):
+        hints.keep_rolled()
+        blocks.own_scales[blocks.slots[link]] = 0
+
+
+@inline
 def _add_crossing(
-    stages: Stages, stage: int, scale: float, x: np.ndarray, inflow: np.ndarray
+    stages: Stages, stage: int, scale: float, x: np.ndarray, origin: int, inflow: np.ndarray
 ) -> None:
-    """Add the flow along a link from another block, whose entries start x."""
+    """Add the flow along a link from another block, which starts at its `origin` in x."""
     longs, singles = stages.longs, stages.singles
-    for run in range(stages.long_starts[stage], stages.long_starts[stage + 1]):
-        source, end = np.int64(longs.sources[run]), np.int64(longs.ends[run])
-        rate, last = scale * longs.rates[run], np.int64(longs.lengths[run]) - LANES
+    for run in range(stages.long_starts[stage], stages.long_starts[stage + _ONE]):
+        source, end = origin + longs.sources[run], np.int64(longs.ends[run])
+        rate, k, last = scale * longs.rates[run], 0, np.int64(longs.lengths[run]) - LANES
         # The last vector overlaps the one before it, so it is read first and written last.
         tail = simd.multiply_add(rate, simd.load(x, source + last), simd.load(inflow, end + last))
-        for k in range(0, last, LANES):
+        while k < last:
+            hints.keep_rolled()
             total = simd.multiply_add(rate, simd.load(x, source + k), simd.load(inflow, end + k))
             simd.store(inflow, end + k, total)
+            k += LANES
         simd.store(inflow, end + last, tail)
-    for arc in range(stages.single_starts[stage], stages.single_starts[stage + 1]):
-        inflow[singles.ends[arc]] += scale * singles.rates[arc] * x[singles.sources[arc]]
+    for arc in range(stages.single_starts[stage], stages.single_starts[stage + _ONE]):
+        value = x[np.uint64(origin + singles.sources[arc])]
+        inflow[singles.ends[arc]] += scale * singles.rates[arc] * value
 
 
 @inline
@@ -172,19 +209,21 @@ def _add_own(
 ) -> None:
     """Add to a block's entries x one stage of their own flow, times their holding `times`."""
     longs, singles = stages.longs, stages.singles
-    for run in range(stages.long_starts[stage], stages.long_starts[stage + 1]):
+    for run in range(stages.long_starts[stage], stages.long_starts[stage + _ONE]):
         source, end = np.int64(longs.sources[run]), np.int64(longs.ends[run])
         rate = scales[longs.slots[run]] * longs.rates[run]
-        last = np.int64(longs.lengths[run]) - LANES
+        k, last = 0, np.int64(longs.lengths[run]) - LANES
         chance = simd.multiply(rate, simd.load(times, end + last))
         tail = simd.multiply_add(chance, simd.load(x, source + last), simd.load(x, end + last))
-        for k in range(0, last, LANES):
+        while k < last:
             hints.keep_rolled()
             chance = simd.multiply(rate, simd.load(times, end + k))
             total = simd.multiply_add(chance, simd.load(x, source + k), simd.load(x, end + k))
             simd.store(x, end + k, total)
+            k += LANES
         simd.store(x, end + last, tail)
-    for arc in range(stages.single_starts[stage], stages.single_starts[stage + 1]):
+    for arc in range(stages.single_starts[stage], stages.single_starts[stage + _ONE]):
+        hints.keep_rolled()
         end = singles.ends[arc]
         chance = scales[singles.slots[arc]] * singles.rates[arc] * times[end]
         x[end] += chance * x[singles.sources[arc]]
