@@ -14,6 +14,7 @@ from sojourn.distributions.budget import ErrorBudget, Source
 from sojourn.engine.job import Job
 from sojourn.engine.linear.longrun import LongRun, long_run, shares_of
 from sojourn.engine.linear.solution import Solution, dot
+from sojourn.engine.operators.diagonal import batches
 from sojourn.engine.operators.storage import operator_of
 from sojourn.engine.planning.chains import Need, planned_chain
 from sojourn.engine.planning.forecast import Use, vectors_of
@@ -84,7 +85,7 @@ def long_run_measures(
     repartition_for_solve(job, chain)
     comm, stays = chain.comm, mean_stays(chain)
     values = _by_state(chain, measures, stays)
-    sums = [column if column.dtype == np.bool_ else np.abs(column) for column in values.values()]
+    sums = [np.abs(column) if column.min(initial=0) < 0 else column for column in values.values()]
     with job.progress.stage("stationary"):
         shares = _shares(job, chain, stays, sums)
     job.record.linear_solver, job.record.iterations = shares.solver, shares.iterations
@@ -136,10 +137,10 @@ def _by_state(
     values: dict[Measure, np.ndarray] = {}
     for measure in measures:
         if isinstance(measure, StateMeasure):
-            values[measure] = chain.values(measure.expression, measure.name)
+            values[measure] = _narrowed(chain.values(measure.expression, measure.name))
         elif isinstance(measure, Reward):
             counted = per_time(chain.values(measure.of_transitions, measure.name), measure.name)
-            values[measure] = counted + chain.values(measure.of_states, measure.name)
+            values[measure] = _narrowed(counted + chain.values(measure.of_states, measure.name))
     if counts := [measure for measure in measures if isinstance(measure, CountMeasure)]:
         from sojourn.statespace.compiler.native import NativeModel
         from sojourn.statespace.generator.expander import Expander
@@ -152,18 +153,29 @@ def _by_state(
     return values
 
 
+@np.errstate(invalid="ignore", over="ignore")
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    """Return the same numbers in a shorter type if one holds them, as they outlast the solve."""
+    for kind in (np.uint8, np.float32) if values.itemsize == 8 else ():
+        if all((values[part].astype(kind) == values[part]).all() for part in batches(len(values))):
+            return values.astype(kind)
+    return values
+
+
 def _statistics(comm: Comm, shares: Solution, values: np.ndarray) -> tuple[float, ...]:
     """Return a measure's mean, its variance, the mean's error and the largest deviation from it.
 
     The shares add up to 1, like the true ones, so only deviations from the mean carry error.
     """
     mean = within_range(comm, np.array([[dot(comm, values, shares.values)]]), [values]).item()
-    deviations = np.abs(values - mean)
-    error = dot(comm, deviations, shares.errors) + SUMMING * dot(
-        comm, np.abs(values), shares.values
-    )
-    variance = dot(comm, deviations**2, shares.values)
-    return mean, variance, error, comm.max(deviations.max(initial=0.0))
+    variances, error, spread = [], 0.0, 0.0
+    for part in batches(len(values)):
+        own, weights = values[part].astype(float), shares.values[part]
+        deviations = np.abs(own - mean)
+        variances.append((deviations**2 * weights).sum())
+        error += deviations @ shares.errors[part] + SUMMING * (np.abs(own) @ weights)
+        spread = max(spread, deviations.max())
+    return mean, comm.sum(math.fsum(variances)), comm.sum(float(error)), comm.max(float(spread))
 
 
 def _histogram(
