@@ -215,7 +215,8 @@ def _built(job: Job, model: Model, need: Need, form: Form) -> Chain | Projection
     from sojourn.statespace.generator.generate import Search
 
     kept = job.checkpoint, job.state_spaces, form.storage, form.cut
-    search = Search(job.comm, model, need.stop, job.max_states, job.progress, *kept)
+    solves = need.use.solves or (need.use.may_solve and need.stop is None)
+    search = Search(job.comm, model, need.stop, job.max_states, job.progress, *kept, solves)
     admission = Admission(replace(job, storage=form.storage), model, need.stop, need.use)
     search.review = admission.review
     with admission.explaining():

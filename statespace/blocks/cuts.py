@@ -34,6 +34,8 @@ _TRIFLE = 100_000
 """A cost that takes less time than looking for a lower one."""
 _WORTH_MOVING = 0.8
 """What must be left of the cost, for a variable to change sides."""
+_PRICE_OF_ORDER = 8.0
+"""How many times dearer a cut may be that keeps the states in the order of the file."""
 _MOST_SPLITS = 1500
 """Variables stop changing sides once so many activities have been split."""
 _MOST_ORDERED = 500
@@ -50,9 +52,16 @@ class Ranking(NamedTuple):
 
 
 def ranked_cuts(
-    code: Compiled, footprints: Sequence[Footprint], sample: np.ndarray, also: Cut | None = None
+    code: Compiled,
+    footprints: Sequence[Footprint],
+    sample: np.ndarray,
+    also: Cut | None = None,
+    in_order: bool = False,
 ) -> Ranking:
-    """Judge the cuts that seem best, and `also` another."""
+    """Judge the cuts that seem best, and `also` another.
+
+    With `in_order`, only beginnings of the file's order are offered, if one of them will do.
+    """
     judge = _Judge(code, footprints, sample)
     bounds = dict(itertools.chain(*map(judge.ends_of, _orders(judge.names, footprints))))
     for cut in sorted(bounds, key=bounds.__getitem__)[:_GUESSES]:
@@ -67,7 +76,13 @@ def ranked_cuts(
             to_beat = _WORTH_MOVING * judge.cost(best)
             if len(judge.events) < _MOST_SPLITS and judge.cost(best ^ {name}, to_beat) < to_beat:
                 best ^= {name}
-    cuts = best, *sorted(judge.costs, key=judge.cost)
+    cuts = [best, *sorted(judge.costs, key=judge.cost)]
+    if in_order:
+        beginnings = [frozenset(judge.names[:count]) for count in range(1, len(judge.names))]
+        most = min(_PRICE_OF_ORDER * judge.cost(best), judge.arcs / 2)
+        beginnings = sorted(beginnings, key=bounds.__getitem__)[:_GUESSES]
+        if fair := [cut for cut in beginnings if judge.cost(cut, most) <= most]:
+            cuts = sorted(fair, key=judge.cost) + [also] * (also is not None)
     return Ranking({cut: judge.cost(cut) for cut in cuts}, judge.arcs)
 
 

@@ -54,10 +54,15 @@ class BlockGenerator:
     """The search for the blocks of a model, which can be paused. All methods are collective."""
 
     def __init__(
-        self, comm: Comm, code: Compiled, progress: Progress, cut: Cut | None = None
+        self,
+        comm: Comm,
+        code: Compiled,
+        progress: Progress,
+        cut: Cut | None = None,
+        in_order: bool = False,
     ) -> None:
-        """The `cut` is chosen here, unless it is given."""
-        self.comm, self._progress = comm, progress
+        """The `cut` is chosen here, unless it is given. `Search` explains `in_order`."""
+        self.comm, self._progress, self._in_order = comm, progress, in_order
         self.code = _without_wide_pair(comm, code)
         self.unfolding = 1 if self.code is code else 2
         """The most states here for each one of the model that was given."""
@@ -101,7 +106,10 @@ class BlockGenerator:
         """Link the blocks of a complete search. Unless that `is_forced`, poor ones give arcs."""
         with self._progress.stage("build"):
             blocks = self.search.found()
-            blocks = blocks.with_tail(best_tail(self.comm, blocks, self.code.expander))
+            tail = self.code.layout.mask_of([])
+            if not self._in_order:
+                tail = best_tail(self.comm, blocks, self.code.expander)
+            blocks = blocks.with_tail(tail)
         work = blocks.firsts + _BLOCK_COST * np.arange(len(blocks.firsts))
         cuts = np.searchsorted(work, work[-1] * np.arange(self.comm.size + 1) / self.comm.size)
         stripe = slice(*cuts[self.comm.rank : self.comm.rank + 2].tolist())
@@ -143,7 +151,7 @@ class BlockGenerator:
         with searching_together(self.comm):
             if self.comm.rank == 0:  # unlike nodes might round to different cuts
                 sample = walked_states(self.code.expander, self._seeds, self._walk_steps, _SAMPLE)
-                ranking = ranked_cuts(self.code, self._footprints, sample, present)
+                ranking = ranked_cuts(self.code, self._footprints, sample, present, self._in_order)
         costs, arcs = self.comm.broadcast(ranking)
         untried = [cut for cut in costs if cut not in self._tried]
         if present is None or (untried and _WORTH_CHANGING * costs[untried[0]] <= costs[present]):

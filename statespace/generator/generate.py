@@ -55,16 +55,18 @@ class Search:
         spaces: StateSpaces | None = None,
         storage: str = "arcs",
         cut: frozenset[str] | None = None,
+        in_order: bool = False,
     ) -> None:
         """States where `stop` holds may be left without successors.
 
         A tangible initial state is spared, unless the model's `start_counts`. The states are taken
         from `spaces` if they are there, and kept there for later models. Blocks have the upper
-        variables `cut`, if it is given.
+        variables `cut`, if it is given. With `in_order` they keep the states in the order of the
+        file where they can: sweeps that meet a flag before its counter take many more iterations.
         """
         self._comm, self._model, self._stop, self._max_states = comm, model, stop, max_states
         self._progress, self._spaces, self._storage = progress or Progress(), spaces, storage
-        self._cut = cut
+        self._cut, self._in_order = cut, in_order
         self._saved = SavedSearch(checkpoint) if checkpoint else None
         self._structure = spaces and (structure_of(model, stop), storage, cut)
         self._space = spaces and spaces.take(self._structure)
@@ -177,7 +179,7 @@ class Search:
 
         known = self._space.blocks if self._space else None
         cut = self._cut if known is None else known.upper
-        blocks = BlockGenerator(self._comm, self.code, self._progress, cut)
+        blocks = BlockGenerator(self._comm, self.code, self._progress, cut, self._in_order)
         if known is not None:
             blocks.search.include(known)
         return blocks
