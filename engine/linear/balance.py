@@ -143,7 +143,7 @@ class Balance:
             return False
         if is_repeated and self.elimination.is_chosen:
             return self._affordable_plan() is not None
-        if states > _THIN_STATES and not is_repeated:
+        if (states > _THIN_STATES and not is_repeated) or not self.elimination.is_conceivable:
             return False
         from sojourn.engine.linear.elimination.pattern import band_work
 

@@ -13,6 +13,7 @@ import numpy as np
 from sojourn.cluster.comm import Comm
 from sojourn.cluster.gathering import Columns, collected, dealt
 from sojourn.cluster.memory import MemoryGuard
+from sojourn.core.errors import LimitError
 from sojourn.core.precision import ROUNDING, UNDERFLOW
 from sojourn.core.progress import Progress
 from sojourn.engine.costs import COSTS
@@ -57,7 +58,9 @@ class Elimination:
         self.plan: Plan | None = None
         self.is_chosen = False
         """Whether a solve has found it the better way."""
-        self._work_tried = 0.0 if self.transitions <= MOST_TRANSITIONS else math.inf
+        self.is_conceivable = self.transitions <= MOST_TRANSITIONS
+        """Whether the chain is small enough to be listed for a plan."""
+        self._work_tried = 0.0 if self.is_conceivable else math.inf
         self._rank_bytes = options.rank_bytes
 
     def planned(self, most_work: float) -> Plan | None:
@@ -65,7 +68,10 @@ class Elimination:
         if self.plan is None and most_work > self._work_tried:
             self._work_tried, room = most_work, _on_first(self.comm, self._room)
             if room > 0:
-                whole = self.operator.listed(collect=True)
+                try:
+                    whole = self.operator.listed(collect=True)
+                except LimitError:  # the arcs of a chain of blocks do not fit
+                    return None
                 self.plan = _on_first(self.comm, lambda: self._analysed(whole, most_work, room))
         return self.plan
 

@@ -28,6 +28,8 @@ _DEEPEST_ROUND = 1e-14
 """The most by which one round tries to shrink the residual."""
 _PEAK_OVER_MEAN = 30.0
 """A first guess at the largest scaled residual over their root mean square."""
+_STEPS_PER_DIGIT = 8
+"""A first round that is slower than this gives up singles: drift would magnify their rounding."""
 _LEEWAY = 30
 """A residual that gets no smaller counts as rounding, up to so many times the usual."""
 _IDLE_ROUNDS = 3
@@ -105,6 +107,8 @@ class Iteration:
         self._rounding = 0.0
         """The size that rounding x to doubles leaves of that residual."""
         self._may_round = self.equations.operator.states >= memory.SINGLE_STATES
+        """Whether rounds may be in single precision."""
+        self._has_iterated = False
         self._kept: tuple[Snapshot, np.ndarray] | None = None
 
     @property
@@ -229,8 +233,9 @@ class Iteration:
 
         Return the share of the residual that is left, by the method's own account.
         """
-        allowance = self.allowance
-        best, best_at, left = 1.0, allowance.used, 1.0
+        allowance, is_trial = self.allowance, self._may_round and not self._has_iterated
+        self._has_iterated = True
+        best, best_at, left, began = 1.0, allowance.used, 1.0, allowance.used
 
         def enough(remaining: float) -> bool:
             nonlocal best, best_at, left
@@ -240,6 +245,8 @@ class Iteration:
             self._count(1, x, left)
             self.progress.advance(-math.log10(max(best, reduction)), -math.log10(reduction))
             is_lost = not left < _DIVERGED * best or allowance.used > best_at + idle_steps
+            if is_trial and best > 10 ** (1 - (allowance.used - began) / _STEPS_PER_DIGIT):
+                self._may_round, is_lost = False, True
             return left <= reduction or is_lost or allowance.used >= last
 
         self.method.iterate(enough, resumes)
