@@ -16,18 +16,25 @@ from sojourn.core import simd
 from sojourn.core.jit import kernel
 from sojourn.core.simd import LANES
 from sojourn.engine.linear.equations import Equations
-from sojourn.engine.linear.memory import round_bytes
 from sojourn.engine.operators.diagonal import batches
 from sojourn.engine.operators.sweeps import Sweeps, weights_at
 
 _SHADOW_SLICES = 2039
 """The shadow vector repeats, so it stays in the cache; a prime period matches no model's."""
+_VECTORS = 7.5
+"""Those of a round, with its scratch and its weights, and half a vector of ghosts."""
+_BYTES_BESIDE = 24
+"""What the proof holds for each state during a round, beside x: three vectors of doubles."""
 DAMPING = 0.95
 """Undamped sweeps can oscillate for ever on a periodic chain that spans ranks."""
 _LEAST_COSINE = 0.7
 """Sleijpen and van der Vorst's floor, which keeps the method going when drift dominates."""
 _DEEPEST_SINGLE = 1e-5
 """The most by which a round in singles shrinks its residual."""
+_DEEPEST_SLOW = 1e-3
+"""That of a slow round. The less it has drifted from the true residual, the better it resumes."""
+_SLOW_STEPS = 15
+"""The steps from which a round is slow, so that a true residual is cheap beside it."""
 _SINGLE_RANGE = 1e20
 """The widest range of scales and exit rates, together, that a round in singles can weigh."""
 _SINGLE_NOISE = 1e-32
@@ -89,9 +96,11 @@ class Bicgstab:
     def _sweeps_in(self, precision: type) -> Sweeps:
         if precision not in self._by_precision:
             self._by_precision[precision] = self._operator.sweeps(self._diagonal, precision)
-            guard = MemoryGuard(self.comm)
+            guard, entry = MemoryGuard(self.comm), np.dtype(precision).itemsize
             with self.comm.together():
-                guard.require(round_bytes(precision) * self._operator.rows, "the linear solve")
+                guard.require(
+                    (_VECTORS * entry + _BYTES_BESIDE) * self._operator.rows, "the linear solve"
+                )
         return self._by_precision[precision]
 
     def relax(self, sweeps: int) -> None:
@@ -112,11 +121,11 @@ class Bicgstab:
         comm, apply, weights = self.comm, self._sweeps.apply, self._weights
         _, residual, direction, first_image, second_image, scratch, _ = self._vectors
         y, r, p, v, t = (vector.padded for vector in self._vectors[:5])
-        deepest = _DEEPEST_SINGLE if y.dtype == np.float32 else 0.0
+        is_single, steps = y.dtype == np.float32, 0
         # A random shadow sees every mode; the first residual may share a symmetry of the model.
         shadow = self._random.uniform(-1, 1, _SHADOW_SLICES * LANES)
         p[:], paused, self._paused = r, self._paused, None
-        if resumes and paused and deepest:
+        if resumes and paused and is_single:
             shadow = paused.shadow
             np.multiply(paused.direction, paused.unit / self._unit, out=p)
         del paused
@@ -141,7 +150,8 @@ class Bicgstab:
             left = math.sqrt(max(s_s - 2 * omega * t_s + omega**2 * t_t, 0.0) / first)
             if enough(left) or omega == 0:
                 return
-            if left < deepest:
+            steps += 1
+            if is_single and left < (_DEEPEST_SINGLE if steps < _SLOW_STEPS else _DEEPEST_SLOW):
                 self._paused = _Search(shadow, p.copy(), self._unit)
                 return
 

@@ -3,6 +3,8 @@
 A Krylov method does the work. Its own residual drifts, and it can diverge when drift in the chain
 dominates, so it runs in rounds: each starts from the true residual, and a round that gains nothing
 is followed by twice as many Gauss-Seidel sweeps as the last time.
+
+Rounds on a large chain are in single precision, until one of them gains too little.
 """
 
 import math
@@ -14,7 +16,6 @@ import numpy as np
 
 from sojourn.core.errors import ConvergenceError
 from sojourn.core.progress import Progress
-from sojourn.engine.linear import memory
 from sojourn.engine.linear.equations import Equations
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
 FLOOR = 4e-16
 """The residual, relative to the flows, that rounding alone leaves."""
+SINGLE_STATES = 200_000
+"""From so many states on, rounds are tried in single precision."""
 _DIVERGED = 1e4
 """A round ends once its residual is so many times its best."""
 _DEEPEST_ROUND = 1e-14
@@ -106,7 +109,7 @@ class Iteration:
         self._mean_size = math.inf
         self._rounding = 0.0
         """The size that rounding x to doubles leaves of that residual."""
-        self._may_round = self.equations.operator.states >= memory.SINGLE_STATES
+        self._may_round = self.equations.operator.states >= SINGLE_STATES
         """Whether rounds may be in single precision."""
         self._has_iterated = False
         self._kept: tuple[Snapshot, np.ndarray] | None = None

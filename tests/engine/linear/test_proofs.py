@@ -14,7 +14,7 @@ from random_operators import FORMS, random_operator
 
 import sojourn
 from sojourn.core.progress import Progress
-from sojourn.engine.linear import direct, memory
+from sojourn.engine.linear import direct, iteration
 from sojourn.engine.linear.balance import Balance
 from sojourn.engine.options import LinearOptions
 from sojourn.statespace.chain import Weights
@@ -86,7 +86,7 @@ def test_the_same_where_the_chain_is_too_large_to_eliminate(seed):
 @settings(max_examples=2)
 @given(SEEDS)
 def test_the_same_on_blocks_that_begin_in_single_precision(seed):
-    with patch.object(direct, "MOST_TRANSITIONS", 0), patch.object(memory, "SINGLE_STATES", 0):
+    with patch.object(direct, "MOST_TRANSITIONS", 0), patch.object(iteration, "SINGLE_STATES", 0):
         check_all_questions((40, [5, 4, 3]), seed, storage="blocks", lump="never")
 
 
@@ -149,7 +149,7 @@ def test_solves_in_either_precision_and_direction_keep_their_bounds(comm, seed, 
     given_ = 10 ** random.uniform(-3, 3, chain.states)
     column = flint.arb_mat(given_[:, None].tolist())
     balance = Balance(chain, LinearOptions("krylov"), Progress())
-    with patch.object(memory, "SINGLE_STATES", threshold):
+    with patch.object(iteration, "SINGLE_STATES", threshold):
         times, values = balance.solve(given_[own]), balance.values(given_[own])
     unit = 2.0**times.powers
     answers = (unit * times.values, unit * times.errors), values[:2]
