@@ -33,6 +33,8 @@ _PEAK_OVER_MEAN = 30.0
 """A first guess at the largest scaled residual over their root mean square."""
 _STEPS_PER_DIGIT = 8
 """A first round that is slower than this gives up singles: drift would magnify their rounding."""
+_GRACE_STEPS = 24
+"""The steps before that is judged, as the residual of a large chain rises at first."""
 _LEEWAY = 30
 """A residual that gets no smaller counts as rounding, up to so many times the usual."""
 _IDLE_ROUNDS = 3
@@ -248,7 +250,8 @@ class Iteration:
             self._count(1, x, left)
             self.progress.advance(-math.log10(max(best, reduction)), -math.log10(reduction))
             is_lost = not left < _DIVERGED * best or allowance.used > best_at + idle_steps
-            if is_trial and best > 10 ** (1 - (allowance.used - began) / _STEPS_PER_DIGIT):
+            digits_due = (allowance.used - began - _GRACE_STEPS) / _STEPS_PER_DIGIT
+            if is_trial and -math.log10(max(best, reduction)) < digits_due:
                 self._may_round, is_lost = False, True
             return left <= reduction or is_lost or allowance.used >= last
 
