@@ -21,7 +21,13 @@ from sojourn.statespace.blocks.ordering import best_tail
 from sojourn.statespace.blocks.search import BlockSearch
 from sojourn.statespace.blocks.walks import walked_states
 from sojourn.statespace.chain import Chain, Weights
-from sojourn.statespace.generator.assembly import Compiled, assemble, compiled, dropped_rates
+from sojourn.statespace.generator.assembly import (
+    Compiled,
+    assemble,
+    compiled,
+    dropped_rates,
+    has_wide_pair,
+)
 from sojourn.statespace.generator.discovery import searching_together
 from sojourn.statespace.keys import sort_order
 from sojourn.statespace.limits import check_chain_size
@@ -63,9 +69,12 @@ class BlockGenerator:
     ) -> None:
         """The `cut` is chosen here, unless it is given. `Search` explains `in_order`."""
         self.comm, self._progress, self._in_order = comm, progress, in_order
-        self.code = _without_wide_pair(comm, code)
-        self.unfolding = 1 if self.code is code else 2
+        self.code, self.unfolding = code, 1
         """The most states here for each one of the model that was given."""
+        if has_wide_pair(code):
+            unsorted = replace(code.model, copies=())
+            self.code = compiled(comm, unsorted, code.overflows, code.asked_stop, None)
+            self.unfolding = 2
         self._footprints = footprints_of(self.code.model)
         seeds = comm.gather_arrays(self.code.seeds)
         self._seeds, self._tried, self._spent = seeds[sort_order(seeds)], set[Cut](), 0
@@ -158,7 +167,7 @@ class BlockGenerator:
             cut = untried[0]
         else:
             cut = present
-        self._is_promising = costs[cut] < _HOPELESS * arcs
+        self._is_promising = self.unfolding * costs[cut] < _HOPELESS * arcs
         self._expected_effort = FIRST_REVIEW + _ALLOWED_PER_ENTRY * costs[cut]
         return cut
 
@@ -168,17 +177,3 @@ class BlockGenerator:
         events.insert(0, moving_event(model, self.code.stop, cut))
         self._tried.add(cut)
         return BlockSearch(self.comm, EventCode(self.code.expander, events, cut), self._seeds)
-
-
-def _without_wide_pair(comm: Comm, code: Compiled) -> Compiled:
-    """Give up sorting two copies that hold most of the key.
-
-    That saves at most half of the states, and would leave no cut that an event does not cross.
-    """
-    model, fields = code.model, code.layout.fields
-    if [len(group) for group in model.copies] != [2]:
-        return code
-    paired = sum(fields[name].bits for copy in model.copies[0] for name in copy)
-    if 2 * paired <= sum(field.bits for field in fields.values()):
-        return code
-    return compiled(comm, replace(model, copies=()), code.overflows, code.asked_stop, None)

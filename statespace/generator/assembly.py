@@ -56,6 +56,19 @@ class Compiled:
         return endless_variables(self.expander, start, self.stop)
 
 
+def has_wide_pair(code: Compiled) -> bool:
+    """Whether the only copies are two that hold most of the key.
+
+    Sorting them saves at most half of the states, and would tie both sides of any cut together. So
+    a chain of blocks does without.
+    """
+    copies, fields = code.model.copies, code.layout.fields
+    if [len(group) for group in copies] != [2]:
+        return False
+    paired = sum(fields[name].bits for copy in copies[0] for name in copy)
+    return 2 * paired > sum(field.bits for field in fields.values())
+
+
 def stripe_splitters(comm: Comm, keys: np.ndarray) -> np.ndarray:
     """Return the first key of each rank but 0, given this rank's stripe. Collective."""
     # A rank without states gets the next one's first key, or one above all keys.

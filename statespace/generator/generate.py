@@ -11,7 +11,14 @@ from sojourn.core.errors import InputError, LimitError
 from sojourn.core.progress import Progress
 from sojourn.statespace.chain import Chain
 from sojourn.statespace.expressions import Expr
-from sojourn.statespace.generator.assembly import assemble, compiled, linked, stripe_splitters
+from sojourn.statespace.generator.assembly import (
+    Compiled,
+    assemble,
+    compiled,
+    has_wide_pair,
+    linked,
+    stripe_splitters,
+)
 from sojourn.statespace.generator.discovery import check_count, discover
 from sojourn.statespace.generator.resume import SavedSearch
 from sojourn.statespace.generator.reuse import StateSpace, StateSpaces, seeds_digest, structure_of
@@ -28,6 +35,8 @@ BLOCK_STATES = 200_000
 """Once this many are found, blocks are tried. Choosing a cut takes as long as listing them."""
 _STATES_PER_COMMAND = 1_000
 """What each command adds to that, as it has to be compiled again."""
+_PAIR_FACTOR = 8
+"""How many times more it takes if blocks would double the states; see `has_wide_pair`."""
 _EFFORT_PER_STATE = 4
 """The effort of a search for blocks that takes as long as listing a state."""
 _TURN_SPACING = 4
@@ -82,9 +91,9 @@ class Search:
     def _begin(self) -> None:
         space = self._space
         overflows = list(space.overflows) if space else self._saved.overflows if self._saved else []
-        self._turn_of_blocks = _first_turn_of_blocks(self._model, self._storage)
-        """The number of listed states from which on the search goes by blocks."""
         self._compile(overflows)
+        self._turn_of_blocks = _first_turn_of_blocks(self.code, self._storage)
+        """The number of listed states from which on the search goes by blocks."""
         if space:
             if space.blocks is None:
                 self.states, self.is_complete = space.states, True
@@ -230,7 +239,8 @@ class Search:
         return chain
 
 
-def _first_turn_of_blocks(model: Model, storage: str) -> float:
-    if storage == "arcs" or not model.is_markov:
+def _first_turn_of_blocks(code: Compiled, storage: str) -> float:
+    if storage == "arcs" or not code.model.is_markov:
         return math.inf
-    return 0 if storage == "blocks" else BLOCK_STATES + _STATES_PER_COMMAND * len(model.commands)
+    least = BLOCK_STATES + _STATES_PER_COMMAND * len(code.model.commands)
+    return 0 if storage == "blocks" else least * (_PAIR_FACTOR if has_wide_pair(code) else 1)
