@@ -1,7 +1,7 @@
 """What the engine works with while it answers a question, and what it notes on the way."""
 
 import time
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -104,6 +104,8 @@ class Job:
     """What a sweep keeps from one point to the next."""
     dry_run: DryRun | None = None
     """With one, the job ends in a forecast where its work would begin."""
+    admit: Callable[[int], None] = lambda _: None
+    """Refuses to solve for so many states, where lumping has left more than fit. Collective."""
 
     @property
     def checkpoint(self) -> Checkpoint | None:

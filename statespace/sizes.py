@@ -32,6 +32,8 @@ class Work(enum.Enum):
     LANES = enum.auto()
     """What each further group of ranks adds to that, for s-points of its own."""
     LUMPING = enum.auto()
+    SPREADING = enum.auto()
+    """Giving each state its share of the long run of its lump, and measuring that."""
 
 
 class ChainSize(NamedTuple):
@@ -68,13 +70,15 @@ _OF_ARCS = {
     Work.SOLVE: _Bytes(137, 9.3, 8),
     Work.LAPLACE: _Bytes(330, 18, 8),
     Work.LANES: _Bytes(257),
-    Work.LUMPING: _Bytes(90, 14, 8),
+    Work.LUMPING: _Bytes(45, 9.5, 8),
+    Work.SPREADING: _Bytes(48, 6, 8),
 }
 _OF_BLOCKS = _OF_ARCS | {
-    Work.BUILDING: _Bytes(0.1),
+    Work.BUILDING: _Bytes(0.2),
     Work.STEPS: _Bytes(17),
     Work.SOLVE: _Bytes(72),
-    Work.LUMPING: _Bytes(40),
+    Work.LUMPING: _Bytes(17),
+    Work.SPREADING: _Bytes(36),
 }
 """The Laplace methods list the arcs of blocks."""
 

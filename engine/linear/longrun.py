@@ -1,6 +1,6 @@
 """The long-run distribution of any finite chain. All functions are collective."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,6 +32,8 @@ class LongRun:
     sums: Sequence[np.ndarray] = ()
     """Weights >= 0, whose products with the solution must be right relative to their own size."""
     lump: str = "never"
+    admit: Callable[[int], None] = lambda _: None
+    """As in a `Job`."""
 
 
 def long_run(
@@ -63,6 +65,7 @@ def _stationary(
             alike = operator.equally_likely(rounds, progress)
 
     def solved(chain: Operator, sums: Sequence[np.ndarray], guess: np.ndarray) -> Solution:
+        question.admit(chain.states)
         one_class = np.broadcast_to(np.int64(0), chain.rows)
         return Balance(chain, options, progress, sums).stationary(one_class, guess)
 

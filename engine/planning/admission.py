@@ -34,9 +34,11 @@ class TooLarge(OutOfMemory):
 class Admission:
     """Judges whether one chain fits in what was free before its search. All is collective."""
 
-    def __init__(self, job: Job, model: Model, stop: Expr | None, use: Use) -> None:
+    def __init__(
+        self, job: Job, model: Model, stop: Expr | None, use: Use, room: Room | None = None
+    ) -> None:
         self._job, self._model, self._stop, self._use = job, model, stop, use
-        self._room = Room.of(job)
+        self._room = room or Room.of(job)
         self._census: Census | None = None
         self._seconds = 0.0
         """The time that the census has had."""

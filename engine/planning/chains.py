@@ -12,13 +12,14 @@ from sojourn.cluster.background import expect_kernels
 from sojourn.engine.job import Job
 from sojourn.engine.operators.storage import operator_of
 from sojourn.engine.planning.admission import Admission
-from sojourn.engine.planning.forecast import ONLY_BUILT, Use, given_size
+from sojourn.engine.planning.forecast import ONLY_BUILT, Room, Use, given_size
 from sojourn.engine.planning.forms import CHAIN, CUT, Form, form_for, saving_on, warn_of_arcs
 from sojourn.statespace.chain import Chain, ReadyModel
 from sojourn.statespace.expressions import Expr
 from sojourn.statespace.limits import check_states
 from sojourn.statespace.model import Model
 from sojourn.statespace.reduction.reduce import Kept, Reduction, reduce_model
+from sojourn.statespace.sizes import ChainSize
 
 if TYPE_CHECKING:
     from sojourn.cluster.checked_files import CheckedFile
@@ -58,11 +59,22 @@ class Planned(NamedTuple):
 
 def planned_chain(job: Job, model: Model, need: Need) -> Planned:
     """Reduce a model, and find its whole chain or a region that meets the demand."""
-    planned = whole_or_seed(job, model, need)
-    if not isinstance(planned.found, Chain):
-        with Admission(job, planned.reduction.model, need.stop, need.use).explaining(True):
-            planned.found.finish()
-    return planned
+    room = Room.of(job)
+    job, reduction, found = whole_or_seed(job, model, need)
+    asked = reduction.model, need.stop, need.use, room
+    if not isinstance(found, Chain):
+        with Admission(job, *asked).explaining(tries_region=True):
+            found.finish()
+    elif need.use.solves:
+        unlumped, size = Admission(replace(job, lump="never"), *asked), _size_of(found)
+        job = replace(job, admit=lambda states: unlumped.require(size.scaled_to(states)))
+    return Planned(job, reduction, found)
+
+
+def _size_of(chain: Chain) -> ChainSize:
+    transitions = chain.comm.sum(operator_of(chain).entries) - chain.states
+    storage = "arcs" if chain.cut is None else "blocks"
+    return ChainSize(chain.states, transitions, chain.layout.words, storage=storage)
 
 
 def whole_or_seed(job: Job, model: Model, need: Need) -> Planned:

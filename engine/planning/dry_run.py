@@ -110,7 +110,7 @@ def _sized(
     most, seconds = whole.size.states / gain, _REGION_SHARE * job.dry_run.seconds
     with suppress(LimitError, ConvergenceError):
         region, is_enough = _region(job, model, stop, asked, time.monotonic() + seconds, most)
-        if is_enough and region.size.states < most:
+        if is_enough:
             states = states_text(whole.size.states, whole.is_estimate)
             return region, [f"only a region is generated, of a whole chain of {states} states"]
     return whole, ["this is the whole chain; a region of it would be tried too, and may be smaller"]

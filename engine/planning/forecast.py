@@ -153,6 +153,7 @@ def memory_for(job: Job, model: Model, size: ChainSize, use: Use) -> Memory:
     if inverts:  # each rank takes s-points of its own, if there is room for its vectors
         wanted += (job.comm.size - 1) * bytes_for(size, Work.LANES)
     if lumps:
-        lumping = bytes_for(size, *built, Work.LUMPING) + held
+        is_long_run = use.solves and use.until is None
+        lumping = bytes_for(size, *built, Work.LUMPING, *[Work.SPREADING] * is_long_run) + held
         least, wanted = min(least, lumping), max(wanted, lumping)
     return Memory(least, needed, wanted)

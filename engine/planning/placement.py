@@ -86,6 +86,7 @@ def place_passage(job: Job, chain: AbsorbingChain, wanted: Wanted, is_farmed: bo
         if rounds := affordable_rounds(job.lump, chain.moves, products):
             with job.progress.stage("lump"):
                 job.record.lumped_states = chain.lump(rounds, job.progress)
+    job.admit(chain.states)
     if job.record.reduction:
         job.record.lumped_states = chain.states
     if is_farmed:

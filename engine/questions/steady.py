@@ -117,7 +117,8 @@ def _shares(job: Job, chain: Chain, stays: np.ndarray | None, sums: list[np.ndar
         from sojourn.engine.regenerative.process import Process
 
         return equilibrium(job, Process.of(chain)).shares
-    question = LongRun(operator_of(chain), chain.initial, chain.is_generated, stays, sums, job.lump)
+    lumping = job.lump, job.admit
+    question = LongRun(operator_of(chain), chain.initial, chain.is_generated, stays, sums, *lumping)
     return shares_of(chain.comm, long_run(question, job.linear, job.progress))
 
 

@@ -10,6 +10,7 @@ import pytest
 import sojourn
 from sojourn.cluster.memory import format_apart
 from sojourn.engine.job import DryRun
+from sojourn.statespace import sizes
 from support import EXAMPLES, call_sojourn
 
 pytestmark = pytest.mark.filterwarnings("ignore::sojourn.SojournWarning")
@@ -160,6 +161,22 @@ def test_a_job_that_cannot_fit_is_refused_with_its_size(comm, shared_path, monke
     needed, free = format_apart(dry.bytes_needed, dry.to_dict()["bytes_free"])
     for part in (f"{dry.states:,} states", needed, free, "nodes like", "`times`", "simulation"):
         assert part in str(refusal.value)
+
+
+@pytest.mark.parametrize("question", ["steady", "passage"])
+def test_a_chain_that_fits_only_if_it_lumps_is_refused_only_if_it_does_not(
+    tmp_path, monkeypatch, question
+):
+    monkeypatch.setitem(sizes._OF_BLOCKS, sizes.Work.SOLVE, sizes._Bytes(1e5))
+    monkeypatch.setenv("SOJOURN_MEMORY", "400M")
+    ask, path = getattr(sojourn, question), queues(tmp_path, 4, 9)
+    asked = {"measures": "all>9"} if question == "steady" else {"target": "all=36", "moments": 1}
+    asked |= {"storage": "blocks", "lump": "always"}
+    assert not ask(path, dry_run=True, **asked).fits
+    with pytest.raises(sojourn.LimitError, match="states, for which this question needs"):
+        ask(path, **asked)
+    path.write_text(re.sub(r"-> 1\.\d+ :", "-> 1 :", path.read_text()).replace("-> 2", "-> 1"))
+    assert ask(path, **asked).details["states"] == 10_000
 
 
 def test_a_bounded_time_tries_a_region_before_it_is_refused(tmp_path, monkeypatch):
