@@ -29,6 +29,7 @@ from sojourn.engine.reduction.drift import Hopeless, hopeless_states
 from sojourn.engine.reduction.vanishing import ending_model, seen_vanishing, watching
 from sojourn.statespace.chain import Chain, Weights
 from sojourn.statespace.expressions import Expr
+from sojourn.statespace.invariants import linear_conditions, value_bounds
 from sojourn.statespace.model import Model
 from sojourn.statespace.reduction.reduce import Kept
 
@@ -52,7 +53,8 @@ def passage_chain(
     if passage.source is not None:
         is_probed = model.settings.weights == "probe"
         watched = [passage.ends] if is_probed else [passage.source, passage.ends]
-        need = Need(reads, kept_for_weights(model, passage), use=use._replace(may_solve=True))
+        use = use._replace(may_solve=use.may_solve or has_weights(model, passage.source))
+        need = Need(reads, kept_for_weights(model, passage), use=use)
         planned = _keeping_first_moves(job, watching(model, watched), passage, need)
         check_source(job, planned.chain, passage.source)
         repartition_for_solve(job, planned.chain)
@@ -118,6 +120,15 @@ def check_source(job: Job, chain: Chain, source: Expr) -> None:
             "state and leave out `source`"
         )
     job.progress.warn("`source` also holds in vanishing states; only the tangible ones are sources")
+
+
+def has_weights(model: Model, source: Expr | None) -> bool:
+    """Whether a source may be several states. It is not if it gives each variable one value."""
+    if source is None:
+        return False
+    names = [variable.name for variable in model.variables]
+    lows, highs = value_bounds(model.variables, *linear_conditions(source, names))
+    return lows != highs
 
 
 def kept_for_weights(model: Model, quantity: Passage | Transient) -> Kept:

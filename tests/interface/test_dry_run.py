@@ -11,12 +11,13 @@ import sojourn
 from sojourn.cluster.memory import format_apart
 from sojourn.engine.job import DryRun
 from sojourn.statespace import sizes
-from support import EXAMPLES, call_sojourn
+from support import EXAMPLES, call_sojourn, run_sojourn
 
 pytestmark = pytest.mark.filterwarnings("ignore::sojourn.SojournWarning")
 
 TREE = EXAMPLES / "tree.sm"
 CYCLE = {"constants": {"N": 5}, "source": "start", "target": "finish"}
+START = " & ".join(f"x{i}=0" for i in range(6))
 ENDLESS = "ctmc module m x : int; [] true -> 3 : (x'=x+1); [] x>0 -> x : (x'=x-1); endmodule"
 GENERAL = """
 [stations.desk]
@@ -28,9 +29,12 @@ service = { type = "lognormal", mean = 1, cv = 0.8 }
 
 
 def queues(folder, count, length):
-    """Write a model of (length + 1) ** count states, of which no two can be lumped."""
+    """Write a model of (length + 1) ** count states, of which no two can be lumped.
+
+    The ranges differ, so that the modules are no copies even if their rates are made alike.
+    """
     modules = (
-        f"module m{i} x{i} : [0..{length}]; [] x{i}<{length} -> {1 + i / 7} : (x{i}'=x{i}+1); "
+        f"module m{i} x{i} : [0..{length + i}]; [] x{i}<{length} -> {1 + i / 7} : (x{i}'=x{i}+1); "
         f"[] x{i}>0 -> 2 : (x{i}'=x{i}-1); endmodule"
         for i in range(count)
     )
@@ -177,6 +181,19 @@ def test_a_chain_that_fits_only_if_it_lumps_is_refused_only_if_it_does_not(
         ask(path, **asked)
     path.write_text(re.sub(r"-> 1\.\d+ :", "-> 1 :", path.read_text()).replace("-> 2", "-> 1"))
     assert ask(path, **asked).details["states"] == 10_000
+
+
+@pytest.mark.parametrize(("storage", "length"), [("arcs", 10), ("blocks", 14)])
+def test_the_memory_is_that_of_the_real_run(tmp_path, storage, length):
+    def words(length):
+        asked = ["--target", f"all={6 * length}", "--times", "0.1", "--source", START]
+        return ["passage", queues(tmp_path, 6, length), *asked, "--storage", storage, "--json"]
+
+    call_sojourn(*words(6))  # compiling would add to the peak
+    real = json.loads(run_sojourn(*words(length)).stdout)["peak_bytes"]
+    dry = json.loads(call_sojourn(*words(length), "--dry-run").stdout)["bytes_needed"]
+    assert real > 1.5 * sizes.RANK_BYTES
+    assert 0.8 < dry / real < 1.3
 
 
 def test_a_bounded_time_tries_a_region_before_it_is_refused(tmp_path, monkeypatch):

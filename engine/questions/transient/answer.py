@@ -18,7 +18,7 @@ from sojourn.engine.operators.storage import changeable_operator
 from sojourn.engine.planning.chains import Need, note_chain, planned_chain
 from sojourn.engine.planning.forecast import BY_SIMULATION, Use, vectors_of
 from sojourn.engine.planning.methods import series_for
-from sojourn.engine.planning.passage_chains import hopeless_for, kept_for_weights
+from sojourn.engine.planning.passage_chains import has_weights, hopeless_for, kept_for_weights
 from sojourn.engine.planning.placement import placed, repartition_for_steps, sharing_steps
 from sojourn.engine.planning.stepping import evolution_of, expect_steps
 from sojourn.engine.quantities import OverTime, Transient
@@ -84,7 +84,7 @@ def use_of(model: Model, transient: Transient) -> Use:
     """Return what a transient does with its chain."""
     return Use(
         float(transient.times.max()),
-        may_solve=transient.source is not None,
+        may_solve=has_weights(model, transient.source),
         vectors=vectors_of(transient.measures.values()),
         instead=[BY_SIMULATION] * bool(model.activities),
     )
