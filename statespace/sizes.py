@@ -1,13 +1,13 @@
 """The memory model: what a chain of a given size takes, by storage form and by kind of work.
 
 It serves dry runs, batch scripts and refusals alike. The figures were fitted to the `peak_bytes` of
-runs on the models in docs/performance.md.
+runs on the models of `benchmarks/`.
 """
 
 import enum
 from typing import NamedTuple
 
-RANK_BYTES = 160_000_000
+RANK_BYTES = 175_000_000
 """What a rank takes without a chain: Python, its libraries and the kernels."""
 _HELD_BYTES, _WRITTEN_BYTES = 40, 96
 """For a number in a table of states: on every rank, and on the one that writes it out."""
@@ -67,8 +67,8 @@ _OF_ARCS = {
     Work.BUILDING: _Bytes(8, 7.5, 8),
     Work.GROWING: _Bytes(120, 20, 24),
     Work.STEPS: _Bytes(36, 6, 8),
-    Work.SOLVE: _Bytes(137, 9.3, 8),
-    Work.LAPLACE: _Bytes(330, 18, 8),
+    Work.SOLVE: _Bytes(105, 8, 8),
+    Work.LAPLACE: _Bytes(290, 10, 8),
     Work.LANES: _Bytes(257),
     Work.LUMPING: _Bytes(45, 9.5, 8),
     Work.SPREADING: _Bytes(48, 6, 8),

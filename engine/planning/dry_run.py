@@ -12,7 +12,9 @@ from typing import TYPE_CHECKING, NoReturn
 
 from sojourn.cluster.comm import Comm
 from sojourn.core.errors import ConvergenceError, LimitError, OutOfMemory
+from sojourn.engine.costs import STATIONARY_PRODUCTS
 from sojourn.engine.job import Job
+from sojourn.engine.operators.lumping.choice import LEAST_WORK
 from sojourn.engine.planning import race
 from sojourn.engine.planning.admission import remedies
 from sojourn.engine.planning.forecast import (
@@ -49,6 +51,8 @@ _MOST_GROWTH = 30
 """The largest factor by which the trend of an unfinished region is believed."""
 _SERIES_JUMPS, _SERIES_WORK = 3000, 5e8
 """A series is likely from this q t on, if that times the transitions is as large too."""
+_CURVE_PRODUCTS = 2000
+"""What a whole curve usually takes."""
 _DIRECT_STATES = 3000
 """A chain of up to so many states is likely to be eliminated."""
 
@@ -60,6 +64,8 @@ def end_with_chain(
     room = Room.of(job)
     found, remarks = job.comm.on_root(lambda: _sized(job, model, stop, demand))
     size = found.stored_as(job.storage)
+    if job.lump == "auto" and _products(found, use) * size.transitions < LEAST_WORK:
+        job = replace(job, lump="never")
     memory, ranks = memory_for(job, model, size, use), fewest_ranks(size, use)
     fits = memory.needed <= room.free and ranks <= room.ranks
     if memory.least <= room.free < memory.needed and not use.table:
@@ -143,6 +149,14 @@ def _region(
     degree, fastest = sampled_transitions(code)
     size = ChainSize(states, degree * states, code.layout.words, Work.GROWING)
     return Census(size, 0, True, fastest=fastest), region.is_sufficient
+
+
+def _products(found: Census, use: Use) -> float:
+    """Return at most about how many multiplications a use takes."""
+    if use.until == math.inf:
+        return _CURVE_PRODUCTS
+    steps = found.fastest * (use.until or 0.0)
+    return steps + 7 * math.sqrt(steps) + STATIONARY_PRODUCTS * (use.solves or use.may_solve)
 
 
 def _method(job: Job, model: Model, found: Census, use: Use) -> tuple[str, bool]:

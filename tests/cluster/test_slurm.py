@@ -113,10 +113,10 @@ def proposed(written, monkeypatch):
 @pytest.mark.parametrize(
     ("words", "nodes", "mem", "warning"),
     [
-        (["--node-memory", "200G"], None, "119401M", None),
-        (["--node-memory", "64G"], "2", "59796M", None),
-        (["--node-memory", "64G", "-n", "8"], "2-8", "60368M", None),
-        (["--node-memory", "64G", "-N", "4"], "4", "29994M", None),
+        (["--node-memory", "200G"], None, "119418M", None),
+        (["--node-memory", "64G"], "2", "59814M", None),
+        (["--node-memory", "64G", "-n", "8"], "2-8", "60440M", None),
+        (["--node-memory", "64G", "-N", "4"], "4", "30011M", None),
         (["--node-memory", "64G", "-N", "1"], "1", "65536M", "100.2 GB on its node"),
         (["--mem", "32G"], "4", "32G", None),
         (["--sbatch=--mem=32G", "--sbatch=--nodes=2"], "2", "32G", "each of its 2 nodes"),

@@ -183,7 +183,7 @@ def test_a_chain_that_fits_only_if_it_lumps_is_refused_only_if_it_does_not(
     assert ask(path, **asked).details["states"] == 10_000
 
 
-@pytest.mark.parametrize(("storage", "length"), [("arcs", 10), ("blocks", 14)])
+@pytest.mark.parametrize(("storage", "length"), [("arcs", 10), ("blocks", 13)])
 def test_the_memory_is_that_of_the_real_run(tmp_path, storage, length):
     def words(length):
         asked = ["--target", f"all={6 * length}", "--times", "0.1", "--source", START]
