@@ -69,7 +69,7 @@ def end_with_chain(
     memory, ranks = memory_for(job, model, size, use), fewest_ranks(size, use)
     fits = memory.needed <= room.free and ranks <= room.ranks
     if memory.least <= room.free < memory.needed and not use.table:
-        remarks.append("it would be tried all the same, as lumping may shrink the chain enough")
+        remarks.append("it would be tried all the same, as the chain may lump, or need no solve")
     if is_refined := bool(model.neglected_mass or job.record.fit):
         remarks.append("the answer may call for longer queues or more phases, and so more states")
     suits_blocks = found.size.storage == "blocks"
