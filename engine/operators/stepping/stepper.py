@@ -35,8 +35,10 @@ _CHUNK_SLICES = 1 << 13
 _MOST_CHUNKS = 16
 """The most chunks for each rank."""
 _LARGE_VECTOR = 1 << 24
-"""From so many entries on, ranks let go of shared pages between steps. A page counts in the
+"""From so many entries on, ranks let go of shared pages as they step. A page counts in the
 resident memory of each rank that has touched it, and schedulers add those up."""
+_KEPT_CHUNKS = 4
+"""They do so after this many chunks."""
 SUM_ROWS = 1 << 12
 """The most steps of one call of the kernel; a power of 2."""
 _Run = Callable[[int, int], tuple[int, bool]]
@@ -104,7 +106,6 @@ class TiledStepper:
         ]
         self._state = State(*matrix.team.zeros(shapes))
         self._lets_go = ranks > 1 and layout.end >= _LARGE_VECTOR
-        """Whether each step starts with no page of the vectors mapped."""
         self._unbacked = set(range(2 + has_total) if ranks > 1 else ())
 
     @property
@@ -162,9 +163,9 @@ class TiledStepper:
             self._assemble()
             self._back({0, 1})
             run, count = self._kernel(batch, recurrence), min(steps - done, SUM_ROWS)
-            if self._split or self._lets_go:
+            if self._split:
                 for step in range(self.steps, self.steps + count):
-                    self._step(run, step)
+                    self._step_with_messages(run, step)
             else:
                 self._reach(run, self.steps + count, [])
             sums[done : done + count] = self._state.sums[:count]
@@ -177,11 +178,7 @@ class TiledStepper:
         matrix = self.matrix.tiles, self.matrix.arcs, self.matrix.blocks
         return partial(take_rounds, *matrix, self._state, recurrence, batch, own)
 
-    def _step(self, run: _Run, step: int) -> None:
-        if self._lets_go:
-            let_go(self._state.vectors)
-        if not self._split:
-            return self._reach(run, step + 1, [])
+    def _step_with_messages(self, run: _Run, step: int) -> None:
         requests = self.matrix.layout.begin_scatter(self._state.vectors[step & 1])
         self._reach(run, 2 * step + 1, requests)
         wait(requests)
@@ -191,9 +188,13 @@ class TiledStepper:
     def _reach(self, run: _Run, end: int, requests: list[Any]) -> None:
         """Work until the round `end` opens. MPI moves messages only when it is called."""
         board, chunks = self._state.board, len(self._state.chunk_sums)
-        is_moving = bool(requests)
+        # A rank first has its rows of all vectors mapped at once, so no peak is understated.
+        is_moving, lets_go = bool(requests), self._lets_go and not self._unbacked
+        most = _KEPT_CHUNKS if lets_go else chunks + 1
         while True:
-            now, must_wait = run(end, 1 if is_moving else chunks + 1)
+            if lets_go and not is_moving:
+                let_go(self._state.vectors)
+            now, must_wait = run(end, 1 if is_moving else most)
             if now >= end:
                 return
             is_moving = is_moving and not mpi().Request.Testall(requests)
