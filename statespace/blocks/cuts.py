@@ -24,8 +24,10 @@ from sojourn.statespace.model import enabled
 
 type Cut = frozenset[str]
 
-_LINK_COST = 4.0
-"""In entries of a matrix. A link costs time in every product, and an entry only once."""
+_LINK_COST, _STARTING_COST = 0.5, 4.0
+"""In entries of a matrix: to find a link, and to start on it in all the products to come."""
+_MANY_LOWERS = 20_000
+"""With far more lower values, blocks span several tiles, so their starts cost nothing extra."""
 _SET_COST = 1.0
 """For each member of each distinct set."""
 _GUESSES = 12
@@ -136,7 +138,7 @@ class _Judge:
             if (event := self.events[key]).lower:
                 users[frozenset(event.signature)].append(mask)
                 shaping |= _shaping(event, footprint)
-        cost = _LINK_COST * self._degree * distinct_estimate(upper)
+        cost = self._link_cost(upper, distinct_estimate(lower))
         cost += _SET_COST * distinct_estimate(lower + self._hash_of(map(self._part, shaping)))
         for needed, masks in users.items():
             degrees = np.sum(masks, axis=0)
@@ -146,8 +148,12 @@ class _Judge:
         return self.costs.setdefault(cut, cost)
 
     def _bound(self, upper: np.ndarray) -> float:
-        links = _LINK_COST * self._degree * distinct_estimate(upper)
-        return links + (_SET_COST + 1) * distinct_estimate(self._of_all - upper)
+        lowers = distinct_estimate(self._of_all - upper)
+        return self._link_cost(upper, lowers) + (_SET_COST + 1) * lowers
+
+    def _link_cost(self, upper: np.ndarray, lowers: float) -> float:
+        each = _LINK_COST + _STARTING_COST / (1 + lowers / _MANY_LOWERS)
+        return each * self._degree * distinct_estimate(upper)
 
     def _part(self, expr: Expr) -> np.ndarray:
         if expr not in self._of_parts:
