@@ -27,8 +27,9 @@ def block_chain(comm, model, upper=None, stop=None):
 def choose_cuts(monkeypatch, choose):
     """Have every search for blocks that is given no cut take the variables `choose(code)`."""
 
-    def begin_there(generator, comm, code, progress, cut=None):
-        _BEGIN(generator, comm, code, progress, frozenset(choose(code)) if cut is None else cut)
+    def begin_there(generator, comm, code, progress, cut=None, in_order=False):
+        cut = frozenset(choose(code)) if cut is None else cut
+        _BEGIN(generator, comm, code, progress, cut, in_order)
 
     monkeypatch.setattr(BlockGenerator, "__init__", begin_there)
 

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from sojourn.cluster.checkpoint import Checkpoint
     from sojourn.statespace.blocks.generate import BlockGenerator
 
-SUSPICIOUS_STATES = 500_000
+SUSPICIOUS_STATES = 200_000
 """Once this many states are found, it is asked whether the chain is infinite."""
 BLOCK_STATES = 200_000
 """Once this many are found, blocks are tried. Choosing a cut takes as long as listing them."""
@@ -241,6 +241,8 @@ class Search:
 
 def _first_turn_of_blocks(code: Compiled, storage: str) -> float:
     if storage == "arcs" or not code.model.is_markov:
+        return math.inf
+    if storage == "auto" and len(code.model.variables) < 2:
         return math.inf
     least = BLOCK_STATES + _STATES_PER_COMMAND * len(code.model.commands)
     return 0 if storage == "blocks" else least * (_PAIR_FACTOR if has_wide_pair(code) else 1)
