@@ -45,7 +45,8 @@ class Matrix(Protocol):
     """Those whose residues a round needs."""
 
     def begin(self, signatures: np.ndarray) -> None:
-        """Take note of the signatures before the first round."""
+        """Take note of the signatures before the first round. By default nothing is noted."""
+        return
 
     def take_round(self, round_: Round) -> int:
         """Sum each row and `rehash` it. Count the signatures that are not 0. Collective.
