@@ -68,7 +68,9 @@ class Bicgstab:
         unit, top = self._units(residual, scale) if may_round else (0.0, 1.0)
         precision = np.float32 if unit else np.float64
         self._sweeps, self._unit = self._sweeps_in(precision), unit or 1.0
-        self._vectors = Vector.zeros(self._operator.halo, 7, precision)
+        self._vectors = Vector.zeros(self._operator.halo, 6, precision)
+        # The direction p has memory of its own, as it may outlast the round.
+        self._vectors.insert(2, *Vector.zeros(self._operator.halo, 1, precision))
         r, weights = self._vectors[1], self._vectors[-1]
         # The sweeps and all rounding are blind to a scaling of the states, so to measure residuals
         # against `scale` takes only weights in the inner products.
@@ -152,7 +154,7 @@ class Bicgstab:
                 return
             steps += 1
             if is_single and left < (_DEEPEST_SINGLE if steps < _SLOW_STEPS else _DEEPEST_SLOW):
-                self._paused = _Search(shadow, p.copy(), self._unit)
+                self._paused = _Search(shadow, p, self._unit)
                 return
 
 
