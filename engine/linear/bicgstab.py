@@ -35,6 +35,8 @@ _DEEPEST_SLOW = 1e-3
 """That of a slow round. The less it has drifted from the true residual, the better it resumes."""
 _SLOW_STEPS = 15
 """The steps from which a round is slow, so that a true residual is cheap beside it."""
+_LARGEST_SINGLE = 4e6
+"""A correction in singles that is so many times its residual is mostly rounding, and is dropped."""
 _SINGLE_RANGE = 1e20
 """The widest range of scales and exit rates, together, that a round in singles can weigh."""
 _SINGLE_NOISE = 1e-32
@@ -81,6 +83,7 @@ class Bicgstab:
             if scale is not None:
                 weights.owned[part] = rates / scale[part] * top
         self._sweeps.solve_lower(r, r)
+        self._first_square = math.inf
 
     def unload(self) -> None:
         del self._vectors, self._weights
@@ -115,6 +118,10 @@ class Bicgstab:
 
     def add_correction(self, x: np.ndarray) -> None:
         y, _, _, _, t, _, _ = self._vectors
+        if y.padded.dtype == np.float32:
+            square, _ = _subtract(y.padded, 0.0, y.padded, np.ones(LANES), self._weights)
+            if not self.comm.sum(square) < _LARGEST_SINGLE**2 * self._first_square:
+                return
         self._sweeps.solve_upper(y, t)
         for part in batches(len(x)):
             x[part] += t.owned[part] * np.float64(self._unit)
@@ -132,6 +139,7 @@ class Bicgstab:
             np.multiply(paused.direction, paused.unit / self._unit, out=p)
         del paused
         first, rho = comm.sum(np.array(_subtract(r, 0.0, r, shadow, weights)))
+        self._first_square = first
         while rho != 0 and math.isfinite(rho):
             pivot = comm.sum(apply(direction, first_image, scratch, shadow, weights))[2]
             if pivot == 0:

@@ -84,7 +84,7 @@ def ranked_cuts(
         most = min(_PRICE_OF_ORDER * judge.cost(best), judge.arcs / 2)
         beginnings = sorted(beginnings, key=bounds.__getitem__)[:_GUESSES]
         if fair := [cut for cut in beginnings if judge.cost(cut, most) <= most]:
-            cuts = sorted(fair, key=judge.cost) + [also] * (also is not None)
+            cuts = sorted(fair, key=judge.cost) + ([] if also is None else [also])
     return Ranking({cut: judge.cost(cut) for cut in cuts}, judge.arcs)
 
 

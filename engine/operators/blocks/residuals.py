@@ -35,8 +35,8 @@ def diagonal(links: Links, leak: Weights) -> Diagonal:
     if len(leak.indices):
         kinds, starts, (high, low) = _with_leak(links, leak, kinds, starts, (high, low))
     # Blocks of different kinds often have the same sums.
-    pieces = [with_sequences(new_pool(1), starts, part.view(np.int64))[1] for part in (high, low)]
-    pieces, models = numbered(np.column_stack(pieces)[kinds])
+    parts = [with_sequences(new_pool(1), starts, part.view(np.int64))[1] for part in (high, low)]
+    pieces, models = numbered(np.column_stack(parts)[kinds])
     high, low = (joined(part, starts, kinds[models]) for part in (high, low))
     starts = offsets_of(links.sizes[models])
     return Diagonal(high, low if low.any() else _NONE, pieces.astype(np.int64), starts)

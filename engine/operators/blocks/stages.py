@@ -76,22 +76,23 @@ def unions_of(links: Links) -> Unions:
     pool, kinds = with_sequences(new_pool(1), cuts + np.arange(graph.rows + 1), words)
 
     unions: list[dict[int, int]] = []
-    sizes, spare, of_kinds, slots, by_size = [], [], [], [], defaultdict(list)
+    most_arcs: list[float] = []
+    by_size: dict[int, list[int]] = defaultdict(list)
+    sizes, of_kinds, slots = [], [], []
     starts, words = pool.members()
     for kind in range(pool.count):
         size, *used = words[starts[kind] : starts[kind + 1]].tolist()
         most = _MOST_WASTE * sum(arc_counts[matrix] for matrix in set(used))
         for union in by_size[size][-_UNIONS_TRIED:]:
-            if sum(arc_counts[matrix] for matrix in {*unions[union], *used}) <= min(
-                most, spare[union]
-            ):
+            arcs = sum(arc_counts[matrix] for matrix in {*unions[union], *used})
+            if arcs <= min(most, most_arcs[union]):
                 break
         else:
             by_size[size].append(union := len(unions))
             unions.append({})
             sizes.append(size)
-            spare.append(most)
-        spare[union] = min(spare[union], most)
+            most_arcs.append(most)
+        most_arcs[union] = min(most_arcs[union], most)
         of_kinds.append(union)
         slots += [unions[union].setdefault(matrix, len(unions[union])) for matrix in used]
 
@@ -155,7 +156,7 @@ def _chopped(runs: Runs, longest: np.ndarray) -> tuple[Runs, np.ndarray]:
     runs, longest = runs.at(parents), longest[parents]
     shifts = (np.arange(len(parents)) - offsets_of(counts)[parents]) * longest
     lengths = np.minimum(runs.lengths - shifts, longest)
-    return Runs(runs.sources + shifts, runs.ends + shifts, lengths, *runs[3:]), parents
+    return Runs(runs.sources + shifts, runs.ends + shifts, lengths, runs.slots, runs.rates), parents
 
 
 def _stages(runs: Runs, stages: np.ndarray, count: int, precision: type) -> Stages:

@@ -128,7 +128,9 @@ def _sweep(
 
 
 @inline
-def _gather(task: int, blocks: _Blocks, crossings: Stages, block: int, vectors: Arrays) -> None:
+def _gather(
+    task: int, blocks: _Blocks, crossings: Stages, block: np.uint64, vectors: Arrays
+) -> None:
     """Sum a block's inflow from the blocks that the sweep has passed, and note its own scales."""
     _, _, u, ghosts = vectors
     count, firsts = np.uint64(len(blocks.unions)), blocks.firsts
@@ -144,7 +146,7 @@ def _gather(task: int, blocks: _Blocks, crossings: Stages, block: int, vectors: 
 
 
 @inline
-def _begin_block(task: int, blocks: _Blocks, block: int, vectors: Arrays) -> None:
+def _begin_block(task: int, blocks: _Blocks, block: np.uint64, vectors: Arrays) -> None:
     """Set a block of u to what is given, plus its inflow over its exit rates. Clear the inflow."""
     v, t, u, _ = vectors
     times, inflow, piece = blocks.holding_times, blocks.inflow, blocks.pieces[block]
@@ -170,7 +172,7 @@ def _begin_block(task: int, blocks: _Blocks, block: int, vectors: Arrays) -> Non
 
 
 @inline
-def _solve_block(blocks: _Blocks, own: Triangles, block: int, u: np.ndarray) -> None:
+def _solve_block(blocks: _Blocks, own: Triangles, block: np.uint64, u: np.ndarray) -> None:
     """Add to a block of u its flow from itself, over its exit rates. Clear its scales."""
     union, x = np.uint64(blocks.unions[block]), u[PAD + blocks.firsts[block] :]
     times = blocks.holding_times[blocks.pieces[block] :]
@@ -183,7 +185,7 @@ def _solve_block(blocks: _Blocks, own: Triangles, block: int, u: np.ndarray) -> 
 
 @inline
 def _add_crossing(
-    stages: Stages, stage: int, scale: float, x: np.ndarray, origin: int, inflow: np.ndarray
+    stages: Stages, stage: np.uint64, scale: float, x: np.ndarray, origin: int, inflow: np.ndarray
 ) -> None:
     """Add the flow along a link from another block, which starts at its `origin` in x."""
     longs, singles = stages.longs, stages.singles

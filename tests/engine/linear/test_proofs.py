@@ -7,7 +7,7 @@ import flint
 import numpy as np
 import pytest
 from dense import among, from_rates, prism, rate_matrices
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from precise import Walk, beside_rings, exactly, gap
 from random_operators import FORMS, random_operator
@@ -142,6 +142,7 @@ def test_a_residual_is_right_to_its_own_last_digits(comm, seed, form):
         assert gap(value, given_ - flow) <= error < 1e-15 * np.abs(inflow).max()
 
 
+@example(seed=12558, form="short blocks", threshold=0)  # singles lose its leak
 @given(SEEDS, st.sampled_from(["arcs", "short blocks"]), st.sampled_from([0, 100]))
 def test_solves_in_either_precision_and_direction_keep_their_bounds(comm, seed, form, threshold):
     random = np.random.default_rng(seed)
