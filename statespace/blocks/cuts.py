@@ -38,6 +38,8 @@ _WORTH_MOVING = 0.8
 """What must be left of the cost, for a variable to change sides."""
 _PRICE_OF_ORDER = 8.0
 """How many times dearer a cut may be that keeps the states in the order of the file."""
+_DEAREST_ORDER = 0.2
+"""The most that such a cut may cost for each arc of the chain."""
 _MOST_SPLITS = 1500
 """Variables stop changing sides once so many activities have been split."""
 _MOST_ORDERED = 500
@@ -81,7 +83,7 @@ def ranked_cuts(
     cuts = [best, *sorted(judge.costs, key=judge.cost)]
     if in_order:
         beginnings = [frozenset(judge.names[:count]) for count in range(1, len(judge.names))]
-        most = min(_PRICE_OF_ORDER * judge.cost(best), judge.arcs / 2)
+        most = min(_PRICE_OF_ORDER * judge.cost(best), _DEAREST_ORDER * judge.arcs)
         beginnings = sorted(beginnings, key=bounds.__getitem__)[:_GUESSES]
         if fair := [cut for cut in beginnings if judge.cost(cut, most) <= most]:
             cuts = sorted(fair, key=judge.cost) + ([] if also is None else [also])
