@@ -126,7 +126,7 @@ def test_limits_on_states_and_memory(monkeypatch):
         sojourn.explore(endless, max_states=5000)
     monkeypatch.setenv("SOJOURN_MEMORY", "20M")
     with pytest.raises(sojourn.LimitError, match="not enough memory"):
-        sojourn.explore(endless)
+        sojourn.explore(endless, max_states=10**9)
 
 
 def test_undeclared_ranges_grow_as_needed_and_stay_compact():
