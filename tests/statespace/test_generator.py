@@ -125,8 +125,9 @@ def test_limits_on_states_and_memory(monkeypatch):
     with pytest.raises(sojourn.LimitError, match="more than 5,000 states"):
         sojourn.explore(endless, max_states=5000)
     monkeypatch.setenv("SOJOURN_MEMORY", "20M")
+    steps = ((f"{v} < 3000", f"next->{v} = {v} + 1;", r"\rate{1}") for v in "ab")
     with pytest.raises(sojourn.LimitError, match="not enough memory"):
-        sojourn.explore(endless, max_states=10**9)
+        sojourn.explore(net("a, b", "a = 0; b = 0;", *steps), storage="arcs")
 
 
 def test_undeclared_ranges_grow_as_needed_and_stay_compact():
