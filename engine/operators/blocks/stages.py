@@ -163,10 +163,11 @@ def _stages(runs: Runs, stages: np.ndarray, count: int, precision: type) -> Stag
     """Part the long runs from the single arcs, given the rising stage of each."""
 
     def part(mask: np.ndarray) -> tuple[np.ndarray, Runs]:
-        *positions, rates = runs.at(np.flatnonzero(mask))
+        chosen = runs.at(np.flatnonzero(mask))
         starts = offsets_of(np.bincount(stages[mask], minlength=count)).astype(np.uint64)
+        kinds = np.uint32, np.uint32, np.uint32, np.uint32, precision
         with np.errstate(over="ignore"):
-            return starts, Runs(*(p.astype(np.uint32) for p in positions), rates.astype(precision))
+            return starts, Runs._make(map(np.astype, chosen, kinds))
 
     return Stages(*part(runs.lengths > 1), *part(runs.lengths == 1))
 
