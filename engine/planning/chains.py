@@ -12,7 +12,7 @@ from sojourn.cluster.background import expect_kernels
 from sojourn.engine.job import Job
 from sojourn.engine.operators.storage import operator_of
 from sojourn.engine.planning.admission import Admission
-from sojourn.engine.planning.forecast import ONLY_BUILT, Room, Use, given_size
+from sojourn.engine.planning.forecast import ONLY_BUILT, Room, Use, given_size, memory_for
 from sojourn.engine.planning.forms import CHAIN, CUT, Form, form_for, saving_on, warn_of_arcs
 from sojourn.statespace.chain import Chain, ReadyModel
 from sojourn.statespace.expressions import Expr
@@ -219,6 +219,21 @@ def _checkpointed(job: Job, model: Model, need: Need, form: Form) -> Chain | Pro
     return found
 
 
+def _in_file_order(job: Job, chain: Chain, use: Use) -> Chain:
+    """Turn blocks into arcs if their cut reorders the variables, and memory is plentiful.
+
+    Gauss-Seidel may take three times the iterations in another order than the file's.
+    """
+    from sojourn.statespace.generator.assembly import with_arcs
+
+    if chain.cut is None or chain.cut.issuperset(list(chain.layout.fields)[: len(chain.cut)]):
+        return chain
+    size = _size_of(chain)._replace(storage="arcs")
+    if 2 * memory_for(job, chain.model, size, use).needed > Room.of(job).free:
+        return chain
+    return with_arcs(chain, job.progress)
+
+
 def _built(job: Job, model: Model, need: Need, form: Form) -> Chain | Projection:
     if isinstance(model, ReadyModel):
         with job.progress.stage("load"):
@@ -232,6 +247,8 @@ def _built(job: Job, model: Model, need: Need, form: Form) -> Chain | Projection
     admission = Admission(replace(job, storage=form.storage), model, need.stop, need.use)
     search.review = admission.review
     with admission.explaining():
+        if solves and form.storage == "auto" and job.lump == "never" and not need.demand:
+            return _in_file_order(job, search.chain(), need.use)
         if not (need.demand and _may_be_region(model)):
             return search.chain()
         if form.storage == "blocks":

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from block_chains import choose_cuts
 from dense import prism
 from scipy import stats
 
@@ -11,6 +12,7 @@ import sojourn
 from sojourn.core.errors import InputError
 from sojourn.core.progress import Progress
 from sojourn.statespace.blocks import generate as of_blocks
+from sojourn.statespace.generator import generate
 from sojourn.statespace.generator.assembly import compiled
 from sojourn.statespace.generator.generate import BLOCK_STATES, Search
 
@@ -83,3 +85,12 @@ def test_a_wide_pair_of_copies_is_not_counted_on_blocks():
         np.testing.assert_allclose(result.cdf(3.0), stats.poisson.sf(6, 6), rtol=0, atol=1e-10)
     assert "2 copies" in found["arcs"].details["reduction"]
     assert "reduction" not in found["blocks"].details
+
+
+@pytest.mark.parametrize(("upper", "storage"), [("q1", "blocks"), ("q2", "arcs")])
+def test_an_unlumped_solve_keeps_the_order_of_the_file(monkeypatch, upper, storage):
+    monkeypatch.setattr(generate, "_first_turn_of_blocks", lambda code, storage: 0)
+    choose_cuts(monkeypatch, lambda code: [upper])
+    found = sojourn.steady(queues(19, 19), measures={"empty": "q1+q2=0"}, lump="never")
+    assert found.details["storage"] == storage
+    assert found.measures["empty"]["mean"] == pytest.approx(0.5 / (1 - 0.5**20) / 20, rel=1e-9)
